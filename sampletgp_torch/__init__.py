@@ -1,0 +1,1 @@
+"""Gaussian processes on large, low-dimensional data, in a samplet basis."""

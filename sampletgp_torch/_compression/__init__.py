@@ -1,0 +1,1 @@
+"""Layer 2: a kernel matrix in the samplet basis; its pattern, values and adjoint."""

@@ -1,0 +1,1 @@
+"""Layer 0: array types, BLAS for compiled loops, threads and the memory budget."""

@@ -1,0 +1,98 @@
+"""Dense Cholesky, for problems too small to gain from compression."""
+
+import numpy as np
+import scipy.linalg as linalg
+
+from .._compression.exact import exact_matrix, exact_product, exact_pull_back, exact_pull_back_left
+from .._compression.kernel import KernelFunction
+from .._native.threads import spans
+from .._native.types import Floats
+from .interface import Diagnostics, Gradient
+from .jitter import factor_with_jitter
+from .timing import timed
+
+_CHUNK_ENTRIES = 2**22
+_CAUSE = (
+    "The noise is too small for float64 at these hyperparameters, or the kernel is not a valid "
+    "covariance: raise the likelihood's lower bound on the noise."
+)
+
+
+class DenseSystem:
+    """The `System` of `(N, d)` points and `(1,)` or `(N,)` noise, by LAPACK."""
+
+    def __init__(self, points: Floats, kernel: KernelFunction, noise: Floats) -> None:
+        self._points, self._kernel, self._noise = points, kernel, noise
+        self._seconds: dict[str, float] = {}
+        size = len(points)
+        with timed(self._seconds, "assembly"):
+            matrix = exact_matrix(kernel, points, points)
+        diagonal = matrix.diagonal() + noise
+
+        def factorize(jitter: float) -> Floats:
+            np.fill_diagonal(matrix, diagonal + jitter)
+            return linalg.cholesky(matrix.T, lower=True, check_finite=False)
+
+        with timed(self._seconds, "factorization"):
+            try:
+                self._lower, jitter = factorize(0.0), 0.0
+            except linalg.LinAlgError:
+                first = 1e-10 * float(np.abs(diagonal).mean())
+                self._lower, jitter = factor_with_jitter(factorize, first, _CAUSE)
+        self.logdet = 2 * float(np.log(self._lower.diagonal()).sum())
+        self.diagnostics = Diagnostics(
+            method="dense",
+            solver="lapack",
+            num_points=size,
+            degree=None,
+            entries_per_row=(size + 1) / 2,
+            factor_entries_per_row=(size + 1) / 2,
+            factor_flops=size**3 / 3,
+            estimated_error=0.0,
+            jitter=jitter,
+            reused_pattern=False,
+            seconds=self._seconds,
+        )
+
+    def solve(self, rhs: Floats) -> Floats:
+        return linalg.cho_solve((self._lower, True), rhs, check_finite=False)
+
+    def whiten(self, rhs: Floats) -> Floats:
+        return linalg.solve_triangular(self._lower, rhs, lower=True, check_finite=False)
+
+    def whiten_transposed(self, rhs: Floats) -> Floats:
+        return linalg.solve_triangular(self._lower, rhs, lower=True, trans="T", check_finite=False)
+
+    def color(self, rhs: Floats) -> Floats:
+        return self._lower @ rhs
+
+    def gradient(
+        self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
+    ) -> Gradient:
+        points, kernel = self._points, self._kernel
+        with timed(self._seconds, "adjoint"):
+            weights = np.einsum("ik,jk->ij", left, right, optimize=left.shape[1] > 1)
+            if logdet_weight:
+                # The inverse's lower triangle serves for both, as the kernel is symmetric.
+                lower = linalg.lapack.dpotri(self._lower, lower=True)[0]
+                lower *= 2 * logdet_weight
+                np.fill_diagonal(lower, lower.diagonal() / 2)
+                weights += lower.T
+            noise = weights.diagonal()
+            return Gradient(
+                exact_pull_back(kernel, points, points, weights),
+                noise.copy() if len(self._noise) > 1 else noise.sum(keepdims=True),
+                exact_pull_back_left(kernel, points, points, weights + weights.T)
+                if wrt_points
+                else None,
+            )
+
+    def cross_product(self, test: Floats, weights: Floats) -> Floats:
+        return exact_product(self._kernel, test, self._points, weights)
+
+    def explained_variance(self, test: Floats) -> Floats:
+        out = np.empty(len(test))
+        for chunk in spans(len(test), _CHUNK_ENTRIES // len(self._points)):
+            white = self.whiten(exact_matrix(self._kernel, test[chunk], self._points).T)
+            out[chunk] = np.einsum("ij,ij->j", white, white)
+        return out

@@ -1,0 +1,92 @@
+"""All that the GP layer sees of a factorisation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+from .._native.types import Floats
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What the latest factorisation did.
+
+    Attributes:
+        method: `"samplet"` on the compressed path, `"dense"` below `Compression.dense_below`.
+        solver: `"supernodal"`, `"cholmod"` or `"lapack"`.
+        num_points: N.
+        degree: Degree of the vanishing moments; `None` on the dense path.
+        entries_per_row: Stored entries of the lower triangle, over N.
+        factor_entries_per_row: Entries of the Cholesky factor, over N.
+        factor_flops: Floating-point operations of the factorisation.
+        estimated_error: Root mean square error of a row of the matrix, relative to its small
+            eigenvalues, measured against exact kernel rows. Comparable to `tolerance`.
+        jitter: What was added to the diagonal; never non-zero without a warning.
+        reused_pattern: Whether pattern, ordering and symbolic analysis were kept from before.
+        seconds: Time per phase. Gradients and predictions add theirs when they run.
+    """
+
+    method: Literal["samplet", "dense"]
+    solver: str
+    num_points: int
+    degree: int | None
+    entries_per_row: float
+    factor_entries_per_row: float
+    factor_flops: float
+    estimated_error: float
+    jitter: float
+    reused_pattern: bool
+    seconds: Mapping[str, float]
+
+    @property
+    def fill(self) -> float:
+        """Entries of the factor per stored entry of the matrix."""
+        return self.factor_entries_per_row / self.entries_per_row
+
+
+class Gradient(NamedTuple):
+    """Derivatives in the `(P,)` hyperparameters, the `(1,)` or `(N,)` noise and the points."""
+
+    kernel: Floats
+    noise: Floats
+    points: Floats | None
+
+
+class System(Protocol):
+    """The factored matrix `A = k(X, X) + diag(noise)`; rows are in the caller's order."""
+
+    @property
+    def diagnostics(self) -> Diagnostics: ...
+
+    @property
+    def logdet(self) -> float: ...
+
+    def solve(self, rhs: Floats) -> Floats:
+        """`A⁻¹ rhs`, both `(N, k)`."""
+
+    def whiten(self, rhs: Floats) -> Floats:
+        """`R⁻¹ rhs`, both `(N, k)`, for a square root `A = R Rᵀ` that need not be triangular."""
+
+    def whiten_transposed(self, rhs: Floats) -> Floats:
+        """`R⁻ᵀ rhs`, both `(N, k)`; turns white noise into draws with covariance `A⁻¹`."""
+
+    def color(self, rhs: Floats) -> Floats:
+        """`R rhs`, both `(N, k)`; turns white noise into draws with covariance `A`."""
+
+    def gradient(
+        self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
+    ) -> Gradient:
+        """Derivatives of `logdet_weight * logdet(A) + trace(leftᵀ A right)`.
+
+        `left` and `right` are `(N, k)` constants. A non-zero weight costs a selected inversion.
+        Raises `NotImplementedError`, with the remedy, if `wrt_points` cannot be served.
+        """
+
+    def cross_product(self, test: Floats, weights: Floats) -> Floats:
+        """`k(test, X) weights`: `(M, d)` and `(N, k)` to `(M, k)`, in bounded memory.
+
+        Accurate enough for weights of the form `A⁻¹ y`; not a general exact product.
+        """
+
+    def explained_variance(self, test: Floats) -> Floats:
+        """`(M,)` diagonal of `k(test, X) A⁻¹ k(X, test)`, in bounded memory."""

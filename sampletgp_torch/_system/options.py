@@ -1,0 +1,58 @@
+"""The user's accuracy and resource options."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal
+
+DEFAULT_TOLERANCE = 1e-3
+_SOLVERS = ("auto", "supernodal", "cholmod")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compression:
+    """How the kernel matrix is compressed and factored. The defaults keep the accuracy promise.
+
+    Args:
+        tolerance: Error allowed in the matrix, relative to its small eigenvalues. Lower is more
+            accurate and slower; 0 keeps every entry.
+        degree: Samplets annihilate polynomials up to this degree (the thesis's q). Chosen from
+            the number of inputs by default.
+        eta: Drop the entries of clusters whose distance is at least `eta` times the larger
+            diameter, in place of choosing them by error control.
+        threshold: Drop tiles whose entries are all below this absolute size, in place of
+            choosing them by error control. With `degree` and `eta`, the thesis's fixed rule.
+        solver: `"supernodal"` (embedded, and what `"auto"` takes) or `"cholmod"`.
+        dense_below: Use dense Cholesky on fewer points than this; 0 always compresses.
+        max_memory: Bytes that one factorisation may take. By default, what the machine has free.
+    """
+
+    tolerance: float = DEFAULT_TOLERANCE
+    degree: int | None = None
+    eta: float | None = None
+    threshold: float | None = None
+    solver: Literal["auto", "supernodal", "cholmod"] = "auto"
+    dense_below: int = 2048
+    max_memory: float | None = None
+
+    def __post_init__(self) -> None:
+        self._require("tolerance", Real, "a number from 0 to 1", most=1)
+        self._require("dense_below", Integral, "a whole number, 0 or more")
+        if self.degree is not None:
+            self._require("degree", Integral, "a whole number from 0 to 12", most=12)
+        if self.eta is not None:
+            self._require("eta", Real, "a positive number", least=math.ulp(0))
+        if self.threshold is not None:
+            self._require("threshold", Real, "a number, 0 or more")
+        if self.max_memory is not None:
+            self._require("max_memory", Real, "a positive number of bytes, such as 8e9", least=1)
+        if self.solver not in _SOLVERS:
+            raise ValueError(f"Compression: solver must be one of {_SOLVERS}, not {self.solver!r}.")
+
+    def _require(
+        self, name: str, kind: type, expected: str, least: float = 0, most: float = math.inf
+    ) -> None:
+        value = getattr(self, name)
+        is_number = isinstance(value, kind) and not isinstance(value, bool)
+        if not (is_number and least <= getattr(self, name) <= most):
+            raise ValueError(f"Compression: {name} must be {expected}, not {value!r}.")
