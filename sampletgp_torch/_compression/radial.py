@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from .._native.compile import compiled, inlined
+from .._native.compile import compiled, inlined, intrinsic
 from .._native.types import Floats
 
 MAX_INPUTS = 3

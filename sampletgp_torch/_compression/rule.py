@@ -1,0 +1,38 @@
+"""What may be left out of the matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._basis.tree import ClusterTree
+from .._native.types import Floats, Ints, Mask
+
+_LARGEST_OMISSION = 10.0  # in units of `row_error`; keeps the error from gathering in one place
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Error control, or the fixed rule where `eta` and `threshold` replace it.
+
+    Attributes:
+        row_error: Root mean square norm of a row of the error that the pattern aims at.
+    """
+
+    row_error: float
+    eta: float | None = None
+    threshold: float | None = None
+    max_memory: float | None = None
+
+    def negligible(self, squares: Floats, share: float, size: int) -> Mask:
+        """The smallest of these squared errors that fit in a share of an `(size, size)` matrix's."""
+        ascending = np.sort(squares[squares < (_LARGEST_OMISSION * self.row_error) ** 2])
+        count = np.searchsorted(np.cumsum(ascending), share * size * self.row_error**2, "right")
+        return squares <= ascending[count - 1] if count else np.zeros(squares.shape, bool)
+
+    def admissible(self, tree: ClusterTree, rows: Ints, columns: Ints) -> Mask:
+        """Pairs of clusters that are apart by `eta` times the larger diameter; none without it."""
+        if self.eta is None:
+            return np.zeros(len(rows), bool)
+        distances = tree.distances(rows, tree.low[columns], tree.high[columns])
+        diameters = np.maximum(tree.diameters[rows], tree.diameters[columns])
+        return (distances > 0) & (distances >= self.eta * diameters)

@@ -1,0 +1,43 @@
+"""Refusing an allocation before it is made."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+
+_CONTAINER_FILES = (
+    ("memory.max", "memory.current", "memory.stat"),
+    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat"),
+)
+_UNCHECKED_BYTES = 5e7  # asking the system takes longer than filling this much
+
+
+def free_memory() -> float:
+    """Bytes left under the tightest of the machine's, the container's and the process's limits."""
+    free = [psutil.virtual_memory().available]
+    for names in _CONTAINER_FILES:
+        with contextlib.suppress(OSError, ValueError):  # no such container, or no limit
+            limit, used, stat = (Path("/sys/fs/cgroup", name).read_text() for name in names)
+            counts = dict(line.split() for line in stat.splitlines())
+            free.append(int(limit) - int(used) + int(counts.get("inactive_file", 0)))
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        usage = process.memory_info()
+        for resource, taken in ((psutil.RLIMIT_AS, usage.vms), (psutil.RLIMIT_DATA, usage.data)):
+            if (cap := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                free.append(cap - taken)
+    return float(min(free))
+
+
+def require_memory(needed: float, max_memory: float | None, purpose: str) -> None:
+    """Raise `MemoryError` unless `needed` bytes fit into `max_memory` or, if `None`, the machine."""
+    if max_memory is None and needed < _UNCHECKED_BYTES:
+        return
+    allowed = free_memory() if max_memory is None else max_memory
+    if needed > allowed:
+        limit = "is free" if max_memory is None else "is allowed by Compression(max_memory=...)"
+        raise MemoryError(
+            f"{purpose} needs about {needed / 1e9:.3g} GB, but {allowed / 1e9:.3g} GB {limit}. "
+            "Allow more memory, raise Compression(tolerance=...) or the lower bound on the noise, "
+            "use fewer points, or use an approximation such as SVGP or Vecchia's."
+        )

@@ -1,0 +1,101 @@
+"""Means and variances at many test points, a compact group at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._compression.cross import CrossCovariance, compact_groups
+from .._compression.exact import exact_product
+from .._compression.kernel import KernelFunction
+from .._compression.matrix import Plan
+from .._native.threads import parallel_map, spans
+from .._native.types import Floats, Ints
+
+_GROUP = 128
+_FEW_ENTRIES = 2**23  # so few kernel values are faster to sum directly
+_MOMENT_ENTRIES = 2**25
+_ANCHOR_VARIANCE = 0.05  # of the small eigenvalues
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """How accurate the matrix is.
+
+    Attributes:
+        error: Root mean square norm that a row of the error may have.
+        eigenvalue: Size of the matrix's small eigenvalues.
+        needs_anchors: Whether the error, though small against those, is not against the noise.
+            The variance beside a training point is about the noise, so it is then computed from
+            the difference to that point's column, which the error hardly touches.
+    """
+
+    error: float
+    eigenvalue: float
+    needs_anchors: bool
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The two prediction methods of `System`."""
+
+    plan: Plan
+    kernel: KernelFunction
+    resolution: Resolution
+
+    def cross_product(self, test: Floats, weights: Floats) -> Floats:
+        basis = self.plan.basis
+        if len(test) <= _GROUP or len(test) * len(weights) <= _FEW_ENTRIES:
+            return exact_product(self.kernel, test, basis.points, weights)
+        out, groups = np.empty((len(test), weights.shape[1])), compact_groups(basis, test, _GROUP)
+        tolerance = self._tolerance()
+        for columns in spans(weights.shape[1], _MOMENT_ENTRIES // basis.nodes.size):
+            moments = basis.moments(weights[:, columns])
+
+            def contract(rows: Ints, columns: slice = columns, moments: Floats = moments) -> None:
+                cross = CrossCovariance(self.plan, self.kernel, test[rows], tolerance)
+                out[rows, columns] = cross.contract(moments)
+
+            parallel_map(contract, groups, parallel=self.kernel.releases_gil)
+        return out
+
+    def explained_variance(
+        self, test: Floats, noise: Floats, inverse_forms: Callable[[Ints, Floats], Floats]
+    ) -> Floats:
+        """With `d = k(X, x) − A eᵢ` at an anchor `i`, it is `2 k(x, xᵢ) − Aᵢᵢ + dᵀ A⁻¹ d`."""
+        out, anchors = np.zeros(len(test)), np.full(len(test), -1)
+        if self.resolution.needs_anchors and len(test):
+            anchors, out = self._find_anchors(test, noise)
+        tolerance = self._tolerance()
+
+        def add(rows: Ints) -> None:
+            anchored = (anchors[rows], noise[anchors[rows]]) if anchors[rows[0]] >= 0 else ()
+            cross = CrossCovariance(self.plan, self.kernel, test[rows], tolerance, *anchored)
+            out[rows] += inverse_forms(*cross.coefficients())
+
+        groups = [
+            rows[group]
+            for rows in (np.flatnonzero(anchors < 0), np.flatnonzero(anchors >= 0))
+            if len(rows)
+            for group in compact_groups(self.plan.basis, test[rows], _GROUP)
+        ]
+        parallel_map(add, groups, parallel=self.kernel.releases_gil)
+        return out
+
+    def _tolerance(self) -> float:
+        """Where many points lie within one smooth patch, variances fall far below the noise."""
+        basis, resolved = self.plan.basis, self.plan.blocks.resolved
+        patch = basis.tree.sizes[resolved[resolved > 0]].max(initial=len(basis.powers))
+        return self.resolution.error * math.sqrt(len(basis.powers) / patch)
+
+    def _find_anchors(self, test: Floats, noise: Floats) -> tuple[Ints, Floats]:
+        """The training point that nearly determines each test point, or -1; what it explains."""
+        basis, kernel = self.plan.basis, self.kernel
+        nearest = KDTree(basis.tree.coordinates).query(basis.coordinates_of(test))[1]
+        sites = basis.points[nearest]
+        explained = 2 * kernel.blocks(test[:, None], sites[:, None]).ravel()
+        explained -= kernel.diagonal(sites) + noise[nearest]
+        close = kernel.diagonal(test) - explained < _ANCHOR_VARIANCE * self.resolution.eigenvalue
+        return np.where(close, nearest, -1), explained * close
