@@ -1,0 +1,1 @@
+"""What a config file may say (`schema` and its parts), and reading one (`load`)."""

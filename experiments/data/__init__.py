@@ -1,0 +1,1 @@
+"""Data sets: synthetic functions, the Heaton temperatures, and tables in files."""

@@ -1,0 +1,68 @@
+"""The thesis's test functions, and data drawn from them."""
+
+import functools
+
+import numpy as np
+
+from ..errors import InputError
+from .dataset import Dataset, Floats
+
+RASTRIGIN_RADIUS = 5.12
+ACKLEY_RADIUS = 5.0
+_QUADRATURE_NODES = 22  # per axis: about 10,000 in all
+
+
+def rastrigin(x: Floats) -> Floats:
+    return (10 + x**2 - 10 * np.cos(2 * np.pi * x)).sum(axis=1)
+
+
+def negative_ackley(x: Floats) -> Floats:
+    """Has its maximum, 0, at the origin."""
+    bowl = 20 * np.exp(-0.2 * np.sqrt((x**2).mean(axis=1)))
+    return bowl + np.exp(np.cos(2 * np.pi * x).mean(axis=1)) - 20 - np.e
+
+
+def kinked(x: Floats) -> Floats:
+    """The function of Examples 3.3.4 and 3.3.10."""
+    return np.abs(x[:, 0]) ** 3.5 + x[:, 1] ** 2 - np.abs(x[:, 2])
+
+
+def rastrigin_data(
+    size: int, dimension: int, noise_sd: float = 1.0, test_size: int = 1000, seed: int = 0
+) -> Dataset:
+    """Uniform points. The test set depends on the seed and not on the size."""
+    train_rng, test_rng = np.random.default_rng(seed).spawn(2)
+    train_x = train_rng.uniform(-RASTRIGIN_RADIUS, RASTRIGIN_RADIUS, (size, dimension))
+    test_x = test_rng.uniform(-RASTRIGIN_RADIUS, RASTRIGIN_RADIUS, (test_size, dimension))
+    truth = rastrigin(test_x)
+    train_y = train_rng.normal(rastrigin(train_x), noise_sd)
+    test_y = test_rng.normal(truth, noise_sd)
+    return Dataset(train_x, train_y, test_x, test_y, truth, np.ones(test_size))
+
+
+def lattice_data(size: int, noise_sd: float, seed: int) -> Dataset:
+    """`kinked` at the cell centres of (-1, 1)³, tested by the trapezoidal rule."""
+    train_x = 2 * cell_centres(size, dimension=3) - 1
+    test_x = _grid(np.linspace(-1, 1, _QUADRATURE_NODES), 3)
+    edge = np.r_[0.5, np.ones(_QUADRATURE_NODES - 2), 0.5]
+    weights = functools.reduce(np.multiply.outer, [edge] * 3).ravel()
+    rng = np.random.default_rng(seed)
+    truth = kinked(test_x)
+    train_y, test_y = rng.normal(kinked(train_x), noise_sd), rng.normal(truth, noise_sd)
+    return Dataset(train_x, train_y, test_x, test_y, truth, weights)
+
+
+def cell_centres(size: int, dimension: int) -> Floats:
+    """`size` equispaced points in the open unit cube."""
+    side = round(size ** (1 / dimension))
+    if side**dimension != size:
+        raise InputError(
+            f"A lattice in {dimension} dimensions cannot have {size} points; "
+            f"the nearest size is {side**dimension}."
+        )
+    return _grid((np.arange(side) + 0.5) / side, dimension)
+
+
+def _grid(axis: Floats, dimension: int) -> Floats:
+    mesh = np.meshgrid(*[axis] * dimension, indexing="ij")
+    return np.stack(mesh, axis=-1).reshape(-1, dimension)

@@ -1,0 +1,1 @@
+"""Regression methods behind one interface: `interface.Regressor`, made by `registry.build`."""

@@ -1,0 +1,1 @@
+"""Markdown tables and plots of a study's results."""

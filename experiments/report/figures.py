@@ -1,0 +1,74 @@
+"""The look that all plots share. Figures are made without pyplot, so they need no screen."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from PIL import Image
+
+from ..config.schema import Rate
+from .summary import Entry
+
+_MARKERS = "osD^vP<X>h"
+
+
+def panels(
+    columns: int, rows: int = 1, size: tuple[float, float] = (4.2, 3.6)
+) -> tuple[Figure, Any]:
+    """A figure and its `(rows, columns)` axes, each of about `size` inches."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.6), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def colour(entry: Entry) -> Any:
+    return matplotlib.colormaps["tab10"](entry.index % 10)
+
+
+def line_style(entry: Entry) -> dict[str, Any]:
+    """Earlier methods are drawn on top, and markers are hollow, since curves often coincide."""
+    return {
+        "color": colour(entry),
+        "marker": _MARKERS[entry.index % len(_MARKERS)],
+        "markerfacecolor": "none",
+        "zorder": 100 - entry.index,
+        "label": entry.label,
+    }
+
+
+def log_axes(axes: Axes, x_label: str, y_label: str) -> None:
+    axes.set(xscale="log", yscale="log", xlabel=x_label, ylabel=y_label)
+    axes.grid(alpha=0.3)
+    low, high = axes.get_xlim()
+    axes.tick_params(axis="x", which="minor", labelbottom=high < 10 * low, labelrotation=30)
+
+
+def draw_rate(axes: Axes, rate: Rate, sizes: tuple[float, float], first_error: float) -> None:
+    """The rate fixes only the slope; the line starts at `first_error`."""
+    span = np.array(sizes, dtype=float)
+    errors = first_error * (span / span[0]) ** rate.exponent
+    axes.plot(span, errors, "k--", linewidth=1, label=f"{rate.label}, $N^{{{rate.exponent:.2f}}}$")
+
+
+def add_legend(figure: Figure) -> None:
+    handles: dict[str, Any] = {}
+    for axes in figure.axes:
+        lines, labels = axes.get_legend_handles_labels()
+        handles |= dict(zip(labels, lines, strict=True))
+    columns = min(len(handles), int(figure.get_figwidth() / 2.3))
+    figure.legend(
+        handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False
+    )
+
+
+def save(figure: Figure, path: Path) -> None:
+    """As a palette PNG, which is a third of the size."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90)
+    image = Image.open(buffer).convert("RGB")
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+        path, optimize=True
+    )

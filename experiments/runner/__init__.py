@@ -1,0 +1,1 @@
+"""Run the rows of a study in capped processes, and keep their results."""

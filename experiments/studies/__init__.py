@@ -1,0 +1,1 @@
+"""The kinds of experiment: what each measures in a row."""

@@ -1,0 +1,83 @@
+"""Error and sparsity of a compressed kernel matrix (Example 4.3.9 of the thesis)."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.spatial.distance import cdist
+
+import sampletgp_torch as samplets
+
+from ..config.schema import CompressionStudy
+from ..data.dataset import Floats
+from ..data.sources import Source
+from ..data.synthetic import cell_centres
+from ..methods.dense import correlation
+from ..methods.modules import stationary_kernel
+from ..runner.isolate import Outcome, peak_memory_gb
+from .base import Study, chosen_values
+
+_BLOCK = 500
+_PIXELS = 400
+
+
+class MatrixCompression(Study[CompressionStudy]):
+    """The points are a lattice in the unit square."""
+
+    def _open(self, data_dir: Path) -> Source:
+        return Source(lambda size, seed: cell_centres(size, dimension=2))
+
+    def settings(self, name: str) -> Any:
+        config = self.config
+        return [config.kernel, config.lengthscale, chosen_values(config.methods[name])]
+
+    @staticmethod
+    def measure(config: CompressionStudy, name: str, problem: Floats, seed: int) -> Outcome:
+        def compress(points: Floats) -> Any:
+            base = stationary_kernel(config.kernel)
+            base.lengthscale = torch.tensor(config.lengthscale, dtype=torch.float64)
+            kernel = samplets.SampletKernel(base, config.methods[name].compression)
+            return kernel(torch.from_numpy(points)).evaluate_kernel().compressed_matrix()
+
+        compress(problem[:_BLOCK])  # loads the compiled code
+        start = time.perf_counter()
+        matrix, basis = compress(problem)
+        values = {"seconds": time.perf_counter() - start, "memory_gb": peak_memory_gb()}
+        matrix = scipy.sparse.csr_array(matrix)
+        matrix.eliminate_zeros()
+        values |= {
+            "entries_per_row": matrix.nnz / len(problem),
+            "density": matrix.nnz / len(problem) ** 2,
+            "matrix_error": _frobenius_error(matrix, basis, problem / config.lengthscale, config),
+        }
+        return Outcome(values, {"pattern": _picture(matrix)})
+
+
+def _frobenius_error(matrix: Any, basis: Any, points: Floats, config: CompressionStudy) -> float:
+    """`‖T K Tᵀ - matrix‖ / ‖K‖`, over all entries. Holds one dense matrix."""
+
+    def transform(columns: Floats) -> Floats:
+        return basis.transform(torch.from_numpy(np.ascontiguousarray(columns))).numpy()
+
+    blocks = [slice(start, start + _BLOCK) for start in range(0, len(points), _BLOCK)]
+    half = np.empty(matrix.shape)
+    for block in blocks:
+        half[:, block] = transform(correlation(config.kernel, cdist(points, points[block])))
+    gaps = [
+        np.linalg.norm(transform(half[block].T).T - matrix[block].toarray()) for block in blocks
+    ]
+    return float(np.linalg.norm(gaps) / np.linalg.norm(half))
+
+
+def _picture(matrix: Any) -> Floats:
+    """The share of non-zero entries in each pixel."""
+    size = matrix.shape[0]
+    pixels = min(_PIXELS, size)
+    pixel_of = np.arange(size) * pixels // size
+    rows, columns = matrix.nonzero()
+    counts = np.bincount(pixel_of[rows] * pixels + pixel_of[columns], minlength=pixels**2)
+    widths = np.bincount(pixel_of)
+    return counts.reshape(pixels, pixels) / np.outer(widths, widths)

@@ -1,0 +1,121 @@
+"""Caps, failures, resuming and the choice of methods."""
+
+import functools
+import json
+import os
+import time
+
+import numpy as np
+import pytest
+
+from experiments.cli import BAD_INPUT, UNFINISHED, main
+from experiments.methods.interface import require
+from experiments.runner import schedule
+from experiments.runner.isolate import run_isolated
+
+CONFIG = """
+sizes = [30, 60]
+dense_up_to = 0
+data = { source = "rastrigin", dimension = 1, test_size = 10 }
+training = { protocol = "fixed" }
+[methods.exact]
+type = "cholesky"
+[methods.sparse]
+type = "sgpr"
+inducing = 5
+"""
+
+
+@pytest.mark.parametrize(
+    ("task", "seconds", "memory_gb", "status", "message"),
+    [
+        (functools.partial(time.sleep, 600), 0.1, 8, "timeout", "over 0.1 s"),
+        (functools.partial(time.sleep, 600), 60, 0.001, "memory", "over 0.001 GB"),
+        (functools.partial(np.empty, 2**55), 60, 8, "memory", "MemoryError"),
+        (functools.partial(int, "x"), 60, 8, "failed", "ValueError: invalid literal"),
+        (functools.partial(os._exit, 7), 60, 8, "failed", "exit code 7"),
+        (functools.partial(require, "absent_peer", "peer"), 60, 8, "unavailable", "install peer"),
+    ],
+)
+def test_mishap_becomes_an_outcome(task, seconds, memory_gb, status, message):
+    outcome = run_isolated(task, seconds, memory_gb)
+    assert outcome.status == status
+    assert message in outcome.message
+
+
+class Workspace:
+    """Runs a config, and lists the rows that each run started."""
+
+    def __init__(self, directory, monkeypatch):
+        self.directory, self.started, self.interrupt_at = directory, [], None
+        monkeypatch.setattr(schedule, "run_isolated", self._spy)
+        monkeypatch.setattr("experiments.report.write._figures", lambda *arguments: {})
+
+    def _spy(self, task, seconds, memory_gb):
+        if len(self.started) == self.interrupt_at:
+            raise KeyboardInterrupt
+        self.started.append((task.args[1], len(task.args[2].train_y)))
+        return run_isolated(task, seconds, memory_gb)
+
+    def run(self, *flags, config=CONFIG):
+        self.started = []
+        path = self.directory / "study.toml"
+        path.write_text(config)
+        return main([str(path), "--results", str(self.directory), *flags])
+
+    def rows(self):
+        rows = json.loads((self.directory / "study" / "results.json").read_text())
+        return {(row["method"], row["size"]): row for row in rows}
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch):
+    return Workspace(tmp_path, monkeypatch)
+
+
+def test_run_resumes_and_redoes_only_what_is_asked_or_stale(workspace):
+    workspace.interrupt_at = 3
+    assert workspace.run() == 130
+    workspace.interrupt_at = None
+    assert workspace.run() == 0
+    assert workspace.started == [("sparse", 60)]
+    before = workspace.rows()
+    assert before["exact", 30]["environment"]["versions"]["numpy"] == np.__version__
+
+    workspace.run("--only", "chol*", "--rerun")
+    assert workspace.started == [("exact", 30), ("exact", 60)]
+    assert workspace.rows()["sparse", 60] == before["sparse", 60]
+    assert workspace.rows()["exact", 60]["values"]["rmse"] == before["exact", 60]["values"]["rmse"]
+
+    workspace.run(config=CONFIG + 'label = "Renamed"')
+    assert workspace.started == []
+    workspace.run(config=CONFIG.replace("inducing = 5", "inducing = 6"))
+    assert workspace.started == [("sparse", 30), ("sparse", 60)]
+
+
+def test_larger_sizes_are_skipped_until_the_cap_is_raised(workspace, capsys):
+    workspace.run("--skip", "exact", config="limits.memory_gb = 0.001" + CONFIG)
+    assert [row["status"] for row in workspace.rows().values()] == ["memory", "skipped"]
+    assert "skipped: memory at N = 30" in capsys.readouterr().out
+    workspace.run("--skip", "exact")
+    assert [row["status"] for row in workspace.rows().values()] == ["ok", "ok"]
+
+
+def test_stop_after_leaves_rows_for_later(workspace):
+    assert workspace.run("--stop-after", "-1") == UNFINISHED
+    assert workspace.started == []
+
+
+@pytest.mark.parametrize(
+    ("flags", "config", "message"),
+    [
+        (["--only", "exakt"], CONFIG, "No method fits 'exakt'. The config has exact, sparse."),
+        (["--data-file", "x.csv"], CONFIG, "needs a config whose data is a table"),
+        (["--report"], CONFIG, "has no rows"),
+        ([], CONFIG.replace("sizes = [30, 60]", ""), "give sizes"),
+        ([], "maps = true" + CONFIG, "exactly two inputs"),
+    ],
+)
+def test_bad_request_is_explained(workspace, capsys, flags, config, message):
+    assert workspace.run(*flags, config=config) == BAD_INPUT
+    assert message in capsys.readouterr().err

@@ -1,0 +1,109 @@
+"""The table reader gives the clean file's values, or names what is wrong."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from experiments.config.load import load_config
+from experiments.data.sources import read_columns
+from experiments.data.table import read_table
+from experiments.errors import InputError
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+COLUMNS = ["Höhe", "total_cost"]
+CLEAN = "site,Höhe,total_cost\na,-1.5,1016806.46\nb,2,12.25\n"
+EXPECTED = [[-1.5, 1016806.46], [2.0, 12.25]]
+SAME = {
+    "clean": CLEAN.encode(),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "utf-8 mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "latin-1": CLEAN.encode("latin-1"),
+    "stray byte": CLEAN.encode().replace(b"\na,", b"\n\xe9,"),
+    "carriage returns": CLEAN.replace("\n", "\r").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "german": "site;Höhe;total_cost\na;-1,5;1.016.806,46 €\nb;2;12,25 €\n".encode(),
+    "headers": CLEAN.replace("Höhe,total_cost", " HÖHE , Total Cost ").encode(),
+    "money": CLEAN.replace("1016806.46", '"$1,016,806.46"').replace("-1.5", "($1.50)").encode(),
+    "empty rows": CLEAN.replace("\n", "\n\n,,\n").encode(),
+    "title": f"Höhe and cost; 2024\n\n{CLEAN}".encode(),
+    "totals": f"{CLEAN}Total,0.5,1016818.71\n".encode(),
+    "two files joined": f"{CLEAN}site,Höhe,total_cost\n".encode(),
+}
+
+
+def read(tmp_path, content, columns=COLUMNS, **options):
+    path = tmp_path / "table.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(path, columns, **options)
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_variant_equals_the_clean_file(tmp_path, content):
+    table = read(tmp_path, content)
+    assert table.values.tolist() == EXPECTED
+    assert table.incomplete_lines == []
+
+
+def test_dropped_rows_are_counted(tmp_path):
+    table = read(tmp_path, f"{CLEAN}c,,3\nd,N/A,4\n\ne,5\nTotal,1,1\n")
+    assert table.values.tolist() == EXPECTED
+    assert table.summary() == (
+        "read 2 rows; dropped 3 with a missing value (the first on line 4); "
+        "dropped 1 labelled as totals (the first on line 8); passed over 1 empty"
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("site,Höhe,total_cost\n", "no rows under the header"),
+        (CLEAN.replace("Höhe", "height"), "no column 'Höhe'. Line 1 has 'site', 'height'"),
+        (CLEAN.replace("site", "Höhe"), "columns 1 and 2 both match"),
+        (CLEAN.replace("12.25", "about 12"), r"'about 12' \(line 3, column 'total_cost'\)"),
+        (CLEAN.replace("12.25", "1e999"), "'1e999' .* not a finite number"),
+        (CLEAN.replace("12.25", '"12,25"'), "'12,25' .* with the decimal mark '.'"),
+        (CLEAN.replace("12.25", "12,25"), "line 3 has 4 cells"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (b"PK\x03\x04...", "Export or extract it as CSV"),
+    ],
+)
+def test_message_names_the_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content)
+
+
+def test_ambiguous_separator_needs_the_option(tmp_path):
+    content = "Höhe;total_cost\n1;1,234\n"
+    with pytest.raises(InputError, match=r"'1,234' .* Set data\.decimal"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, decimal=",").values.tolist() == [[1, 1.234]]
+    assert read(tmp_path, content, decimal=".").values.tolist() == [[1, 1234]]
+
+
+def test_other_code_pages_need_the_option(tmp_path):
+    content = "высота,b\n1,2\n".encode("cp1251")
+    with pytest.raises(InputError, match=r"data\.encoding"):
+        read(tmp_path, content, ["высота"])
+    assert read(tmp_path, content, ["высота"], encoding="cp1251").values.tolist() == [[1]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Rndrng_Prvdr_Org_Name,DRG_Desc,Tot_Dschrgs,Avg_Submtd_Cvrd_Chrg,Avg_Tot_Pymt_Amt,"
+        'Avg_Mdcr_Pymt_Amt\nClínica,"ECMO, W/O MCC",1013,1016806.46,2000.5,1500.25\n',
+        "DRG Definition, Total Discharges , Average Covered Charges , Average Total Payments ,"
+        'Average Medicare Payments\nECMO,"1,013","$1,016,806.46",$2000.50,$1500.25\n',
+    ],
+    ids=["2022", "2016"],
+)
+def test_medicare_config_reads_the_published_layouts(tmp_path, content):
+    data = load_config(CONFIGS / "medicare-3d.toml").data
+    (tmp_path / data.file).write_bytes(content.encode("latin-1"))
+    x, y = read_columns(data, tmp_path)
+    np.testing.assert_array_equal(np.c_[x, y], [[1013, 1016806.46, 1500.25, 2000.5]])
