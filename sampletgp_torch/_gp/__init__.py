@@ -1,0 +1,16 @@
+"""Layer 5: GPyTorch's kernel, operator, likelihood and model, on top of a `System`."""
+
+from .fitting import FitReport, fit
+from .kernel import SampletKernel
+from .likelihood import SampletMarginalLogLikelihood
+from .model import SampletGP
+from .operators.samplet import SampletLinearOperator
+
+__all__ = [
+    "FitReport",
+    "SampletGP",
+    "SampletKernel",
+    "SampletLinearOperator",
+    "SampletMarginalLogLikelihood",
+    "fit",
+]

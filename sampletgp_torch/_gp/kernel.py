@@ -1,0 +1,183 @@
+"""The kernel wrapper that routes a GPyTorch model through the compressed factor."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator.operators import DiagLinearOperator, LinearOperator
+from torch import Tensor
+
+from .._system import Compression, Diagnostics
+from .kernels.form import split
+from .operators.samplet import SampletLinearOperator
+from .operators.workspace import Factorizers, Workspace
+from .prediction.strategy import SampletPredictionStrategy
+from .validation import as_floating
+
+_WRAPPED = "base_kernel."
+
+
+class SampletKernel(Kernel):
+    """Wraps any GPyTorch kernel, so that its matrices are compressed and factored sparsely.
+
+    It has no parameters of its own, and its `state_dict` is that of `base_kernel`, so
+    hyperparameters load to and from the model without the wrapper.
+
+    Args:
+        base_kernel: The whole kernel, with its sums and products. A `ScaleKernel` may be inside
+            or outside.
+        compression: Accuracy and resource options; `Compression()` by default.
+        prediction_compression: Other options for the factor that predictions use.
+    """
+
+    def __init__(
+        self,
+        base_kernel: Kernel,
+        compression: Compression | None = None,
+        *,
+        prediction_compression: Compression | None = None,
+    ) -> None:
+        if not isinstance(base_kernel, Kernel):
+            raise TypeError(
+                "base_kernel must be a GPyTorch kernel such as MaternKernel(nu=2.5), "
+                f"not {base_kernel!r}."
+            )
+        if samplet_kernels(base_kernel):
+            raise ValueError("base_kernel already holds a SampletKernel: wrap the kernel once.")
+        for options in (compression, prediction_compression):
+            if not isinstance(options, Compression | None):
+                raise TypeError(f"Options must be a Compression(...), not {options!r}.")
+        super().__init__(active_dims=base_kernel.active_dims)
+        self.base_kernel = base_kernel
+        self.compression = compression or Compression()
+        self.prediction_compression = prediction_compression
+        self._factorizers = Factorizers()
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """What the latest factorisation did; `None` before the first."""
+        return self._factorizers.diagnostics
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.base_kernel.is_stationary
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.base_kernel.batch_shape
+
+    @batch_shape.setter
+    def batch_shape(self, value: torch.Size) -> None:
+        self.base_kernel.batch_shape = value
+
+    @property
+    def lengthscale(self) -> Tensor | None:
+        """That of `base_kernel`."""
+        return self.base_kernel.lengthscale
+
+    @lengthscale.setter
+    def lengthscale(self, value: Tensor | float) -> None:
+        self.base_kernel.lengthscale = value
+
+    @property
+    def outputscale(self) -> Tensor:
+        """That of `base_kernel`, if it is a `ScaleKernel`."""
+        return self.base_kernel.outputscale
+
+    @outputscale.setter
+    def outputscale(self, value: Tensor | float) -> None:
+        self.base_kernel.initialize(outputscale=value)
+
+    def forward(
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        **params: Any,
+    ) -> SampletLinearOperator | Tensor:
+        """The lazy `(*batch, n, k)` matrix, or with `diag` its `(*batch, n)` diagonal."""
+        if last_dim_is_batch or params:
+            raise NotImplementedError(
+                "SampletKernel passes only the points to its kernel, not "
+                f"{', '.join(params) or 'last_dim_is_batch'}."
+            )
+        if self.base_kernel.num_outputs_per_input(x1, x2) != 1:
+            raise NotImplementedError(
+                "SampletKernel needs one output per input. Model several outputs as a batch, "
+                "with the kernel's batch_shape."
+            )
+        left = self._promoted(x1)
+        right = left if x2 is x1 else self._promoted(x2)
+        form, theta = split(self.base_kernel, left.size(-1))
+        workspace = Workspace(
+            self.compression, self.prediction_compression or self.compression, self._factorizers
+        )
+        no_noise = theta.new_zeros(0)
+        matrix = SampletLinearOperator(left, right, theta, no_noise, form=form, workspace=workspace)
+        return matrix._diagonal() if diag else matrix
+
+    def _promoted(self, points: Tensor) -> Tensor:
+        points = as_floating("The inputs", points)
+        parameter = next(self.parameters(), points)
+        return points.to(torch.promote_types(points.dtype, parameter.dtype))
+
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
+        lazy = super().__call__(x1, x2, *args, **params)
+        if type(lazy) is not LazyEvaluatedKernelTensor:
+            return lazy
+        right = lazy.x1 if x2 is None or x2 is x1 else lazy.x2
+        return _LazySampletKernel(lazy.x1, right, **lazy._kwargs)
+
+    def prediction_strategy(self, *args: Any, **kwargs: Any) -> SampletPredictionStrategy:
+        return SampletPredictionStrategy(*args, **kwargs)
+
+    def __getitem__(self, index: Any) -> "SampletKernel":
+        return self._around(self.base_kernel[index]) if self.batch_shape else self
+
+    def expand_batch(self, *sizes: Any) -> "SampletKernel":
+        return self._around(self.base_kernel.expand_batch(*sizes))
+
+    def _around(self, kernel: Kernel) -> "SampletKernel":
+        return SampletKernel(
+            kernel, self.compression, prediction_compression=self.prediction_compression
+        )
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        return self.base_kernel.state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Put the wrapper's name back into the keys, for `base_kernel` to find."""
+        own = {key: state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
+        for key, value in own.items():
+            state_dict[prefix + _WRAPPED + key.removeprefix(prefix)] = value
+
+
+class _LazySampletKernel(LazyEvaluatedKernelTensor):
+    """An unevaluated kernel, as `ExactGP` needs it, that becomes our operator when it is used."""
+
+    def evaluate_kernel(self) -> SampletLinearOperator:
+        with torch.set_grad_enabled(self._is_grad_enabled):
+            return self.kernel.forward(
+                self.x1, self.x2, last_dim_is_batch=self.last_dim_is_batch, **self.params
+            )
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, DiagLinearOperator):
+            return self.evaluate_kernel() + other
+        return super().__add__(other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self.evaluate_kernel().add_diagonal(diag)
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        return self.evaluate_kernel().zero_mean_mvn_samples(num_samples)
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
+
+
+def samplet_kernels(module: torch.nn.Module) -> list[SampletKernel]:
+    """The `SampletKernel`s in a model or kernel."""
+    return [part for part in module.modules() if isinstance(part, SampletKernel)]

@@ -1,0 +1,182 @@
+"""Exact kernel blocks and products, differentiable, in bounded working memory.
+
+Tensors here are float64 and on the CPU. Every kernel is symmetric, so a derivative in the right
+points is one in the left points with the roles swapped.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..._native.types import Floats
+from ..._system import (
+    KernelFunction,
+    exact_matrix,
+    exact_product,
+    exact_pull_back,
+    exact_pull_back_left,
+)
+from ..tensors import as_array, as_tensor, chunks, map_groups, numbered
+from .form import KernelForm
+
+_TILE_ENTRIES = 2**17
+
+
+def kernel_blocks(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """`(*batch, n, k)` from `(*batch, P)` values, `(*batch, n, d)` and `(*batch, k, d)` points."""
+    rows = theta.reshape(-1, theta.size(-1))
+
+    def evaluate(group: int, left: Tensor, right: Tensor) -> Tensor:
+        return Blocks.apply(left, right, rows[group], form.bind(rows[group]))
+
+    return map_groups(evaluate, numbered(theta.shape[:-1]), left, right)
+
+
+def kernel_pairs(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """`(*batch, n)` values at matching rows of two `(*batch, n, d)` sets of points."""
+    return kernel_blocks(form, theta.unsqueeze(-2), left.unsqueeze(-2), right.unsqueeze(-2))[
+        ..., 0, 0
+    ]
+
+
+def kernel_product(
+    form: KernelForm, theta: Tensor, left: Tensor, right: Tensor, rhs: Tensor
+) -> Tensor:
+    """`kernel_blocks(...) @ rhs` for `(*batch, k, c)`, without storing the blocks."""
+    if left.size(-2) * right.size(-2) <= _TILE_ENTRIES:
+        return kernel_blocks(form, theta, left, right) @ rhs
+    rows = theta.reshape(-1, theta.size(-1))
+
+    def multiply(group: int, *operands: Tensor) -> Tensor:
+        kernel = form.bind(rows[group])
+        elements = zip(*operands, strict=True)
+        return torch.stack([Product.apply(*each, rows[group], kernel, None) for each in elements])
+
+    return map_groups(multiply, numbered(theta.shape[:-1]), left, right, rhs)
+
+
+class PullBack:
+    """Sums the derivatives of `Σ weights ∘ k(left[rows], right)` over several sets of rows.
+
+    Attributes:
+        left, right, theta: The sums so far; `None` for those that `needs` does not ask for.
+    """
+
+    def __init__(
+        self,
+        kernel: KernelFunction,
+        left: Floats,
+        right: Floats,
+        num_parameters: int,
+        needs: tuple[bool, bool, bool],
+    ) -> None:
+        self._kernel, self._left, self._right = kernel, left, right
+        self.left = np.zeros(left.shape) if needs[0] else None
+        self.right = np.zeros(right.shape) if needs[1] else None
+        self.theta = np.zeros(num_parameters) if needs[2] else None
+
+    def add(self, rows: Any, weights: Floats) -> None:
+        """Add the term with `(..., k)` weights, where `left[rows]` is `(..., d)`."""
+        kernel, right, shape = self._kernel, self._right, self._left[rows].shape
+        left, weights = self._left[rows].reshape(-1, shape[-1]), weights.reshape(-1, len(right))
+        if self.left is not None:
+            self.left[rows] += exact_pull_back_left(kernel, left, right, weights).reshape(shape)
+        if self.right is not None:
+            self.right += exact_pull_back_left(kernel, right, left, weights.T)
+        if self.theta is not None and weights.size:
+            self.theta += exact_pull_back(kernel, left, right, weights)
+
+
+class Blocks(torch.autograd.Function):
+    """`(B, n, k)` kernel values of `(B, n, d)` against `(B, k, d)` points."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, left: Tensor, right: Tensor, theta: Tensor, kernel: KernelFunction
+    ) -> Tensor:
+        ctx.save_for_backward(left, right, theta)
+        ctx.kernel = kernel
+        a, b = as_array(left), as_array(right)
+        entries = a.shape[1] * b.shape[1]
+        if entries > _TILE_ENTRIES and len(a) == 1:
+            return torch.from_numpy(exact_matrix(kernel, a[0], b[0])[None])
+        out = np.empty((*a.shape[:2], b.shape[1]))
+        for batch, rows in _tiles(out.shape):
+            out[batch, rows] = kernel.blocks(a[batch, rows], b[batch])
+        return torch.from_numpy(out)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        left, right, theta = map(as_array, ctx.saved_tensors)
+        weights, kernel = cotangent.numpy(), ctx.kernel
+        in_left, in_right, in_theta = (
+            np.zeros(array.shape) if needed else None
+            for array, needed in zip((left, right, theta), ctx.needs_input_grad[:3], strict=True)
+        )
+        for batch, rows in _tiles(weights.shape):
+            a, b, tile = left[batch, rows], right[batch], weights[batch, rows]
+            if in_left is not None:
+                in_left[batch, rows] = kernel.pull_back_left(a, b, tile)
+            if in_right is not None:
+                in_right[batch] += kernel.pull_back_left(b, a, tile.swapaxes(1, 2))
+            if in_theta is not None:
+                in_theta += kernel.pull_back(a, b, tile)
+        return as_tensor(in_left), as_tensor(in_right), as_tensor(in_theta), None
+
+
+def _tiles(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
+    """Batch and row ranges that cut a `(B, n, k)` array into cache-sized parts."""
+    count, height, width = shape
+    return [
+        (batch, rows)
+        for batch in chunks(count if width else 0, height * width, _TILE_ENTRIES)
+        for rows in chunks(height, width, _TILE_ENTRIES)
+    ]
+
+
+class Product(torch.autograd.Function):
+    """`k(left, right) rhs`: `(n, d)`, `(k, d)` and `(k, c)` to `(n, c)`.
+
+    `multiply(left, rhs)`, if given, is a faster way to the same value.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        left: Tensor,
+        right: Tensor,
+        rhs: Tensor,
+        theta: Tensor,
+        kernel: KernelFunction,
+        multiply: Callable[[Floats, Floats], Floats] | None,
+    ) -> Tensor:
+        ctx.save_for_backward(left, right, rhs, theta)
+        ctx.kernel = kernel
+        if multiply is not None:
+            return torch.from_numpy(multiply(as_array(left), as_array(rhs)))
+        return torch.from_numpy(exact_product(kernel, *map(as_array, (left, right, rhs))))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        left, right, rhs, theta = map(as_array, ctx.saved_tensors)
+        needs_left, needs_right, needs_rhs, needs_theta = ctx.needs_input_grad[:4]
+        outer = as_array(cotangent)
+        needs = (needs_left, needs_right, needs_theta)
+        sums = PullBack(ctx.kernel, left, right, len(theta), needs)
+        for rows in chunks(len(left), len(right)) if any(needs) else ():
+            sums.add(rows, product(outer[rows], rhs.T))
+        in_rhs = exact_product(ctx.kernel, right, left, outer) if needs_rhs else None
+        return *map(as_tensor, (sums.left, sums.right, in_rhs, sums.theta)), None, None
+
+
+def product(first: Floats, second: Floats) -> Floats:
+    """`first @ second` on torch's threads: NumPy's would spin on the cores that torch needs."""
+    if first.shape[-1] == 1:
+        return first * second
+    return (torch.from_numpy(first) @ torch.from_numpy(second)).numpy()

@@ -1,0 +1,211 @@
+"""Any GPyTorch kernel as a `KernelFunction`, evaluated and differentiated by torch."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import kernels, settings
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from ..._native.types import Floats
+from ..tensors import as_array, working
+from .tree import leaves
+
+# `Kernel.is_stationary` is true of any kernel with a lengthscale, so it cannot be relied on.
+_STATIONARY = (
+    kernels.ConstantKernel,
+    kernels.CosineKernel,
+    kernels.MaternKernel,
+    kernels.PeriodicKernel,
+    kernels.PiecewisePolynomialKernel,
+    kernels.RBFKernel,
+    kernels.RQKernel,
+    kernels.SpectralMixtureKernel,
+)
+
+
+class GeneralForm:
+    """The `KernelForm` whose hyperparameters are an amplitude and then all raw parameters."""
+
+    def __init__(self, kernel: Kernel, num_inputs: int) -> None:
+        self.num_inputs = num_inputs
+        self._shapes = [
+            parameter.shape[_batch_dims(module, parameter) :]
+            for module, _, parameter in _parameters(kernel)
+        ]
+        self._template = _clone(kernel, iter([torch.zeros(shape) for shape in self._shapes]))
+
+    def flatten(self, kernel: Kernel) -> list[Tensor]:
+        """The `(*batch, size)` pieces of `theta`."""
+        pieces = [torch.ones(1, dtype=torch.float64)]
+        for module, _, parameter in _parameters(kernel):
+            batch_shape = parameter.shape[: _batch_dims(module, parameter)]
+            pieces.append(working(parameter).reshape(*batch_shape, -1))
+        return pieces
+
+    def module(self, theta: Tensor) -> Kernel:
+        """An unbatched float64 copy of the kernel, whose parameters are views of `theta[1:]`."""
+        pieces = theta[1:].split([shape.numel() for shape in self._shapes])
+        views = (piece.view(shape) for piece, shape in zip(pieces, self._shapes, strict=True))
+        return _clone(self._template, views)
+
+    def bind(self, theta: Tensor, points: Floats | None = None) -> "TorchKernel":
+        extent = np.ones(self.num_inputs) if points is None else np.ptp(points, axis=0)
+        return TorchKernel(self, as_array(theta).copy(), extent)
+
+    def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
+        return theta * torch.where(torch.arange(theta.size(-1)) == 0, factor, 1.0)
+
+
+class TorchKernel:
+    """The `KernelFunction` of a `GeneralForm` at `(P,)` values, on data of `(d,)` extent."""
+
+    releases_gil = False
+
+    def __init__(self, form: GeneralForm, theta: Floats, extent: Floats) -> None:
+        self._extent = extent
+        with torch.inference_mode(False), torch.enable_grad():
+            self._theta = torch.from_numpy(theta).requires_grad_()
+            self._module = form.module(self._theta)
+            self._constant_module = form.module(self._theta.detach())
+        self._leaves = list(leaves(self._constant_module, list(range(form.num_inputs))))
+        self._stationary = all(type(leaf) in _STATIONARY for leaf, _ in self._leaves)
+
+    @cached_property
+    def axis_scales(self) -> Floats:
+        scales = np.zeros(len(self._extent))
+        for leaf, columns in self._leaves:
+            rates = _inverse_lengthscales(leaf)
+            if rates is None or len(rates) not in (1, len(columns)):
+                rates = 1 / np.where(self._extent > 0, self._extent, 1.0)[columns]
+            scales[columns] = np.maximum(scales[columns], rates)
+        return scales
+
+    def blocks(self, left: Floats, right: Floats) -> Floats:
+        with torch.no_grad():
+            values = self._evaluate(self._constant_module, torch.tensor(left), torch.tensor(right))
+        return as_array(values)
+
+    def diagonal(self, points: Floats) -> Floats:
+        return self.blocks(points[:, None], points[:, None])[:, 0, 0]
+
+    def pull_back(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
+        with torch.enable_grad():
+            values = self._evaluate(self._module, torch.tensor(left), torch.tensor(right))
+        return _gradient(values, self._theta, cotangent)
+
+    def pull_back_left(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
+        points = torch.tensor(left, requires_grad=True)
+        with torch.enable_grad():
+            values = self._evaluate(self._constant_module, points, torch.tensor(right))
+        return _gradient(values, points, cotangent)
+
+    def pull_back_diagonal(self, points: Floats, cotangent: Floats) -> Floats:
+        return self.pull_back(points[:, None], points[:, None], cotangent[:, None, None])
+
+    def _evaluate(self, module: Kernel, left: Tensor, right: Tensor) -> Tensor:
+        width = right.size(1)
+        if self._stationary and width:
+            left, right = left - right[:, :1], right - right[:, :1]
+        if left.shape == right.shape:
+            # Kernels that find their arguments equal use `left` twice, or multiply by roots.
+            right = torch.cat([right, right[:, :1]], dim=1)
+        with settings.lazily_evaluate_kernels(True):
+            values = to_dense(module.forward(left, right))
+        return self._theta[0] * values.expand(*left.shape[:2], right.size(1))[..., :width]
+
+
+def _gradient(values: Tensor, variable: Tensor, cotangent: Floats) -> Floats:
+    (gradient,) = torch.autograd.grad(
+        values, variable, torch.tensor(cotangent), retain_graph=True, materialize_grads=True
+    )
+    return as_array(gradient)
+
+
+def _inverse_lengthscales(leaf: Kernel) -> Floats | None:
+    """How fast the kernel varies along its inputs, as `(1,)` or `(d,)`, where it says so."""
+    if isinstance(leaf, kernels.ConstantKernel):
+        return np.zeros(1)
+    if isinstance(leaf, kernels.PeriodicKernel):
+        rates = 2 * math.pi / (leaf.period_length * leaf.lengthscale.sqrt().clamp_max(1))
+    elif isinstance(leaf, kernels.CosineKernel):
+        rates = math.pi / leaf.period_length
+    elif isinstance(leaf, kernels.SpectralMixtureKernel):
+        rates = 2 * math.pi * (leaf.mixture_means + leaf.mixture_scales).amax(dim=0)
+    elif leaf.has_lengthscale:
+        rates = 1 / leaf.lengthscale
+    else:
+        return None
+    return np.abs(as_array(rates).ravel())
+
+
+def _children(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    for name, child in module._modules.items():
+        if child is not None and not isinstance(child, Prior):
+            yield name, child
+
+
+def _parameters(module: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:
+    """Owner, name and value of every parameter, once for each use."""
+    for name, parameter in module._parameters.items():
+        if parameter is not None:
+            yield module, name, parameter
+    for _, child in _children(module):
+        yield from _parameters(child)
+
+
+def _batch_dims(module: nn.Module, parameter: Tensor) -> int:
+    if not isinstance(module, Kernel):
+        return 0
+    shapes = (module.batch_shape, module._batch_shape, ())
+    return next(len(shape) for shape in shapes if parameter.shape[: len(shape)] == shape)
+
+
+def _clone(module: Any, values: Iterator[Tensor]) -> Any:
+    """A copy of the module tree without priors, with `values` in the order of `_parameters`."""
+    clone = object.__new__(type(module))
+    state = vars(clone)
+    state.update(vars(module))
+    state["_parameters"] = {
+        name: None if old is None else next(values) for name, old in module._parameters.items()
+    }
+    state["_buffers"] = {name: _frozen(buffer) for name, buffer in module._buffers.items()}
+    state["_modules"] = {name: _clone(child, values) for name, child in _children(module)}
+    if "_constraints" in state:
+        state["_constraints"] = {name: state["_modules"][name] for name in module._constraints}
+        state["_priors"] = {}
+    if isinstance(module, Kernel):
+        state["_batch_shape"] = torch.Size()
+        if type(module).covar_dist is Kernel.covar_dist:
+            state["covar_dist"] = _direct_distance
+    return clone
+
+
+def _frozen(buffer: Tensor | None) -> Tensor | None:
+    if buffer is None:
+        return None
+    return (working(buffer) if buffer.is_floating_point() else buffer.cpu()).detach().clone()
+
+
+def _direct_distance(
+    x1: Tensor,
+    x2: Tensor,
+    diag: bool = False,
+    last_dim_is_batch: bool = False,
+    square_dist: bool = False,
+    **params: Any,
+) -> Tensor:
+    """`Kernel.covar_dist` by differences; expanding the square loses half the digits near zero."""
+    if last_dim_is_batch:
+        x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
+    if not diag:
+        x1, x2 = x1.unsqueeze(-2), x2.unsqueeze(-3)
+    first, *others = ((a - b).square() for a, b in zip(x1.unbind(-1), x2.unbind(-1), strict=True))
+    squared = sum(others, first)
+    return squared if square_dist else squared.clamp_min(1e-200).sqrt()

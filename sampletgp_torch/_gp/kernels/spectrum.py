@@ -1,0 +1,129 @@
+"""Draws from the prior of a `RadialSum`, as sums of random waves.
+
+Dense data pin down all low frequencies, so the posterior variance comes from the far tail of the
+spectrum, where frequencies drawn from the spectrum itself never fall. Here the radii are spread
+evenly in their logarithm, and each wave carries the exact spectral mass of its shell.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..._native.types import Floats
+from ..._system import RadialSum
+from ..tensors import as_array, chunks
+
+NUM_FREQUENCIES = 2048
+_TILE_ENTRIES = 2**18
+_INNER_MASS, _OUTER_MASS = 1e-3, 1e-13  # of the spectrum, inside the first and outside the last
+_BEYOND_SPACING = 1e3  # highest frequency, over that of the mean spacing of the points
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_PLASTIC = 1.324717957244746
+
+
+class PriorPaths:
+    """Functions drawn from the zero-mean prior, with torch's global generator.
+
+    Args:
+        kernel: The prior's covariance.
+        points: `(N, d)`; the paths resolve detail well below their spacing.
+        num_paths: S. The paths share their frequencies and are independent given those.
+        num_frequencies: For each term of the kernel.
+    """
+
+    def __init__(
+        self,
+        kernel: RadialSum,
+        points: Tensor,
+        num_paths: int,
+        num_frequencies: int = NUM_FREQUENCIES,
+    ) -> None:
+        coordinates = as_array(points)
+        self._center = torch.from_numpy(coordinates.mean(axis=0))
+        extent = np.ptp(coordinates, axis=0)
+        frequencies, variances = [], []
+        for smoothness, parameters in zip(kernel.smoothness, kernel.parameters, strict=True):
+            rates = parameters[1:]
+            used = np.flatnonzero(rates)
+            span = float(np.linalg.norm(extent * rates)) or 1.0
+            highest = _BEYOND_SPACING * max(len(coordinates) ** (1 / len(used)) / span, 1.0)
+            radii, masses = _shells(smoothness, len(used), highest, num_frequencies)
+            waves = np.zeros((num_frequencies, len(rates)))
+            waves[:, used] = radii[:, None] * _directions(len(used), num_frequencies)
+            frequencies.append(waves * rates)
+            variances.append(parameters[0] * masses)
+        self._frequencies = torch.from_numpy(np.concatenate(frequencies))
+        deviations = torch.from_numpy(np.concatenate(variances)).sqrt()[:, None]
+        self._weights = deviations * torch.randn(2, len(deviations), num_paths, dtype=torch.float64)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """`(M, S)` values at `(M, d)` float64 points, differentiable in the points."""
+        return _Waves.apply(points - self._center, self._frequencies, self._weights)
+
+
+def _uniform(count: int) -> Floats:
+    return torch.rand(count, dtype=torch.float64).numpy()
+
+
+def _shells(smoothness: float, dim: int, highest: float, count: int) -> tuple[Floats, Floats]:
+    """A radius in each of `count` shells, and their masses, which sum to one.
+
+    At unit lengthscale `r² / 2` is Gamma(d/2) for the RBF kernel, and `2ν / (2ν + r²)` is
+    Beta(ν, d/2) for Matérn.
+    """
+    tails = np.array([1 - _INNER_MASS, _OUTER_MASS])
+    if math.isinf(smoothness):
+        ends = np.sqrt(2 * special.gammainccinv(dim / 2, tails))
+    else:
+        ends = np.sqrt(2 * smoothness * (1 / special.betaincinv(smoothness, dim / 2, tails) - 1))
+    edges = np.geomspace(ends[0], min(ends[1], highest), count + 1)
+    inner = edges[1:-1] ** 2
+    if math.isinf(smoothness):
+        beyond = special.gammaincc(dim / 2, inner / 2)
+    else:
+        beyond = special.betainc(smoothness, dim / 2, 2 * smoothness / (2 * smoothness + inner))
+    radii = edges[:-1] * (edges[1:] / edges[:-1]) ** _uniform(count)
+    return radii, -np.diff(np.concatenate([[1.0], beyond, [0.0]]))
+
+
+def _directions(dim: int, count: int) -> Floats:
+    """`(count, dim)` unit vectors, each uniform up to sign, any run of them evenly spread."""
+    if dim == 1:
+        return np.ones((count, 1))
+    steps = [_GOLDEN] if dim == 2 else [1 / _PLASTIC, 1 / _PLASTIC**2]
+    lattice = (_uniform(dim - 1) + np.arange(count)[:, None] * np.array(steps)) % 1
+    angle = (dim - 1) * math.pi * lattice[:, 0]
+    circle = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+    if dim == 2:
+        return circle
+    height = lattice[:, 1:]
+    return np.hstack([circle * np.sqrt(1 - height**2), height])
+
+
+class _Waves(torch.autograd.Function):
+    """`cos(x Ωᵀ) W₀ + sin(x Ωᵀ) W₁` for `(M, d)`, `(F, d)` and `(2, F, S)`, a tile at a time."""
+
+    @staticmethod
+    def forward(ctx: Any, points: Tensor, frequencies: Tensor, weights: Tensor) -> Tensor:
+        ctx.save_for_backward(points, frequencies, weights)
+        out = points.new_empty(len(points), weights.size(-1))
+        for rows in chunks(len(points), len(frequencies), _TILE_ENTRIES):
+            phases = points[rows] @ frequencies.mT
+            out[rows] = phases.cos() @ weights[0] + phases.sin_() @ weights[1]
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        points, frequencies, weights = ctx.saved_tensors
+        out = torch.empty_like(points)
+        for rows in chunks(len(points), len(frequencies), _TILE_ENTRIES):
+            phases = points[rows] @ frequencies.mT
+            of_cos, of_sin = cotangent[rows] @ weights.mT
+            out[rows] = (of_sin * phases.cos() - of_cos * phases.sin_()) @ frequencies
+        return out, None, None

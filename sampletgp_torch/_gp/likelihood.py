@@ -1,0 +1,92 @@
+"""The Gaussian log density and the marginal likelihood, by the compressed factor."""
+
+import math
+from numbers import Integral
+from typing import Any, Literal
+
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import GP
+from torch import Tensor
+
+from .operators.factorization import Probes
+from .operators.samplet import SampletLinearOperator, as_samplet_operator
+from .prediction.operator import PosteriorOperator
+from .tensors import working
+from .validation import as_targets, observed_rows
+
+_TRACES = ("auto", "exact", "stochastic")
+
+
+def log_density(
+    mean: Tensor, covariance: SampletLinearOperator, values: Tensor, probes: Probes | None = None
+) -> Tensor:
+    """`(*batch,)` log density of `(*batch, N)` values, in float64 on the CPU.
+
+    NaN values are left out, if GPyTorch's `observation_nan_policy` allows them.
+    """
+    values = as_targets("The targets", values, mean.shape)
+    residuals = working(values) - working(mean)
+    if (rows := observed_rows(values)) is not None:
+        covariance, residuals = covariance.principal(rows), residuals[..., rows]
+    forms, logdet = covariance.gaussian_terms(residuals.unsqueeze(-1), probes)
+    total = forms[..., 0] + logdet + residuals.size(-1) * math.log(2 * math.pi)
+    return -0.5 * total
+
+
+class SampletMultivariateNormal(MultivariateNormal):
+    """Keeps `log_prob` on the compressed factor, whatever GPyTorch's global settings are."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        covariance = self.lazy_covariance_matrix.evaluate_kernel()
+        if isinstance(covariance, SampletLinearOperator):
+            return log_density(self.loc, covariance, value).to(covariance.x1)
+        return super().log_prob(value)
+
+
+class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
+    """The marginal log likelihood per point, priors included, of a model with a `SampletKernel`.
+
+    It equals `ExactMarginalLogLikelihood`, but never falls back on a dense matrix and lets you
+    choose how the gradient of the log-determinant is computed.
+
+    Args:
+        trace: `"exact"` by selected inversion, which `"auto"` takes too, or `"stochastic"`, an
+            unbiased estimate from random probes. The value is the same either way.
+        num_probes: For the stochastic trace.
+        seed: Of the probes. They are the same at every call and ignore the global seed.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        model: GP,
+        *,
+        trace: Literal["auto", "exact", "stochastic"] = "auto",
+        num_probes: int = 50,
+        seed: int = 0,
+    ) -> None:
+        if trace not in _TRACES:
+            raise ValueError(f"trace must be one of {_TRACES}, not {trace!r}.")
+        if not isinstance(num_probes, Integral) or num_probes < 1:
+            raise ValueError(f"num_probes must be a whole number, 1 or more, not {num_probes!r}.")
+        super().__init__(likelihood, model)
+        self.trace, self.num_probes, self.seed = trace, num_probes, seed
+
+    def forward(
+        self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
+        """`(*batch,)` values, from the model's output in train mode and `(*batch, N)` targets."""
+        if not isinstance(function_dist, MultivariateNormal):
+            raise TypeError(
+                "The first argument must be the model's output, a MultivariateNormal, "
+                f"not {type(function_dist).__name__}."
+            )
+        if isinstance(function_dist.lazy_covariance_matrix, PosteriorOperator):
+            return super().forward(function_dist, target, *params, **kwargs)  # held-out data
+        marginal = self.likelihood(function_dist, *params, **kwargs)
+        covariance = as_samplet_operator(marginal.lazy_covariance_matrix)
+        probes = Probes(self.num_probes, self.seed) if self.trace == "stochastic" else None
+        value = log_density(marginal.loc, covariance, target, probes).to(covariance.x1)
+        return self._add_other_terms(value, params) / function_dist.event_shape.numel()

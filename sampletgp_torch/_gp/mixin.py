@@ -1,0 +1,145 @@
+"""What an `ExactGP` must override to never copy its training data per batch of test points."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from gpytorch import Module, settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from .._system import Diagnostics
+from .kernel import samplet_kernels
+from .likelihood import SampletMultivariateNormal
+from .prediction.strategy import SampletPredictionStrategy
+from .tensors import broadcast, compact, with_batch
+from .validation import as_points, as_targets
+
+
+class _Observations(NamedTuple):
+    inputs: tuple[Tensor, ...]  # each (*batch, q, d)
+    targets: Tensor  # (*batch, q)
+
+
+class SampletModelMixin(ExactGP):
+    """Goes in front of an `ExactGP` class whose covariance comes from a `SampletKernel`.
+
+    The prior at the test points is evaluated on its own, so `forward` must treat each point
+    independently. A fantasy model keeps its new observations apart from the training data, and
+    joins them only when `train_inputs` or `train_targets` is read.
+    """
+
+    _fantasies: tuple[_Observations, ...] = ()
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """What the latest factorisation did; `None` before the first."""
+        return next((kernel.diagnostics for kernel in samplet_kernels(self)), None)
+
+    @property
+    def train_inputs(self) -> Any:
+        self._join_fantasies()
+        return self._train_inputs
+
+    @train_inputs.setter
+    def train_inputs(self, value: Any) -> None:
+        self._join_fantasies()
+        object.__setattr__(self, "_train_inputs", value)
+
+    @property
+    def train_targets(self) -> Any:
+        self._join_fantasies()
+        return self._train_targets
+
+    @train_targets.setter
+    def train_targets(self, value: Any) -> None:
+        self._join_fantasies()
+        object.__setattr__(self, "_train_targets", value)
+
+    @property
+    def train_batch_shape(self) -> torch.Size:
+        """The batch shape of `train_targets`, without joining the fantasies."""
+        shapes = [shape for new in self._fantasies for shape in _batch_shapes(new)]
+        return broadcast(self._train_targets.shape[:-1], *shapes)
+
+    def _join_fantasies(self) -> None:
+        if not self._fantasies:
+            return
+        batch_shape = self.train_batch_shape
+        parts = [_Observations(self._train_inputs, self._train_targets), *self._fantasies]
+        self._fantasies = ()
+        self.train_inputs = tuple(
+            with_batch(_join(pieces, 2), batch_shape, 2)
+            for pieces in zip(*(part.inputs for part in parts), strict=True)
+        )
+        self.train_targets = with_batch(_join([p.targets for p in parts], 1), batch_shape, 1)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
+        """Move or convert the model. BoTorch does so, to no effect, at every acquisition call."""
+        fantasies, self._fantasies = self._fantasies, ()
+        try:
+            return super()._apply(fn)
+        finally:
+            self._fantasies = tuple(
+                _Observations(tuple(map(fn, new.inputs)), fn(new.targets)) for new in fantasies
+            )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        has_data = self._train_inputs is not None and self._train_targets is not None
+        if self.training or settings.prior_mode.on() or not has_data:
+            prior = super().__call__(*args, **kwargs)
+            return SampletMultivariateNormal(prior.loc, prior.lazy_covariance_matrix)
+        strategy = self.samplet_strategy(**kwargs)
+        inputs = [x.unsqueeze(-1) if x.dim() == 1 else x for x in args]
+        prior = Module.__call__(self, *inputs, **kwargs)
+        mean, covariance = strategy.exact_prediction(prior.loc, prior.lazy_covariance_matrix)
+        return MultivariateNormal(mean, covariance)
+
+    def samplet_strategy(self, **kwargs: Any) -> SampletPredictionStrategy:
+        """The prediction strategy of a model in eval mode, factoring the data if need be."""
+        if self.prediction_strategy is None:  # type: ignore[has-type]
+            inputs = list(self.train_inputs)
+            prior = self._get_train_prior_distribution(inputs, **kwargs)
+            self.prediction_strategy = SampletPredictionStrategy(
+                inputs, prior, self.train_targets, self.likelihood
+            )
+        return self.prediction_strategy
+
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
+        """A copy of the model that has also seen new observations, and shares the factor.
+
+        Args:
+            inputs: `(*batch, q, d)`, or a list of such. Predictions are differentiable in them.
+            targets: `(*batch, q)`, possibly with further batch dimensions in front.
+            kwargs: `noise`, `(*batch, q)`, for a fixed-noise likelihood; the rest go to `forward`.
+        """
+        if self.training:
+            raise RuntimeError("Fantasy observations need a model in eval mode: call model.eval().")
+        inputs = inputs if isinstance(inputs, list | tuple) else [inputs]
+        inputs = tuple(as_points("inputs", x) for x in inputs)
+        new = _Observations(inputs, as_targets("targets", targets, inputs[0].shape[:-1]))
+        noise = {}
+        if (variances := kwargs.pop("noise", None)) is not None:
+            variances = compact(variances, 1)
+            noise["noise"] = variances.expand(*variances.shape[:-1], new.targets.size(-1))
+        likelihood = self.likelihood.get_fantasy_likelihood(**noise)
+        prior = Module.__call__(self, *inputs, **kwargs)
+        strategy = self.samplet_strategy(**kwargs).conditioned(inputs, prior, new.targets, **noise)
+
+        shared = [self._train_inputs, self._train_targets, self._fantasies]
+        shared += [value for value in vars(self).values() if isinstance(value, Tensor)]
+        memo: dict[int, Any] = {id(value): value for value in shared}
+        model = copy.deepcopy(self, {**memo, id(self.likelihood): likelihood})
+        model._fantasies, model.prediction_strategy = (*self._fantasies, new), strategy
+        return model
+
+
+def _batch_shapes(observations: _Observations) -> list[torch.Size]:
+    return [observations.targets.shape[:-1], *(x.shape[:-2] for x in observations.inputs)]
+
+
+def _join(pieces: Sequence[Tensor], event_dims: int) -> Tensor:
+    batch_shape = broadcast(*(piece.shape[:-event_dims] for piece in pieces))
+    return torch.cat([with_batch(piece, batch_shape, event_dims) for piece in pieces], -event_dims)

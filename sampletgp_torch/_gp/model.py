@@ -1,0 +1,117 @@
+"""A ready-made regression model."""
+
+from typing import Any
+
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.means import ConstantMean, Mean
+from torch import Tensor
+
+from .._system import Compression
+from .kernel import SampletKernel, samplet_kernels
+from .likelihood import SampletMultivariateNormal
+from .mixin import SampletModelMixin
+from .validation import as_floating, as_points, as_targets, warn_if_collapsed
+
+_LEAST_NOISE = 1e-4  # GPyTorch's default bound, which suits targets of about unit variance
+_SMALL_VARIANCE = 1e-2
+
+
+class SampletGP(SampletModelMixin):
+    """An `ExactGP` for many points in few dimensions.
+
+    The modules take the dtype and device of the data. Arrays and integers are converted.
+
+    Args:
+        train_x: `(*batch, N, d)` or `(N,)`.
+        train_y: `(*batch, N)` or `(N, 1)`.
+        likelihood: Gaussian, with learned or fixed noise; `GaussianLikelihood()` by default.
+        mean_module: `ConstantMean()` by default.
+        covar_module: A plain GPyTorch kernel, which the model wraps in a `SampletKernel`;
+            `ScaleKernel(MaternKernel(nu=2.5))` by default.
+        compression: Accuracy and resource options; `Compression()` by default.
+        prediction_compression: Other options for the factor that predictions use.
+    """
+
+    def __init__(
+        self,
+        train_x: Tensor,
+        train_y: Tensor,
+        likelihood: Likelihood | None = None,
+        *,
+        mean_module: Mean | None = None,
+        covar_module: Kernel | None = None,
+        compression: Compression | None = None,
+        prediction_compression: Compression | None = None,
+    ) -> None:
+        x, y = _training_data(train_x, train_y)
+        batch_shape = torch.broadcast_shapes(x.shape[:-2], y.shape[:-1])
+        if likelihood is None:
+            likelihood = _default_likelihood(y, batch_shape)
+        if isinstance(likelihood, FixedNoiseGaussianLikelihood):
+            noise = likelihood.noise_covar.noise
+            if noise.shape[-1:] != y.shape[-1:]:
+                raise ValueError(
+                    f"The likelihood's noise must have one value per row of train_x, shape "
+                    f"({y.size(-1)},), but has shape {tuple(noise.shape)}."
+                )
+        if covar_module is None:
+            covar_module = ScaleKernel(MaternKernel(nu=2.5, batch_shape=batch_shape))
+        super().__init__(x, y, likelihood)
+        self.mean_module = mean_module or ConstantMean(batch_shape=batch_shape)
+        self.covar_module = wrapped(covar_module, compression, prediction_compression)
+        self.to(x)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior at `(*batch, n, d)` points."""
+        return SampletMultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+        """The prior at the training inputs in train mode; the posterior at `x` in eval mode."""
+        x = as_floating("The inputs", x)
+        if self._train_inputs is not None:
+            x = x.to(torch.promote_types(x.dtype, self._train_inputs[0].dtype))
+        return super().__call__(x, **kwargs)
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """As in `ExactGP`, with the constructor's checks and conversions."""
+        new_x = inputs[0] if isinstance(inputs, list | tuple) and len(inputs) == 1 else inputs
+        x = self.train_inputs[0] if new_x is None else as_points("inputs", new_x)
+        y = None if targets is None else as_targets("targets", targets, x.shape[:-1])
+        super().set_train_data(None if new_x is None else x, y, strict)
+
+
+def wrapped(
+    kernel: Kernel, compression: Compression | None, prediction_compression: Compression | None
+) -> Kernel:
+    """The kernel inside a `SampletKernel`, unless the user has wrapped it already."""
+    if not (isinstance(kernel, Kernel) and samplet_kernels(kernel)):
+        return SampletKernel(kernel, compression, prediction_compression=prediction_compression)
+    if compression is not None or prediction_compression is not None:
+        raise ValueError(
+            "covar_module already holds a SampletKernel, with its own options. Pass the plain "
+            "kernel, or give the Compression to that SampletKernel."
+        )
+    return kernel
+
+
+def _training_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
+    """Checked points and targets, in a common dtype."""
+    x = as_points("train_x", train_x)
+    if not x.size(-2):
+        raise ValueError(f"train_x has no rows: its shape is {tuple(x.shape)}.")
+    y = as_targets("train_y", train_y, x.shape[:-1])
+    dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), torch.float32)
+    if dtype != x.dtype:  # otherwise the factorisation checks this
+        warn_if_collapsed(x.reshape(-1, *x.shape[-2:])[0])
+    return x.to(dtype), y.to(x.device, dtype)
+
+
+def _default_likelihood(targets: Tensor, batch_shape: torch.Size) -> GaussianLikelihood:
+    """GPyTorch's default, with its bound on the noise scaled down for very small targets."""
+    variance = float(targets.detach()[~targets.isnan()].var(correction=0))
+    bound = _LEAST_NOISE * (variance if 0 < variance < _SMALL_VARIANCE else 1.0)
+    return GaussianLikelihood(noise_constraint=GreaterThan(bound), batch_shape=batch_shape)

@@ -1,0 +1,1 @@
+"""Kernel matrices as `LinearOperator`s, and the autograd functions behind them."""

@@ -1,0 +1,239 @@
+"""The kernel matrix plus noise, solved through its sparse factor in the samplet basis."""
+
+import warnings
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from linear_operator.operators import LinearOperator, RootLinearOperator
+from linear_operator.utils.broadcasting import _matmul_broadcast_shape
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from ..kernels.evaluation import kernel_blocks, kernel_pairs, kernel_product
+from ..kernels.form import KernelForm, RadialForm
+from ..kernels.spectrum import PriorPaths
+from ..tensors import BatchMap, map_groups, numbered, with_batch, working
+from ..validation import require_finite
+from .factorization import FactoredMatrix, Probes
+from .pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
+from .root import FactorRoot
+from .workspace import Workspace, checked_arrays
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+    from ..._system import SampletBasis
+
+_SMALL = 1024  # a dense matrix of this size is cheap, whatever `dense_below` says
+_DENSE_ROUTES = (
+    "To train, use SampletMarginalLogLikelihood or SampletGP: after `import botorch`, GPyTorch's "
+    "own log_prob takes a dense Cholesky. Keep sums and products of kernels inside SampletKernel, "
+    "and return its result from `forward` unchanged, without add_jitter. For the matrix itself, "
+    "index the operator or raise Compression(dense_below=...)."
+)
+
+
+class SampletLinearOperator(PointwiseOperator):
+    """`k(x1, x2) + diag(noise)`, with solves and log-determinants by a compressed factor.
+
+    Get one from `SampletKernel(...)(x).evaluate_kernel()`, and add the noise with `add_diagonal`
+    or a `DiagLinearOperator`. Nothing is built until a solve needs it. Entries, slices and
+    products are exact; a product costs one kernel evaluation per entry.
+
+    Args:
+        x1: `(*batch, n, d)`.
+        x2: `(*batch, k, d)`.
+        theta: `(*batch, P)` hyperparameters of `form`.
+        noise: `(*batch, 1)`, `(*batch, n)`, or `(*batch, 0)` for none.
+    """
+
+    def __init__(
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        theta: Tensor,
+        noise: Tensor,
+        *,
+        form: KernelForm,
+        workspace: Workspace,
+    ) -> None:
+        self._store(x1, x2, noise, theta.shape[:-1])
+        super().__init__(self.x1, self.x2, theta, self.noise, form=form, workspace=workspace)
+        self.theta, self.form, self.workspace = theta, form, workspace
+        self._factored: list[FactoredMatrix] | None = None
+        self._factored_from: tuple[Any, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_factored": None}
+
+    def _rebuild(
+        self, x1: Tensor, x2: Tensor, noise: Tensor, batch_map: BatchMap | None = None
+    ) -> Self:
+        theta = self.theta if batch_map is None else batch_map(self.theta, 1)
+        return type(self)(x1, x2, theta, noise, **self._kwargs)
+
+    def _scale_function(self, factor: Tensor, noise: Tensor) -> Self:
+        theta = self.form.scaled(working(self.theta), factor)
+        return type(self)(self.x1, self.x2, theta, noise, **self._kwargs)
+
+    def _blocks(self, left: Tensor, right: Tensor) -> Tensor:
+        return kernel_blocks(self.form, working(self.theta), left, right)
+
+    def _pairs(self, left: Tensor, right: Tensor) -> Tensor:
+        return kernel_pairs(self.form, working(self.theta), left, right)
+
+    def _product(self, left: Tensor, right: Tensor, rhs: Tensor) -> Tensor:
+        return kernel_product(self.form, working(self.theta), left, right, rhs)
+
+    @property
+    def _is_small(self) -> bool:
+        return max(self.matrix_shape) < max(_SMALL, self.workspace.compression.dense_below)
+
+    def _check_dense(self) -> None:
+        if self._is_small:
+            return
+        rows, columns = self.matrix_shape
+        size = f"a dense {rows:,} x {columns:,} kernel matrix ({8e-9 * rows * columns:.2g} GB)"
+        if rows * columns > MAX_DENSE_ENTRIES:
+            raise RuntimeError(f"Refusing to form {size}. {_DENSE_ROUTES}")
+        if self.has_noise:
+            message = f"Forming {size}, which bypasses the compression. {_DENSE_ROUTES}"
+            warnings.warn(message, PerformanceWarning, stacklevel=2)
+
+    def _elements(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """Points, hyperparameters and noise of each batch element of a symmetric operator."""
+        if not self.is_symmetric:
+            raise RuntimeError(
+                "Only the kernel matrix of one set of points with itself can be factored, but "
+                f"this {tuple(self.matrix_shape)} block is between different points."
+            )
+        # Either side gets half of the gradient in the points, if they are distinct tensors.
+        points = self.x1 if self.x1 is self.x2 else self.x1 + (self.x2 - self.x1) / 2
+        theta = with_batch(self.theta, self.batch_shape, 1)
+        noise = self.noise if self.has_noise else self.noise.new_zeros(*self.batch_shape, 1)
+        count = self.batch_shape.numel()
+        return list(
+            zip(
+                points.reshape(count, *points.shape[-2:]),
+                theta.reshape(count, -1),
+                noise.reshape(count, -1),
+                strict=True,
+            )
+        )
+
+    def factored(self, *, predicting: bool = False) -> list[FactoredMatrix]:
+        """One lazy factorisation per batch element, kept while the tensors do not change."""
+        state = [(t.requires_grad, t.is_inference() or t._version) for t in self._args]
+        key = (predicting, torch.is_grad_enabled(), state)
+        if self._factored is None or key != self._factored_from:
+            self._factored_from = key
+            self._factored = [
+                self.workspace.factor(index, self.form, *element, predicting=predicting)
+                for index, element in enumerate(self._elements())
+            ]
+        return self._factored
+
+    def compressed_matrix(self) -> "tuple[sparray, SampletBasis]":
+        """The sparse matrix in samplet coordinates, and their basis. Nothing is factored."""
+        if self.batch_shape.numel() != 1:
+            raise ValueError(f"Select one element of the batch {tuple(self.batch_shape)} first.")
+        arrays = checked_arrays(self.form, *self._elements()[0])
+        return self.workspace.factorizers.use(0).compress(*arrays, self.workspace.compression)
+
+    def _columns(self, rhs: Tensor) -> Tensor:
+        """A right-hand side as checked `(*batch, N, k)` float64 columns."""
+        _matmul_broadcast_shape(self.shape, rhs.shape)
+        columns = working(rhs.unsqueeze(-1) if rhs.dim() == 1 else rhs)
+        require_finite("The targets", columns, row_dim=-2)
+        return columns
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        columns, matrices = self._columns(right_tensor), self.factored()
+
+        def solve(element: int, rhs: Tensor) -> Tensor:
+            solution = matrices[element].solve(rhs.transpose(0, 1).flatten(1))
+            return solution.unflatten(1, (len(rhs), -1)).transpose(0, 1)
+
+        out = map_groups(solve, numbered(self.batch_shape), columns).to(self.x1)
+        if left_tensor is not None:
+            out = left_tensor @ out
+        return out.squeeze(-1) if right_tensor.dim() == 1 else out
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
+        if num_tridiag:
+            return super()._solve(rhs, preconditioner, num_tridiag)
+        return self.solve(rhs)
+
+    def gaussian_terms(self, rhs: Tensor, probes: Probes | None = None) -> tuple[Tensor, Tensor]:
+        """`(*batch, k)` quadratic forms and `(*batch,)` log-determinants, in float64 on the CPU.
+
+        Args:
+            rhs: `(*batch, N, k)`. Batch elements that share a matrix share its factor.
+            probes: For the stochastic trace in the gradient; it is exact without.
+        """
+        columns, matrices = self._columns(rhs), self.factored()
+
+        def evaluate(element: int, rhs: Tensor) -> Tensor:
+            terms = matrices[element].inv_quad_logdet(rhs.transpose(0, 1).flatten(1), probes)
+            forms = terms[:-1].view(len(rhs), rhs.size(-1))
+            return torch.cat([forms, terms[-1].expand(len(rhs), 1)], dim=1)
+
+        terms = map_groups(evaluate, numbered(self.batch_shape), columns)
+        return terms[..., :-1], terms[..., -1]
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        rhs = self.x1.new_zeros(self.size(-1), 0) if inv_quad_rhs is None else inv_quad_rhs
+        forms, logdets = self.gaussian_terms(rhs)
+        forms = forms.sum(-1) if reduce_inv_quad else forms
+        return (
+            None if inv_quad_rhs is None else forms.to(self.x1),
+            logdets.to(self.x1) if logdet else None,
+        )
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        forms = self.gaussian_terms(inv_quad_rhs)[0]
+        return (forms.sum(-1) if reduce_inv_quad else forms).to(self.x1)
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        """A dense Cholesky factor if small; else the implicit square root of the sparse factor."""
+        if self._is_small or method is not None:
+            return super().root_decomposition(method=method or "cholesky")
+        return RootLinearOperator(FactorRoot(self, inverse=False))
+
+    def root_inv_decomposition(
+        self,
+        initial_vectors: Tensor | None = None,
+        test_vectors: Tensor | None = None,
+        method: str | None = None,
+    ) -> LinearOperator:
+        if self._is_small or method is not None:
+            return super().root_inv_decomposition(
+                initial_vectors, test_vectors, method=method or "cholesky"
+            )
+        return RootLinearOperator(FactorRoot(self, inverse=True))
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        """`(num_samples, *batch, N)` draws. Many points without noise take random features."""
+        if self._is_small or self.has_noise or not isinstance(self.form, RadialForm):
+            return super().zero_mean_mvn_samples(num_samples)
+        draws = [
+            PriorPaths(self.form.bind(theta), points, num_samples)(working(points))
+            for points, theta, _ in self._elements()
+        ]
+        shape = (num_samples, *self.batch_shape, self.size(-1))
+        return torch.stack([draw.mT for draw in draws], dim=1).reshape(shape).to(self.x1)
+
+
+def as_samplet_operator(covariance: LinearOperator) -> SampletLinearOperator:
+    """Evaluate a model's lazy covariance, which must come from a `SampletKernel`."""
+    operator = covariance.evaluate_kernel()
+    if not isinstance(operator, SampletLinearOperator):
+        raise TypeError(
+            f"The model's covariance is a {type(operator).__name__}, which would be solved "
+            "densely or by conjugate gradients. Wrap the whole kernel, with its sums and "
+            "products, as in SampletKernel(k1 + k2); only a ScaleKernel may stay outside. The "
+            "likelihood must be Gaussian, with constant or per-point noise."
+        )
+    return operator

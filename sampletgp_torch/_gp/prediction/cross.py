@@ -1,0 +1,190 @@
+"""Products of cross-covariances `k(x, X)` with `A⁻¹`, differentiable, in bounded memory.
+
+Tensors here are float64 and on the CPU.
+"""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..._native.types import Floats
+from ..._system import exact_matrix
+from ..kernels.evaluation import Product, PullBack, product
+from ..operators.factorization import FactoredMatrix, Factorization
+from ..tensors import CHUNK_ENTRIES, as_array, as_tensor, chunks
+
+_LEAST_ROWS = 16  # fewer columns at a time leave a solve bound by memory traffic
+_MOST_EXACT_ROWS = 256  # beyond this, the system's own sparse routes are faster
+_REMEMBERED = 3
+
+
+@dataclass
+class _Rows:
+    covariances: Floats
+    solved: Floats | None = None
+
+
+class CrossCovariances:
+    """Exact rows `k(x, X)` and `k(x, X) A⁻¹` for a few points `x` at a time.
+
+    The latest are remembered, so that the mean, the covariance and their gradients at the same
+    points share one kernel evaluation and one solve.
+    """
+
+    def __init__(self, factorization: Factorization) -> None:
+        self.factorization = factorization
+        self.max_rows = max(_LEAST_ROWS, CHUNK_ENTRIES // len(factorization.points))
+        self._recent: OrderedDict[bytes, _Rows] = OrderedDict()
+
+    def are_few(self, count: int) -> bool:
+        return count <= min(self.max_rows, _MOST_EXACT_ROWS)
+
+    def rows(self, points: Floats) -> Floats:
+        """`(..., N)` covariances of `(..., d)` points with the training points."""
+        return self._look_up(points).covariances.reshape(*points.shape[:-1], -1)
+
+    def solved(self, points: Floats) -> Floats:
+        """`rows(points) A⁻¹`. Points that repeat, such as a shared baseline, are solved once."""
+        entry = self._look_up(points)
+        if entry.solved is None:
+            flat = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
+            keys = flat.view(f"V{flat[0].nbytes}")[:, 0]
+            _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+            if len(first) < len(flat):
+                entry.solved = self.solve_rows(entry.covariances[first])[inverse]
+            else:
+                entry.solved = self.solve_rows(entry.covariances)
+        return entry.solved.reshape(*points.shape[:-1], -1)
+
+    def solve_rows(self, rows: Floats) -> Floats:
+        """`rows A⁻¹`, both `(..., N)`."""
+        solution = self.factorization.system.solve(rows.reshape(-1, rows.shape[-1]).T)
+        return np.ascontiguousarray(solution.T).reshape(rows.shape)
+
+    def multiply(self, points: Floats, weights: Floats) -> Floats:
+        """`k(points, X) weights`: `(M, d)` and `(N, k)` to `(M, k)`."""
+        if not len(points):
+            return np.zeros((0, weights.shape[1]))
+        if self.are_few(len(points)):
+            return product(self.rows(points), weights)
+        return self.factorization.system.cross_product(points, weights)
+
+    def _look_up(self, points: Floats) -> _Rows:
+        key = points.tobytes()
+        if key not in self._recent:
+            if len(self._recent) == _REMEMBERED:
+                self._recent.popitem(last=False)
+            flat, train = points.reshape(-1, points.shape[-1]), self.factorization.points
+            self._recent[key] = _Rows(exact_matrix(self.factorization.kernel, flat, train))
+        self._recent.move_to_end(key)
+        return self._recent[key]
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """One batch element's factored matrix, as test points see it."""
+
+    matrix: FactoredMatrix
+    cross: CrossCovariances
+
+    def detach(self) -> "TrainingSet":
+        return TrainingSet(self.matrix.detach(), self.cross)
+
+    def interpolate(self, points: Tensor, weights: Tensor) -> Tensor:
+        """`k(points, X) weights`, from `(B, n, d)` and `(N, k)` of the form `A⁻¹ y`: `(B, n, k)`."""
+        factorization, train, theta, _ = self.matrix
+        flat = points.flatten(0, 1)
+        out = Product.apply(flat, train, weights, theta, factorization.kernel, self.cross.multiply)
+        return out.view(*points.shape[:2], weights.size(1))
+
+    def explained(self, left: Tensor, right: Tensor | None = None) -> Tensor:
+        """`k(left, X) A⁻¹ k(X, right)`: `(B, n, d)` and `(B, k, d)`, or `left`, to `(B, n, k)`."""
+        if right is None and self.matrix.requires_grad and torch.is_grad_enabled():
+            right = left  # the short cut for equal sides serves only the test points' gradient
+        return _Explained.apply(left, right, *self.matrix[1:], self.cross)
+
+
+class _Explained(torch.autograd.Function):
+    """`E = K_l A⁻¹ K_rᵀ`, where `K_l = k(left, X)` and `K_r = k(right, X)`.
+
+    For a cotangent `G`, with `V = K_r A⁻¹` and `U = Gᵀ K_l A⁻¹`,
+    `⟨G, dE⟩ = ⟨G V, dK_l⟩ + ⟨U, dK_r⟩ − trace(U dA Vᵀ)`. Only the right points cost solves.
+    If the two sides are the same, the first two terms are `⟨(G + Gᵀ) V, dK_l⟩`.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        left: Tensor,
+        right: Tensor | None,
+        points: Tensor,
+        theta: Tensor,
+        noise: Tensor,
+        cross: CrossCovariances,
+    ) -> Tensor:
+        ctx.save_for_backward(left, right, theta, noise)
+        ctx.cross = cross
+        a = as_array(left)
+        b = a if right is None else as_array(right)
+        if right is None and a.shape[1] == 1 and not cross.are_few(len(a)):
+            variances = cross.factorization.system.explained_variance(a[:, 0])
+            return torch.from_numpy(variances[:, None, None])
+        out = np.empty((*a.shape[:2], b.shape[1]))
+        for batch, columns, row_runs in _tiles(out.shape, cross.max_rows):
+            solved = cross.solved(b[batch, columns]).swapaxes(1, 2)
+            for rows in row_runs:
+                if right is None and rows.start < columns.start:
+                    out[batch, rows, columns] = out[batch, columns, rows].swapaxes(1, 2)
+                else:
+                    out[batch, rows, columns] = product(cross.rows(a[batch, rows]), solved)
+        return torch.from_numpy((out + out.swapaxes(1, 2)) / 2 if right is None else out)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        left, right, theta, noise = ctx.saved_tensors
+        cross, factorization = ctx.cross, ctx.cross.factorization
+        needs_left, needs_right, *needs_matrix = ctx.needs_input_grad[:5]
+        a = as_array(left)
+        b = a if right is None else as_array(right)
+        outer = as_array(cotangent + cotangent.mT if right is None else cotangent)
+        kernel, train = factorization.kernel, factorization.points
+        via_left = PullBack(kernel, a, train, len(theta), (needs_left, *needs_matrix[:2]))
+        via_right = PullBack(kernel, b, train, len(theta), (needs_right, *needs_matrix[:2]))
+        in_matrix: list[Any] = [0.0, 0.0, 0.0]
+        for batch, columns, row_runs in _tiles(outer.shape, cross.max_rows):
+            solved = cross.solved(b[batch, columns])
+            for rows in row_runs:
+                via_left.add((batch, rows), product(outer[batch, rows, columns], solved))
+            if not (needs_right or any(needs_matrix)):
+                continue
+            combined = np.zeros(solved.shape)
+            for rows in row_runs:
+                weights = outer[batch, rows, columns].swapaxes(1, 2)
+                combined += product(weights, cross.rows(a[batch, rows]))
+            adjoint = cross.solve_rows(combined)
+            via_right.add((batch, columns), adjoint)
+            sides = (side.reshape(-1, len(train)).T for side in (-adjoint, solved))
+            for index, part in enumerate(factorization.gradients(0.0, *sides, tuple(needs_matrix))):
+                in_matrix[index] += 0.0 if part is None else part
+        for sums in (via_left, via_right):
+            for index, part in enumerate((sums.right, sums.theta)):
+                in_matrix[index] += 0.0 if part is None else torch.from_numpy(part)
+        in_matrix = [part if torch.is_tensor(part) else None for part in in_matrix]
+        return as_tensor(via_left.left), as_tensor(via_right.left), *in_matrix, None
+
+
+def _tiles(shape: tuple[int, ...], max_rows: int) -> list[tuple[slice, slice, list[slice]]]:
+    """Cut `(B, n, k)` into batch and column ranges, each with its row ranges."""
+    count, height, width = shape
+    row_runs = chunks(height, 1, max_rows)
+    return [
+        (batch, columns, row_runs)
+        for batch in chunks(count if height else 0, max(height, width), max_rows)
+        for columns in chunks(width, 1, max_rows)
+    ]

@@ -1,0 +1,157 @@
+"""The posterior covariance at test points, as a lazy `LinearOperator`."""
+
+import itertools
+from typing import Any, Self
+
+import torch
+from linear_operator.operators import (
+    CholLinearOperator,
+    DenseLinearOperator,
+    LinearOperator,
+    TriangularLinearOperator,
+)
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from ..kernels.form import RadialForm
+from ..operators.pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
+from ..tensors import BatchMap, chunks, working
+from .covariance import Covariance
+from .paths import PosteriorPaths
+
+_MOST_EXACT_SAMPLE_POINTS = 4096
+_MOST_EXACT_SAMPLE_WORK = 2**38  # M² N
+
+
+class PosteriorOperator(PointwiseOperator):
+    """`scale * covariance(x1, x2) + diag(noise)`, for a `(*batch, 1)` scale.
+
+    The diagonal, slices and samples never form the matrix. Solves and roots do, by Cholesky.
+    """
+
+    def __init__(
+        self, x1: Tensor, x2: Tensor, scale: Tensor, noise: Tensor, *, covariance: Covariance
+    ) -> None:
+        self._store(x1, x2, noise, scale.shape[:-1], covariance.batch_shape)
+        super().__init__(self.x1, self.x2, scale, self.noise, covariance=covariance)
+        self.scale, self.covariance = scale, covariance
+        self._variance: Tensor | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle holds the matrix, as the factor cannot be stored."""
+        return DenseLinearOperator, (self.to_dense().detach(),)
+
+    def _rebuild(
+        self, x1: Tensor, x2: Tensor, noise: Tensor, batch_map: BatchMap | None = None
+    ) -> Self:
+        if batch_map is None:
+            rebuilt = type(self)(x1, x2, self.scale, noise, covariance=self.covariance)
+            if rebuilt.x1 is self.x1:
+                rebuilt._variance = self._variance  # adding noise does not recompute it
+            return rebuilt
+        covariance = self.covariance.map_batch(batch_map)
+        return type(self)(x1, x2, batch_map(self.scale, 1), noise, covariance=covariance)
+
+    def _scale_function(self, factor: Tensor, noise: Tensor) -> Self:
+        scale = working(self.scale) * factor
+        return type(self)(self.x1, self.x2, scale, noise, covariance=self.covariance)
+
+    def _working_points(self) -> tuple[Tensor, Tensor]:
+        left, right = super()._working_points()
+        if left is not right and not right.requires_grad and not left.requires_grad:
+            right = left if torch.equal(left, right) else right
+        return left, right
+
+    def _blocks(self, left: Tensor, right: Tensor) -> Tensor:
+        if left.size(-2) < right.size(-2):
+            return self._blocks(right, left).mT
+        return working(self.scale).unsqueeze(-1) * self.covariance(left, right)
+
+    def _pairs(self, left: Tensor, right: Tensor) -> Tensor:
+        if left is not right:
+            each = self._unsqueeze_batch(len(self.batch_shape))
+            return each._blocks(left.unsqueeze(-2), right.unsqueeze(-2))[..., 0, 0]
+        if torch.is_grad_enabled() and self.requires_grad:
+            return working(self.scale) * self.covariance.variance(left).clamp_min(0)
+        if self._variance is None:
+            self._variance = self.covariance.variance(left).clamp_min(0)
+        return working(self.scale) * self._variance
+
+    def _product(self, left: Tensor, right: Tensor, rhs: Tensor) -> Tensor:
+        runs = chunks(right.size(-2), left.size(-2), MAX_DENSE_ENTRIES // 4)
+        if len(runs) <= 1:
+            return self._blocks(left, right) @ rhs
+        first, *others = (self._blocks(left, right[..., r, :]) @ rhs[..., r, :] for r in runs)
+        return sum(others, first)
+
+    def _check_dense(self) -> None:
+        rows, columns = self.matrix_shape
+        if rows * columns > MAX_DENSE_ENTRIES:
+            raise RuntimeError(
+                f"Refusing to form a dense {rows:,} x {columns:,} posterior covariance "
+                f"({8e-9 * rows * columns:.2g} GB). Use `.variance` or `.sample()`, which never "
+                "form it, or index `.lazy_covariance_matrix` for the block that you need."
+            )
+
+    # Autograd functions rebuild an operator from its tensors. Where the covariance holds further
+    # differentiable ones, they get the dense matrix instead, so that no gradient is lost.
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.covariance.requires_grad or any(arg.requires_grad for arg in self._args)
+
+    def representation(self) -> tuple[Tensor, ...]:
+        return (self.to_dense(),) if self.covariance.requires_grad else super().representation()
+
+    def representation_tree(self) -> Any:
+        return (
+            DenseLinearOperator if self.covariance.requires_grad else super().representation_tree()
+        )
+
+    def detach(self) -> LinearOperator:
+        if self.covariance.requires_grad:
+            return DenseLinearOperator(self.to_dense().detach())
+        return super().detach()
+
+    def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
+        matrix = self._dense()
+        lower = matrix.clamp_min(0).sqrt() if self.size(-1) == 1 else psd_safe_cholesky(matrix)
+        return TriangularLinearOperator((lower.mT if upper else lower).to(self.x1), upper=upper)
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        return super().root_decomposition(method) if method else CholLinearOperator(self.cholesky())
+
+    def _choose_root_method(self) -> str:
+        return "cholesky"
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        return self.root_decomposition().solve(right_tensor, left_tensor)
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        return self.root_decomposition().inv_quad(inv_quad_rhs, reduce_inv_quad)
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        return self.root_decomposition().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        """`(num_samples, *batch, M)` draws: by Cholesky if that is affordable, else pathwise."""
+        size, base = self.size(-1), self.covariance.base
+        work = size**2 * len(base.training_sets[0].matrix.points)
+        if isinstance(base.form, RadialForm):
+            exact = size <= _MOST_EXACT_SAMPLE_POINTS and work <= _MOST_EXACT_SAMPLE_WORK
+        else:
+            exact = size**2 <= MAX_DENSE_ENTRIES
+        if exact:
+            return super().zero_mean_mvn_samples(num_samples)
+        elements = itertools.product(*map(range, self.batch_shape))
+        draws = [self._select_batch(index)._sample_paths(num_samples) for index in elements]
+        return torch.stack(draws, dim=1).reshape(num_samples, *self.shape[:-1]).to(self.x1)
+
+    def _sample_paths(self, num_samples: int) -> Tensor:
+        paths = PosteriorPaths(self.covariance, num_samples)
+        draws = working(self.scale).sqrt() * paths(working(self.x1))
+        if self.has_noise:
+            draws = draws + working(self.noise).sqrt() * torch.randn_like(draws)
+        return draws

@@ -1,0 +1,105 @@
+"""Checks of the user's data, with messages that name the cause and the remedy."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import settings
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from .tensors import as_array
+
+_COLLAPSED_SHARE = 0.01
+
+
+def as_floating(name: str, values: Any) -> Tensor:
+    """A real tensor from a tensor, array or list. Integers become float64, which holds them."""
+    if not isinstance(values, Tensor):
+        try:
+            values = torch.from_numpy(np.array(values, order="C"))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must be a tensor or an array of numbers, not {type(values).__name__} "
+                f"({error})"
+            ) from error
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, not {values.dtype}.")
+    return values if values.is_floating_point() else values.double()
+
+
+def require_finite(name: str, values: Tensor, *, row_dim: int) -> None:
+    """Refuse NaN and infinity, naming the first position along `row_dim` that has one."""
+    values = values.detach()
+    if bool(values.sum().isfinite()) or bool(values.isfinite().all()):
+        return
+    bad = (~values.isfinite()).movedim(row_dim, 0).reshape(values.size(row_dim), -1).any(dim=1)
+    raise ValueError(
+        f"{name} must be finite, but row {int(bad.nonzero()[0])} has NaN or infinity "
+        f"({int(bad.sum())} of {len(bad)} rows do). Drop or fill those rows."
+    )
+
+
+def as_points(name: str, values: Any) -> Tensor:
+    """Finite `(*batch, N, d)` points; a vector is N points in one dimension."""
+    points = as_floating(name, values)
+    if points.dim() == 1:
+        points = points.unsqueeze(-1)
+    if points.dim() == 0 or points.size(-1) == 0:
+        raise ValueError(f"{name} must have shape (N, d) or (N,), not {tuple(points.shape)}.")
+    require_finite(name, points, row_dim=-2)
+    return points
+
+
+def as_targets(name: str, values: Any, rows: tuple[int, ...]) -> Tensor:
+    """`(*batch, N)` targets for points whose shape without the last dimension is `rows`.
+
+    A single column is flattened. NaN passes only under GPyTorch's `observation_nan_policy`.
+    """
+    targets = as_floating(name, values)
+    if targets.shape[-2:] == (rows[-1], 1) and (rows[-1] > 1 or targets.dim() > len(rows)):
+        targets = targets.squeeze(-1)
+    if targets.shape[-1:] != rows[-1:]:
+        raise ValueError(
+            f"{name} must have one value per input row, shape ({rows[-1]},), but has shape "
+            f"{tuple(targets.shape)}. Several outputs go in front: (outputs, {rows[-1]})."
+        )
+    masking = settings.observation_nan_policy.value() != "ignore"
+    require_finite(
+        name, targets.masked_fill(targets.isnan(), 0) if masking else targets, row_dim=-1
+    )
+    return targets
+
+
+def observed_rows(targets: Tensor) -> Tensor | None:
+    """The rows that no batch element of `(*batch, N)` targets misses; `None` if that is all."""
+    missing = targets.isnan().reshape(-1, targets.size(-1)).any(dim=0)
+    return (~missing).nonzero()[:, 0].cpu() if missing.any() else None
+
+
+def warn_if_collapsed(points: Tensor) -> None:
+    """Warn if `(N, d)` points coincide because their dtype is too coarse at their magnitude.
+
+    The sign of it is repeated rows, together with a column whose distinct values are mostly
+    neighbouring floats.
+    """
+    if points.dtype == torch.float64 or len(points) < 2:
+        return
+    values = as_array(points)
+    steps = torch.finfo(points.dtype).eps * np.abs(values).max(axis=0)
+    for column in np.flatnonzero(steps * len(values) > 0.1 * np.ptp(values, axis=0)):
+        gaps = np.diff(np.unique(values[:, column]))
+        if not (np.median(gaps) <= steps[column] if len(gaps) else steps[column] > 1):
+            continue
+        distinct = len(np.unique(values, axis=0))
+        if distinct < (1 - _COLLAPSED_SHARE) * len(values):
+            warnings.warn(
+                f"Input column {column} is {points.dtype}, which resolves only steps of about "
+                f"{steps[column]:.2g} at its magnitude: the {len(values)} rows have collapsed to "
+                f"{distinct} distinct points. Build the inputs in float64, or subtract an offset "
+                "before converting them.",
+                NumericalWarning,
+                stacklevel=2,
+            )
+        return
