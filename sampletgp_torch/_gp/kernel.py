@@ -1,5 +1,6 @@
 """The kernel wrapper that routes a GPyTorch model through the compressed factor."""
 
+import copy
 from typing import Any
 
 import torch
@@ -143,6 +144,18 @@ class SampletKernel(Kernel):
         return SampletKernel(
             kernel, self.compression, prediction_compression=self.prediction_compression
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_factorizers"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _factorizers=Factorizers())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SampletKernel":
+        """Unlike a pickle, a copy keeps the basis and the pattern; the factorizers share them."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         return self.base_kernel.state_dict(*args, **kwargs)

@@ -22,7 +22,7 @@ from .workspace import Workspace, checked_arrays
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
-    from ..._system import SampletBasis
+    from ... import SampletBasis
 
 _SMALL = 1024  # a dense matrix of this size is cheap, whatever `dense_below` says
 _DENSE_ROUTES = (

@@ -51,7 +51,7 @@ class Workspace:
         *,
         predicting: bool,
     ) -> FactoredMatrix:
-        """Check one batch element's `(N, d)`, `(P,)` and `(1,)` or `(N,)` tensors; factor lazily."""
+        """Check a batch element's `(N, d)`, `(P,)` and `(1,)` or `(N,)` tensors; factor lazily."""
         if not noise.requires_grad and len(noise) > 1 and bool((noise == noise[0]).all()):
             noise = noise[:1]
         coordinates, kernel, diagonal = checked_arrays(form, points, theta, noise)

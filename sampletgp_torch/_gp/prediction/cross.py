@@ -96,7 +96,7 @@ class TrainingSet:
         return TrainingSet(self.matrix.detach(), self.cross)
 
     def interpolate(self, points: Tensor, weights: Tensor) -> Tensor:
-        """`k(points, X) weights`, from `(B, n, d)` and `(N, k)` of the form `A⁻¹ y`: `(B, n, k)`."""
+        """`(B, n, k)` values of `k(points, X) weights`, for `(N, k)` weights `A⁻¹ y`."""
         factorization, train, theta, _ = self.matrix
         flat = points.flatten(0, 1)
         out = Product.apply(flat, train, weights, theta, factorization.kernel, self.cross.multiply)
@@ -127,7 +127,7 @@ class _Explained(torch.autograd.Function):
         noise: Tensor,
         cross: CrossCovariances,
     ) -> Tensor:
-        ctx.save_for_backward(left, right, theta, noise)
+        ctx.save_for_backward(left, right, theta)
         ctx.cross = cross
         a = as_array(left)
         b = a if right is None else as_array(right)
@@ -147,7 +147,7 @@ class _Explained(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        left, right, theta, noise = ctx.saved_tensors
+        left, right, theta = ctx.saved_tensors
         cross, factorization = ctx.cross, ctx.cross.factorization
         needs_left, needs_right, *needs_matrix = ctx.needs_input_grad[:5]
         a = as_array(left)

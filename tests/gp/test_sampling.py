@@ -1,0 +1,104 @@
+"""Joint samples: by a dense root, by sample paths, and by the sparse factor."""
+
+import math
+
+import pytest
+import torch
+from gp.helpers import COMPRESSED, LOSSLESS, assert_compressed, data, matern, samplet_gp
+from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
+from reference import DenseGP, kernel_matrix
+
+from sampletgp_torch import SampletKernel
+from sampletgp_torch._gp.prediction.paths import PosteriorPaths
+
+
+def assert_covariance(draws, expected, within):
+    """Zero-mean `(S, M)` draws, each entry in units of its two standard deviations."""
+    scale = expected.diagonal().sqrt()
+    error = (draws.mT @ draws / len(draws) - expected) / scale / scale[:, None]
+    assert error.abs().max() < within
+
+
+def paths_of(model, count):
+    return PosteriorPaths(model.eval().samplet_strategy().posterior.covariance, count)
+
+
+def kernel_of(smoothness):
+    if math.isfinite(smoothness):
+        return matern(smoothness, lengthscale=1.0)
+    return ScaleKernel(RBFKernel())
+
+
+@torch.no_grad()
+def test_few_points_are_sampled_exactly():
+    model, test = samplet_gp(*data(200)).eval(), data(8, seed=1)[0]
+    posterior = model(test)
+    draws = posterior.sample(torch.Size([20_000])) - posterior.mean
+    assert_covariance(draws, DenseGP(model).covariance(test), 0.04)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(
+    ("smoothness", "dim"), [(0.5, 1), (2.5, 1), (0.5, 2), (1.5, 2), (math.inf, 2), (2.5, 3)]
+)
+def test_paths_have_the_posterior_covariance_on_dense_data(smoothness, dim):
+    model = samplet_gp(*data(500, dim), kernel_of(smoothness), noise=2e-4)
+    test = torch.cat([data(10, dim, seed=1)[0], torch.full((1, dim), 3.0)])
+    expected = DenseGP(model).covariance(test)
+    assert expected.diagonal().median() < 0.05
+    assert_covariance(paths_of(model, 2000)(test), expected, 0.15)
+    assert_compressed(model)
+
+
+@torch.no_grad()
+def test_paths_of_a_fantasy_with_a_sum_of_kernels():
+    (x, y), test = data(200), 1.5 * data(8, seed=1)[0]
+    kernel = matern(0.5, active_dims=[1]) + matern(2.5, ard_num_dims=2)
+    model = samplet_gp(x, y, kernel).eval()
+    fantasy = model.get_fantasy_model(test[:4] + 0.02, y[:4])
+    assert_covariance(paths_of(fantasy, 2000)(test), DenseGP(fantasy).covariance(test), 0.15)
+
+
+def test_paths_are_functions_with_gradients():
+    paths = paths_of(samplet_gp(*data(100), kernel_of(math.inf), compression=LOSSLESS), 3)
+    test = torch.rand(2, 3, 2, dtype=torch.float64, requires_grad=True)
+    torch.testing.assert_close(paths(test)[:, 1], paths(test[1]))
+    assert torch.autograd.gradcheck(paths, test)
+
+
+@torch.no_grad()
+def test_many_points_are_sampled_by_paths_with_noise_and_seed():
+    model, test = samplet_gp(*data(300), noise=0.01).eval(), data(9000, seed=1)[0]
+    posterior = model.likelihood(model(test))
+    torch.manual_seed(1)
+    draws = posterior.sample(torch.Size([50]))
+    scores = (draws - posterior.mean) / posterior.stddev
+    assert scores.square().mean().item() == pytest.approx(1, abs=0.05)
+    torch.manual_seed(1)
+    assert torch.equal(posterior.sample(torch.Size([50])), draws)
+
+
+def test_many_points_with_an_unknown_spectrum_are_refused():
+    model = samplet_gp(*data(50), RQKernel()).eval()
+    with pytest.raises(NotImplementedError, match="at most 8,192 points"):
+        model(data(9000)[0]).sample()
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_large_priors_are_sampled_without_a_dense_root(noise):
+    x, kernel = data(1100)[0], matern()
+    lazy = SampletKernel(kernel, COMPRESSED)(x)
+    draws = (lazy.add_jitter(noise) if noise else lazy).zero_mean_mvn_samples(2000)
+    expected = kernel_matrix(kernel, x[:8], x[:8]) + noise * torch.eye(8)
+    assert_covariance(draws[:, :8], expected, 0.15)
+
+
+def test_the_implicit_roots_multiply_back_and_refuse_gradients():
+    x, y = data(1100)
+    operator = SampletKernel(matern(), COMPRESSED)(x).add_jitter(0.1)
+    with torch.no_grad():
+        torch.testing.assert_close(operator.root_decomposition() @ y, operator @ y)
+        torch.testing.assert_close(operator.root_inv_decomposition() @ y, operator.solve(y))
+    with pytest.raises(NotImplementedError, match="no gradient"):
+        operator.zero_mean_mvn_samples(1).sum().backward()
