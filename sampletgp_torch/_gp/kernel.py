@@ -149,12 +149,12 @@ class SampletKernel(Kernel):
         return {name: value for name, value in vars(self).items() if name != "_factorizers"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _factorizers=Factorizers())
+        self.__dict__.update(state, _factorizers=Factorizers())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SampletKernel":
         """Unlike a pickle, a copy keeps the basis and the pattern; the factorizers share them."""
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:

@@ -72,7 +72,7 @@ class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
         if not isinstance(num_probes, Integral) or num_probes < 1:
             raise ValueError(f"num_probes must be a whole number, 1 or more, not {num_probes!r}.")
         super().__init__(likelihood, model)
-        self.trace, self.num_probes, self.seed = trace, num_probes, seed
+        self._probes = Probes(num_probes, seed) if trace == "stochastic" else None
 
     def forward(
         self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
@@ -87,6 +87,5 @@ class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
             return super().forward(function_dist, target, *params, **kwargs)  # held-out data
         marginal = self.likelihood(function_dist, *params, **kwargs)
         covariance = as_samplet_operator(marginal.lazy_covariance_matrix)
-        probes = Probes(self.num_probes, self.seed) if self.trace == "stochastic" else None
-        value = log_density(marginal.loc, covariance, target, probes).to(covariance.x1)
+        value = log_density(marginal.loc, covariance, target, self._probes).to(covariance.x1)
         return self._add_other_terms(value, params) / function_dist.event_shape.numel()

@@ -16,7 +16,7 @@ from .likelihood import SampletMultivariateNormal
 from .mixin import SampletModelMixin
 from .validation import as_floating, as_points, as_targets, warn_if_collapsed
 
-_LEAST_NOISE = 1e-4  # GPyTorch's default bound, which suits targets of about unit variance
+STOCK_NOISE_BOUND = 1e-4  # GPyTorch's default, which suits targets of about unit variance
 _SMALL_VARIANCE = 1e-2
 
 
@@ -113,5 +113,5 @@ def _training_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
 def _default_likelihood(targets: Tensor, batch_shape: torch.Size) -> GaussianLikelihood:
     """GPyTorch's default, with its bound on the noise scaled down for very small targets."""
     variance = float(targets.detach()[~targets.isnan()].var(correction=0))
-    bound = _LEAST_NOISE * (variance if 0 < variance < _SMALL_VARIANCE else 1.0)
+    bound = STOCK_NOISE_BOUND * (variance if 0 < variance < _SMALL_VARIANCE else 1.0)
     return GaussianLikelihood(noise_constraint=GreaterThan(bound), batch_shape=batch_shape)

@@ -170,8 +170,25 @@ def test_a_failed_trial_is_stepped_back_from(monkeypatch, error):
     model = rough_model(*rough_data(200))
     fail_on_call(monkeypatch, 8, error)
     report = fit(model, progress=False)
-    assert report.converged and str(error) in report.message
+    assert report.converged
     assert left_to_gain(model) < 2e-4
+
+
+@pytest.mark.parametrize("size", [150, 300], ids=["L-BFGS", "in stages"])
+def test_an_optimum_behind_failures_is_warned_about(monkeypatch, small_stages, size):
+    factorize = Factorizer.factorize
+
+    def needs_noise(self, points, kernel, noise, *args, **kwargs):
+        if noise[0] < 0.02:
+            raise NotPSDError("too little noise")
+        return factorize(self, points, kernel, noise, *args, **kwargs)
+
+    monkeypatch.setattr(Factorizer, "factorize", needs_noise)
+    model = rough_model(*data(size))
+    with pytest.warns(NumericalWarning, match="stopped short.*too little noise"):
+        report = fit(model, progress=False)
+    assert not report.converged
+    assert 0.02 <= model.likelihood.noise.item() < 0.025
 
 
 def test_a_failure_at_the_start_is_raised(monkeypatch):

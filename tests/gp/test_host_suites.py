@@ -39,10 +39,10 @@ class TestOperator(operator_suites.LinearOperatorTestCase, unittest.TestCase):
     should_call_cg = should_call_lanczos = False
     tolerances: ClassVar = {
         **operator_suites.LinearOperatorTestCase.tolerances,
-        **dict.fromkeys(
-            ["grad", "inv_quad", "logdet", "solve", "root_decomposition"],
-            {"rtol": 1e-3, "atol": 1e-4},
-        ),
+        **{
+            name: {"rtol": 1e-3, "atol": 1e-4}
+            for name in ("grad", "inv_quad", "logdet", "solve", "root_decomposition")
+        },
     }
     batch_shape, noise_size, compression = torch.Size(), 1, Compression()
 

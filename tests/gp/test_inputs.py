@@ -19,7 +19,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from linear_operator.utils.errors import NanError
 from linear_operator.utils.warnings import NumericalWarning
 
-from sampletgp_torch import SampletGP, SampletKernel
+from sampletgp_torch import SampletGP, SampletKernel, fit
 
 
 def results(model, test):
@@ -90,6 +90,19 @@ def test_a_column_of_targets_in_a_users_model():
     x, y = data(50)
     models = [PlainGP(x, t, SampletKernel(matern(), COMPRESSED)) for t in (y, y[:, None])]
     torch.testing.assert_close(*(results(model, x[:3] / 2) for model in models))
+
+
+def test_results_return_to_the_device_of_the_data():
+    """On torch's `lazy` device, which needs no hardware and has no NumPy view either."""
+    pytest.importorskip("torch._lazy.ts_backend").init()
+    x, y = (tensor.float() for tensor in data(100))
+    model = samplet_gp(x.to("lazy"), y.to("lazy"))
+    actual, expected = results(model, (x[:3] / 2).to("lazy")), results(samplet_gp(x, y), x[:3] / 2)
+    actual[0].backward()
+    on_device = [*actual, *(parameter.grad for parameter in model.parameters())]
+    assert {tensor.device.type for tensor in on_device} == {"lazy"}
+    torch.testing.assert_close(tuple(tensor.cpu() for tensor in actual), expected)
+    assert fit(model, max_iterations=2, progress=False).loss < -expected[0]
 
 
 X, Y = data(20)

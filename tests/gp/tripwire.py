@@ -80,8 +80,9 @@ def main(with_botorch):
             else:
                 stock(model(x), y).backward()
         model.eval()
+        test = data(MANY if model is ready else SIZE, dim=1, seed=1)[0]
         with bounded_memory(), torch.no_grad(), gpytorch.settings.fast_pred_var():
-            posterior = model.likelihood(model(data(MANY, dim=1, seed=1)[0]))
+            posterior = model.likelihood(model(test))
             assert posterior.variance.min() > model.likelihood.noise
             with pytest.raises(RuntimeError, match=r"Use `\.variance`"):
                 posterior.covariance_matrix.sum()

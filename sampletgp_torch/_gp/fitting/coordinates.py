@@ -12,11 +12,11 @@ from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
 from ..._native.types import Floats
+from ..model import STOCK_NOISE_BOUND
 from ..tensors import as_array
 
 _MARGIN = 1e-3  # from a bound, where the raw parameter would be infinite
 _RANGE = 1e12  # how far a positive parameter may move, as a factor
-_STOCK_NOISE_BOUND = 1e-4
 _LEAST_RELATIVE_NOISE = 1e-6
 
 
@@ -44,6 +44,13 @@ def assign(parameter: Tensor, constraint: Interval | None, value: Floats) -> Non
 
 def constraint_of(module: nn.Module, name: str) -> Interval | None:
     return getattr(module, "_constraints", {}).get(f"{name}_constraint")
+
+
+def has_stock_noise_bound(module: nn.Module) -> bool:
+    """Whether it is a noise whose lower bound nobody chose with the targets' scale in mind."""
+    return isinstance(module, HomoskedasticNoise) and math.isclose(
+        module.raw_noise_constraint.lower_bound.min(), STOCK_NOISE_BOUND, rel_tol=1e-6
+    )
 
 
 class _Axes(Protocol):
@@ -139,7 +146,7 @@ class _Plane:
 
 def is_plane(module: nn.Module, points: Tensor) -> bool:
     """Whether it is an unbatched, fully trainable `LinearMean` with a bias, of these points."""
-    return (
+    return bool(
         type(module) is LinearMean
         and module.bias is not None
         and points.dim() == 2
@@ -172,13 +179,11 @@ class Coordinates:
     def _axes_of(self, module: nn.Module, name: str, parameter: Tensor, variance: float) -> _Axes:
         constraint = constraint_of(module, name)
         if constraint is None or bool((constraint.lower_bound < 0).any()):
-            is_level = isinstance(module, ConstantMean | LinearMean) and not constraint
+            is_level = isinstance(module, ConstantMean | LinearMean) and constraint is None
             return _Scaled(parameter, constraint, math.sqrt(variance) if is_level else 1.0)
         if not isinstance(module, HomoskedasticNoise):
             return _Logarithmic(parameter, constraint)
-        # GPyTorch's default bound is meant for standardised targets; a chosen one is respected.
-        is_stock = math.isclose(constraint.lower_bound.min(), _STOCK_NOISE_BOUND, rel_tol=1e-6)
-        least = _LEAST_RELATIVE_NOISE * variance if is_stock else 0.0
+        least = _LEAST_RELATIVE_NOISE * variance if has_stock_noise_bound(module) else 0.0
         self._noises.append(_Logarithmic(parameter, constraint, least))
         return self._noises[-1]
 

@@ -4,17 +4,18 @@ import contextlib
 import math
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral
 
 import torch
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.models import ExactGP
 from linear_operator.utils.warnings import NumericalWarning
 from tqdm.auto import tqdm
 
 from ..kernel import samplet_kernels
-from .coordinates import Coordinates
+from ..model import STOCK_NOISE_BOUND
+from .coordinates import Coordinates, has_stock_noise_bound
 from .objective import Objective
 from .optimizers import bfgs, curvature, lbfgs
 from .search import FAILURES, OutOfTime, Search
@@ -25,6 +26,7 @@ _SUBSAMPLE_FROM = 1500  # points
 _GROWTH, _LEAST_SUBSAMPLE = 8, 4000  # of the subsamples after the first
 _SUBSAMPLE_ITERATIONS = 100
 _MOST_FOR_CURVATURE = 64  # parameters
+_BAR = "{desc}{n} evaluations [{elapsed}{postfix}]"
 _LENGTHSCALE_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 512)
 
 
@@ -78,34 +80,51 @@ def fit(
     _check_arguments(model, max_iterations, max_seconds, tolerance)
     started = time.perf_counter()
     deadline = math.inf if max_seconds is None else started + max_seconds
-    model.train()
-    try:
+    with _training(model), tqdm(disable=not progress, bar_format=_BAR) as bar:
         lengthscales = [] if warm_start else set_starting_values(model)
         variance = float(residual_variance(model).mean())
         coordinates, full = Coordinates(model, variance), Objective(model)
-        bar_format = "{desc}{n} evaluations [{elapsed}{postfix}]"
-        with tqdm(disable=not progress, bar_format=bar_format) as bar, torch.enable_grad():
-            search = Search(coordinates, deadline, bar)
-            stages = _Stages(model, coordinates, search, tolerance)
-            try:
-                iterations = stages.run(full, lengthscales, max_iterations, warm_start)
-                converged = iterations < max_iterations
-                message = "converged" if converged else "reached max_iterations"
-            except OutOfTime:
-                iterations = max(search.evaluations - 1, 0) if search.objective is full else 0
-                converged, message = False, "reached max_seconds"
-            finally:
-                search.restore()
+        search = Search(coordinates, deadline, bar)
+        stages = _Stages(model, coordinates, search, tolerance)
+        try:
+            iterations = stages.run(full, lengthscales, max_iterations, warm_start)
+        except OutOfTime:
+            iterations = None
+        finally:
+            search.restore()
+    _warn_if_noise_is_bounded(model, variance)
+    message = _reason_for_stopping(search, iterations, max_iterations)
+    evaluations = search.evaluations if search.objective is full else 0
+    return FitReport(
+        converged=message == "converged",
+        message=message,
+        loss=search.loss if evaluations else None,
+        iterations=max(evaluations - 1, 0) if iterations is None else iterations,
+        evaluations=evaluations,
+        seconds=time.perf_counter() - started,
+    )
+
+
+@contextlib.contextmanager
+def _training(model: ExactGP) -> Iterator[None]:
+    model.train()
+    try:
+        with torch.enable_grad():
+            yield
     finally:
         model.eval()
-    if search.failure is not None:
-        message += f", after stepping back from {search.failure}"
-    _warn_if_noise_is_bounded(model, variance)
-    evaluations = search.evaluations if search.objective is full else 0
-    loss = search.loss if evaluations else None
-    return FitReport(
-        converged, message, loss, iterations, evaluations, time.perf_counter() - started
-    )
+
+
+def _reason_for_stopping(search: Search, iterations: int | None, max_iterations: int) -> str:
+    if iterations is None:
+        return "reached max_seconds"
+    if iterations >= max_iterations:
+        return "reached max_iterations"
+    if not search.is_blocked:
+        return "converged"
+    message = f"stopped short of parameters that fail with {search.failure}"
+    warnings.warn(f"fit {message}", NumericalWarning, stacklevel=3)
+    return message
 
 
 @dataclass(frozen=True)
@@ -131,9 +150,7 @@ class _Stages:
             return self._lbfgs(iterations)
 
         self.search.restore()
-        if warm_start:
-            self.search.evaluate(with_gradient=False)
-        self.coordinates.adapt_noise(self.search.precision)
+        self.coordinates.adapt_noise(first.precision())
         box = self.coordinates.bounds()
         hessian = curvature(self.search, self.coordinates.read(), box, least=0.1 / full.size)
         for size in [] if warm_start else _subsample_sizes(full.size):
@@ -183,15 +200,13 @@ def _check_arguments(
 
 def _warn_if_noise_is_bounded(model: ExactGP, variance: float) -> None:
     """A bound that is large against the targets is rarely meant, and spoils the fit."""
-    for module in model.modules():
-        if isinstance(module, HomoskedasticNoise) and module.raw_noise.requires_grad:
-            bound = float(module.raw_noise_constraint.lower_bound.min())
-            is_stock = math.isclose(bound, 1e-4, rel_tol=1e-6)
-            if is_stock and bound > 0.01 * variance and module.noise.min() < 1.01 * bound:
-                warnings.warn(
-                    f"The noise stopped at its lower bound, {bound:.3g}, which is large for "
-                    f"targets of variance {variance:.3g}. Standardise the targets, or pass a "
-                    "lower noise_constraint to the likelihood.",
-                    NumericalWarning,
-                    stacklevel=3,
-                )
+    for module in filter(has_stock_noise_bound, model.modules()):
+        is_at_bound = module.noise.min() < 1.01 * STOCK_NOISE_BOUND
+        if module.raw_noise.requires_grad and is_at_bound and variance < 100 * STOCK_NOISE_BOUND:
+            warnings.warn(
+                f"The noise stopped at its lower bound, {STOCK_NOISE_BOUND}, which is large for "
+                f"targets of variance {variance:.3g}. Standardise the targets, or pass a lower "
+                "noise_constraint to the likelihood.",
+                NumericalWarning,
+                stacklevel=3,
+            )

@@ -50,6 +50,20 @@ class _Part(NamedTuple):
     weight: float
     factorizers: Factorizers
 
+    def of(self, problem: Problem) -> Problem:
+        """The problem on these rows, with a basis and a pattern of its own."""
+        mean, covariance, targets = problem.subset(self.rows)
+        options = covariance.workspace.compression
+        workspace = replace(
+            covariance.workspace,
+            compression=replace(options, dense_below=max(options.dense_below, _DENSE_BELOW)),
+            factorizers=self.factorizers,
+        )
+        covariance = SampletLinearOperator(
+            *covariance.representation(), form=covariance.form, workspace=workspace
+        )
+        return Problem(mean, covariance, targets)
+
 
 class Objective:
     """Minus the log marginal likelihood and log priors, per point, averaged over the batch.
@@ -61,7 +75,6 @@ class Objective:
 
     Attributes:
         size: Points in the largest matrix.
-        precision: Mean of `(A⁻¹ y)²` at the latest call; about that of the diagonal of `A⁻¹`.
     """
 
     def __init__(self, model: ExactGP, size: int | None = None) -> None:
@@ -70,7 +83,6 @@ class Objective:
         with torch.no_grad():
             covariance = Problem.of(model).covariance
         self.size = total = covariance.size(-1)
-        self.precision = 0.0
         self._parts: list[_Part] = []
         if size is not None and size < total:
             thin, both = _subsample(_spatial_order(covariance), size)
@@ -84,36 +96,19 @@ class Objective:
     def __call__(self) -> Tensor:
         """The differentiable scalar loss at the model's current parameters."""
         problem = Problem.of(self._model)
-        if self._parts:
-            thin, both = (part.weight * self._on_part(problem, part) for part in self._parts)
-            density = thin + both
-        else:
-            density = self._log_density(problem)
+        terms = [part.weight * log_density(*part.of(problem)) for part in self._parts]
+        density = terms[0] + terms[1] if terms else log_density(*problem)
         density = self._mll._add_other_terms(
             density.to(problem.covariance.device), self._model.train_inputs
         )
         return -density.mean() / problem.targets.size(-1)
 
-    def _on_part(self, problem: Problem, part: _Part) -> Tensor:
-        mean, covariance, targets = problem.subset(part.rows)
-        options = covariance.workspace.compression
-        workspace = replace(
-            covariance.workspace,
-            compression=replace(options, dense_below=max(options.dense_below, _DENSE_BELOW)),
-            factorizers=part.factorizers,
-        )
-        covariance = SampletLinearOperator(
-            *covariance.representation(), form=covariance.form, workspace=workspace
-        )
-        return self._log_density(Problem(mean, covariance, targets))
-
-    def _log_density(self, problem: Problem) -> Tensor:
-        density = log_density(*problem)
-        matrices = problem.covariance.factored()
-        if len(matrices) == 1 and problem.targets.numel() == problem.targets.size(-1):
-            residual = as_array(problem.targets - problem.mean).reshape(-1, 1)
-            self.precision = float(np.mean(matrices[0].factorization.system.solve(residual) ** 2))
-        return density
+    @torch.no_grad()
+    def precision(self) -> float:
+        """The mean of `(A⁻¹ y)²`; near the optimum, about that of the diagonal of `A⁻¹`."""
+        problem = Problem.of(self._model)
+        mean, covariance, targets = self._parts[-1].of(problem) if self._parts else problem
+        return float(working(covariance.solve((targets - mean).unsqueeze(-1))).square().mean())
 
 
 def _spatial_order(covariance: SampletLinearOperator) -> Ints:

@@ -14,6 +14,7 @@ from .coordinates import Coordinates
 from .objective import Objective
 
 FAILURES = (NotPSDError, NanError, MemoryError)
+_RECENT = 3  # evaluations
 
 
 class OutOfTime(Exception):
@@ -34,8 +35,14 @@ class Search:
         self._best = self._snapshot()
         self._seconds = 0.0  # of the latest evaluation
         self.objective: Objective | None = None
-        self.loss, self.evaluations, self.precision = math.inf, 0, 0.0
+        self.loss, self.evaluations = math.inf, 0
         self.failure: str | None = None
+        self._failed_at = 0
+
+    @property
+    def is_blocked(self) -> bool:
+        """Whether one of the last evaluations failed, so that a better point may lie beyond."""
+        return self.failure is not None and self.evaluations - self._failed_at < _RECENT
 
     def begin(self, objective: Objective) -> None:
         """Go on from the best parameters, on another objective."""
@@ -58,7 +65,7 @@ class Search:
         except FAILURES as error:
             if math.isinf(self.loss):
                 raise
-            self.failure = f"{type(error).__name__}: {error}"
+            self.failure, self._failed_at = f"{type(error).__name__}: {error}", self.evaluations
             return math.inf, np.zeros(len(point))
 
     def evaluate(self, *, with_gradient: bool) -> tuple[float, Floats]:
@@ -75,7 +82,7 @@ class Search:
         if not (math.isfinite(loss) and np.isfinite(gradient).all()):
             raise NanError("The marginal likelihood, a prior or their gradient is not finite.")
         if loss < self.loss:
-            self.loss, self._best, self.precision = loss, self._snapshot(), self.objective.precision
+            self.loss, self._best = loss, self._snapshot()
         self._seconds = time.perf_counter() - started
         self._bar.set_postfix_str(f"loss {self.loss:.5f}", refresh=False)
         self._bar.update()

@@ -150,6 +150,11 @@ class PosteriorOperator(PointwiseOperator):
         return torch.stack(draws, dim=1).reshape(num_samples, *self.shape[:-1]).to(self.x1)
 
     def _sample_paths(self, num_samples: int) -> Tensor:
+        if self.covariance.base.requires_grad and torch.is_grad_enabled():
+            raise NotImplementedError(
+                "Joint samples at this many points have no gradient in the hyperparameters or "
+                "the training data. Use .sample(), or leave detach_test_caches on."
+            )
         paths = PosteriorPaths(self.covariance, num_samples)
         draws = working(self.scale).sqrt() * paths(working(self.x1))
         if self.has_noise:
