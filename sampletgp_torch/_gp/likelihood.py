@@ -58,6 +58,8 @@ class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
         seed: Of the probes. They are the same at every call and ignore the global seed.
     """
 
+    _probes: Probes | None
+
     def __init__(
         self,
         likelihood: Likelihood,

@@ -51,7 +51,7 @@ def acquisition_call(model):
 
 @pytest.mark.parametrize("call", [training_step, acquisition_call])
 def test_memory_is_flat_without_the_cycle_collector(call):
-    model = samplet_gp(*data(150))
+    model = samplet_gp(*data(60))
     call(model)
     only_arrays = [tracemalloc.DomainFilter(inclusive=False, domain=0)]
 

@@ -130,6 +130,17 @@ def test_a_far_point_gets_the_prior_and_changes_no_other():
     torch.testing.assert_close(together.variance[:-1], before.variance, rtol=2e-3, atol=0)
 
 
+def test_variances_are_computed_when_read_and_only_once(monkeypatch):
+    calls, explained = [], cross.TrainingSet.explained
+    monkeypatch.setattr(cross.TrainingSet, "explained", lambda *a: calls.append(1) or explained(*a))
+    model = samplet_gp(*data(50)).eval()
+    latent = model(points(5))
+    observed = model.likelihood(latent)
+    assert not calls
+    close(observed.variance - model.likelihood.noise, (latent * 2).variance / 4)
+    assert len(calls) == 1
+
+
 def test_no_test_points():
     posterior = samplet_gp(*data(50)).eval()(points(0))
     assert posterior.mean.shape == posterior.variance.shape == (0,)

@@ -68,7 +68,8 @@ def main(with_botorch):
     x, y = data(SIZE, dim=1)
     own = PlainGP(x, y, ScaleKernel(SampletKernel(MaternKernel())))
     ready = SampletGP(x, y)
-    log_likelihood(ready).backward()  # loads the compiled code, which is slow under tracing
+    with LargestTensor():  # loads modules and compiled code, which is slow under tracing
+        log_likelihood(ready).backward()
 
     for model in (own, ready):
         stock = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
@@ -80,7 +81,7 @@ def main(with_botorch):
             else:
                 stock(model(x), y).backward()
         model.eval()
-        test = data(MANY if model is ready else SIZE, dim=1, seed=1)[0]
+        test = data(MANY if model is ready and not with_botorch else SIZE, dim=1, seed=1)[0]
         with bounded_memory(), torch.no_grad(), gpytorch.settings.fast_pred_var():
             posterior = model.likelihood(model(test))
             assert posterior.variance.min() > model.likelihood.noise

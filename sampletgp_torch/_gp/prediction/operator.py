@@ -35,7 +35,7 @@ class PosteriorOperator(PointwiseOperator):
         self._store(x1, x2, noise, scale.shape[:-1], covariance.batch_shape)
         super().__init__(self.x1, self.x2, scale, self.noise, covariance=covariance)
         self.scale, self.covariance = scale, covariance
-        self._variance: Tensor | None = None
+        self._variance: list[Tensor] = []  # once computed; shared with noisy and scaled versions
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy or a pickle holds the matrix, as the factor cannot be stored."""
@@ -45,16 +45,18 @@ class PosteriorOperator(PointwiseOperator):
         self, x1: Tensor, x2: Tensor, noise: Tensor, batch_map: BatchMap | None = None
     ) -> Self:
         if batch_map is None:
-            rebuilt = type(self)(x1, x2, self.scale, noise, covariance=self.covariance)
-            if rebuilt.x1 is self.x1:
-                rebuilt._variance = self._variance  # adding noise does not recompute it
-            return rebuilt
+            return self._with(x1, x2, self.scale, noise)
         covariance = self.covariance.map_batch(batch_map)
         return type(self)(x1, x2, batch_map(self.scale, 1), noise, covariance=covariance)
 
     def _scale_function(self, factor: Tensor, noise: Tensor) -> Self:
-        scale = working(self.scale) * factor
-        return type(self)(self.x1, self.x2, scale, noise, covariance=self.covariance)
+        return self._with(self.x1, self.x2, working(self.scale) * factor, noise)
+
+    def _with(self, x1: Tensor, x2: Tensor, scale: Tensor, noise: Tensor) -> Self:
+        other = type(self)(x1, x2, scale, noise, covariance=self.covariance)
+        if other.x1 is self.x1:
+            other._variance = self._variance
+        return other
 
     def _working_points(self) -> tuple[Tensor, Tensor]:
         left, right = super()._working_points()
@@ -71,11 +73,11 @@ class PosteriorOperator(PointwiseOperator):
         if left is not right:
             each = self._unsqueeze_batch(len(self.batch_shape))
             return each._blocks(left.unsqueeze(-2), right.unsqueeze(-2))[..., 0, 0]
-        if torch.is_grad_enabled() and self.requires_grad:
+        if torch.is_grad_enabled() and (left.requires_grad or self.covariance.requires_grad):
             return working(self.scale) * self.covariance.variance(left).clamp_min(0)
-        if self._variance is None:
-            self._variance = self.covariance.variance(left).clamp_min(0)
-        return working(self.scale) * self._variance
+        if not self._variance:
+            self._variance.append(self.covariance.variance(left).clamp_min(0))
+        return working(self.scale) * self._variance[0]
 
     def _product(self, left: Tensor, right: Tensor, rhs: Tensor) -> Tensor:
         runs = chunks(right.size(-2), left.size(-2), MAX_DENSE_ENTRIES // 4)
