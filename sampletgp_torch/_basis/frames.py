@@ -90,7 +90,9 @@ def build_parents(
 
 
 @compiled
-def _polynomials(coordinates: Floats, rows: Ints, low: Floats, high: Floats, powers: Ints) -> Floats:
+def _polynomials(
+    coordinates: Floats, rows: Ints, low: Floats, high: Floats, powers: Ints
+) -> Floats:
     """`(p, n)` products of Chebyshev polynomials on a box, at `(n,)` rows of `coordinates`."""
     out = np.ones((len(powers), len(rows)))
     table = np.ones((powers[-1].sum() + 2, len(rows)))

@@ -30,7 +30,7 @@ class ClusterTree:
 
     @classmethod
     def build(cls, coordinates: Floats, capacity: int) -> "ClusterTree":
-        """Halve along the longest side until no leaf has more than `capacity` points."""
+        """Halve along the axis of most variance until no leaf has more than `capacity` points."""
         depth = ((len(coordinates) - 1) // capacity).bit_length()
         return cls(coordinates, *_bisect(coordinates, depth))
 
@@ -105,7 +105,9 @@ class ClusterTree:
     def _nearest_leaves(self, coordinates: Floats) -> Ints:
         clusters = np.ones(len(coordinates), np.int64)
         for _ in range(self.depth):
-            left, right = (self.distances(2 * clusters + c, coordinates, coordinates) for c in (0, 1))
+            left, right = (
+                self.distances(2 * clusters + c, coordinates, coordinates) for c in (0, 1)
+            )
             clusters = 2 * clusters + (right < left)
         return clusters - self.num_leaves
 
@@ -117,12 +119,16 @@ def _bisect(coordinates: Floats, depth: int) -> tuple[Ints, Ints]:
     ranks = np.empty((dimension, size), np.int64)
     lexical = np.lexsort(coordinates.T)
     for axis in range(dimension):
-        ranks[axis, lexical[np.argsort(coordinates[lexical, axis], kind="stable")]] = np.arange(size)
+        ranks[axis, lexical[np.argsort(coordinates[lexical, axis], kind="stable")]] = np.arange(
+            size
+        )
     order, edges = np.arange(size), np.array([0, size])
     for level in range(depth):
-        placed, starts = coordinates[order], edges[:-1]
-        extents = np.maximum.reduceat(placed, starts) - np.minimum.reduceat(placed, starts)
-        cluster = np.repeat(np.arange(2**level), np.diff(edges))
-        order = order[np.argsort(cluster * size + ranks[extents.argmax(axis=1)[cluster], order])]
+        placed, starts, counts = coordinates.take(order, 0), edges[:-1], np.diff(edges)
+        cluster = np.repeat(np.arange(2**level), counts)
+        placed -= np.repeat(np.add.reduceat(placed, starts) / counts[:, None], counts, axis=0)
+        # Not the longest side: one outlier would have the bulk sliced thin again and again.
+        spreads = np.add.reduceat(placed**2, starts)
+        order = order[np.argsort(cluster * size + ranks[spreads.argmax(axis=1)[cluster], order])]
         edges = (np.arange(2 ** (level + 1) + 1) * size) >> (level + 1)
     return order, edges

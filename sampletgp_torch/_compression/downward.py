@@ -54,7 +54,7 @@ def descend(
     above: Floats,
     emit: Callable[[slice, Floats], None],
 ) -> Floats:
-    """One level: `emit` each chunk's `(n, m, r)` entries; return the `(slots, m, h)` to hand down."""
+    """One level: `emit` each chunk's `(n, m, r)` entries; return `(slots, m, h)` to pass on."""
     step = _Step(basis, blocks, pieces, level, slots, adjoint=False)
     high = step.new_high()
 
@@ -120,13 +120,17 @@ class _Step:
         return new_high(self.basis, len(self.slots) if self.level < self.basis.tree.depth else 0)
 
     def new_entries(self, chunk: slice) -> Floats:
-        return np.zeros((chunk.stop - chunk.start, *self.pieces.near[self.level].couplings.shape[2:]))
+        return np.zeros(
+            (chunk.stop - chunk.start, *self.pieces.near[self.level].couplings.shape[2:])
+        )
 
     def inherit(self, chunk: slice, above: Floats, high: Floats) -> None:
         """The parents' H to these clusters' H."""
         rows, descent = self.slots.rows[chunk], self.basis.descent
         first = self.basis.num_scaling + rows % 2 * descent.shape[1]
-        _hand_down(descent, rows // 2, first, self.slots.inherited[chunk], above, high, self.adjoint)
+        _hand_down(
+            descent, rows // 2, first, self.slots.inherited[chunk], above, high, self.adjoint
+        )
 
     def settle(self, chunk: slice, high: Floats, entries: Floats) -> None:
         """These clusters' H to their Ψ."""

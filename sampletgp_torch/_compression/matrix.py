@@ -1,7 +1,7 @@
 """The compressed matrix: its values on a fixed plan, and the adjoint of that map."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
@@ -37,6 +37,19 @@ class Plan:
     pattern: TilePattern
     coupled: Ints
     point_noise: bool
+
+    @cached_property
+    def flops(self) -> float:
+        """Of the matrix products in one assembly; a lower bound, without the kernel's own."""
+        m, p, depth = self.basis.num_scaling, len(self.basis.powers), self.basis.tree.depth
+        total = 0.0
+        for level, slots in enumerate(self.slots):
+            far, near = len(self.blocks.far[level]), len(self.blocks.near[level])
+            width = self.basis.leaf_width if level == depth else 2 * m
+            total += 2 * far * p * (2 * p * p - (p - m) ** 2) + 4 * near * width**3
+            total += 4 * m * m * (far * (p - m) + near * (width - m))
+            total += 2 * len(slots) * m * (p - m) * (width - m)
+        return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +116,10 @@ def assemble_adjoint(cotangent: CompressedMatrix, kernel: KernelFunction) -> tup
     clusters = np.repeat(np.arange(len(basis.counts)), basis.counts)
     pieces.spread[:] = np.bincount(clusters, cotangent.diagonal, len(basis.counts))
     _move_details(plan, pieces, cotangent.values, store=False)
-    on_diagonal = [(near.details, pairs.diagonal) for near, pairs in zip(pieces.near, plan.blocks.near, strict=True)]
+    on_diagonal = [
+        (near.details, pairs.diagonal)
+        for near, pairs in zip(pieces.near, plan.blocks.near, strict=True)
+    ]
     for details, which in [*on_diagonal, (pieces.root, np.ones(1, bool))]:
         details[which] = np.tril(details[which]) + np.tril(details[which], -1).mT
     high = new_high(basis, 0)

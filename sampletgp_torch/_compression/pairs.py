@@ -24,7 +24,7 @@ _ALIASING = 2.0  # interpolation errs by about this multiple of the first terms 
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """`(n,)` pairs `rows ≥ columns` on one level, and their `parents` among the near pairs above."""
+    """`(n,)` pairs `rows ≥ columns` on a level, and their `parents` among the near pairs above."""
 
     rows: Ints
     columns: Ints
@@ -106,7 +106,10 @@ def build_block_tree(
     blocks = BlockTree([], [], np.zeros(2 * tree.num_leaves, np.int64))
     pairs, stored = Pairs(np.array([1]), np.array([1]), np.array([0])), 0
     for level in range(tree.depth + 1):
-        clusters, width = np.arange(2**level, 2 ** (level + 1)), basis.interpolation(level)[0].shape[1]
+        clusters, width = (
+            np.arange(2**level, 2 ** (level + 1)),
+            basis.interpolation(level)[0].shape[1],
+        )
         stored += len(pairs) * 8 * width * (width if level == tree.depth else 2 * m)
         require_memory(2 * stored, rule.max_memory, "Compressing this kernel matrix")
         blocks.resolved[clusters] = blocks.resolved[clusters // 2]
@@ -142,7 +145,9 @@ def _trusted(basis: Basis, resolved: Ints, pairs: Pairs) -> Mask:
     return distances > np.maximum(reach[pairs.rows], reach[pairs.columns])
 
 
-def _survey(basis: Basis, kernel: KernelFunction, level: int, pairs: Pairs) -> tuple[Floats, Floats]:
+def _survey(
+    basis: Basis, kernel: KernelFunction, level: int, pairs: Pairs
+) -> tuple[Floats, Floats]:
     """`(n,)` squared error of taking each pair as far, and of taking it as zero."""
     analysis, band = basis.interpolation(level)[1], band_width(basis)
     errors, norms = np.zeros(len(pairs)), np.zeros(len(pairs))
@@ -171,8 +176,8 @@ def _margins(
     margins, high, half = np.zeros((2, count, p)), np.zeros(count), np.empty((p, p))
     for n in range(count):
         block = values[n]
-        gemm(1.0, analysis[rows[n]], False, block, False, 0.0, half)
-        gemm(1.0, half, False, analysis[columns[n]], True, 0.0, block)
+        gemm(1.0, block, True, analysis[rows[n]], True, 0.0, half)
+        gemm(1.0, half, True, analysis[columns[n]], True, 0.0, block)
         for i in range(p):
             total = tail = 0.0
             for j in range(p):

@@ -50,7 +50,7 @@ def compress(basis: Basis, kernel: KernelFunction, noise: Floats, rule: Rule) ->
 def _survey_slots(
     basis: Basis, blocks: BlockTree, pieces: LevelBlocks, rule: Rule
 ) -> tuple[list[Slots], list[_Candidates]]:
-    """Run `descend` on all slots that a coupling reaches, or that a parent finds worth handing down."""
+    """Run `descend` on the slots that a coupling reaches or a parent finds worth handing down."""
     m, peak = basis.num_scaling, rule.threshold is not None
     levels: list[Slots] = []
     candidates, high = [], new_high(basis, 0)
@@ -104,7 +104,9 @@ def _choose_tiles(
     exists, ends = [], []
     for rows, columns, measures in candidates:
         down, across = np.arange(measures.shape[1])[:, None], np.arange(measures.shape[2])
-        mask = (down < group_counts[rows, None, None]) & (across < group_counts[columns, None, None])
+        mask = (down < group_counts[rows, None, None]) & (
+            across < group_counts[columns, None, None]
+        )
         mask &= (rows != columns)[:, None, None] | (down >= across)
         mask &= ~rule.admissible(basis.tree, rows, columns)[:, None, None]
         if point_noise:  # its gradient needs every entry that it could reach
@@ -125,7 +127,9 @@ def _choose_tiles(
     used[rows[kept]] = used[columns[kept]] = True
     renumbered, own, off = np.cumsum(used) - 1, np.arange(used.sum()), kept & ~diagonal
     cluster = np.repeat(np.arange(len(group_counts)), group_counts)
-    sizes = np.minimum(basis.counts[cluster] - TILE * (np.arange(len(used)) - first_group[cluster]), TILE)
+    sizes = np.minimum(
+        basis.counts[cluster] - TILE * (np.arange(len(used)) - first_group[cluster]), TILE
+    )
     places = np.append(own, renumbered[rows[off]]), np.append(own, renumbered[columns[off]])
     flat = np.where(diagonal, renumbered[rows], -1)
     flat[off] = len(own) + np.arange(off.sum())
@@ -149,6 +153,8 @@ def _prune(levels: list[Slots], numbers: list[Ints]) -> tuple[list[Slots], list[
         needed[level - 1][sources[sources >= 0]] = True
     pruned, renumbered = [], np.array([-1])
     for slots, keep in zip(levels, needed, strict=True):
-        pruned.append(Slots(slots.rows[keep], slots.columns[keep], renumbered[slots.inherited[keep]]))
+        pruned.append(
+            Slots(slots.rows[keep], slots.columns[keep], renumbered[slots.inherited[keep]])
+        )
         renumbered = np.append(np.cumsum(keep) - 1, -1)
     return pruned, [table[keep] for table, keep in zip(numbers, needed, strict=True)]

@@ -24,7 +24,7 @@ class Rule:
     max_memory: float | None = None
 
     def negligible(self, squares: Floats, share: float, size: int) -> Mask:
-        """The smallest of these squared errors that fit in a share of an `(size, size)` matrix's."""
+        """The smallest of these squared errors that fit in a share of what `size` rows may have."""
         ascending = np.sort(squares[squares < (_LARGEST_OMISSION * self.row_error) ** 2])
         count = np.searchsorted(np.cumsum(ascending), share * size * self.row_error**2, "right")
         return squares <= ascending[count - 1] if count else np.zeros(squares.shape, bool)

@@ -71,7 +71,9 @@ def ascend(
         part, (nodes, analysis) = pairs[chunk], basis.interpolation(level)
         values = kernel.blocks(*node_blocks(basis, level, part))
         if point_noise is not None and level == depth:
-            np.einsum("nii->ni", values)[part.diagonal] += point_noise[nodes[part.rows[part.diagonal]]]
+            np.einsum("nii->ni", values)[part.diagonal] += point_noise[
+                nodes[part.rows[part.diagonal]]
+            ]
         _split(values, analysis, *_operands(part, pieces, chunk), above)
 
     def rotate(level: int, stacked: Floats, above: Floats, chunk: slice) -> None:
@@ -174,19 +176,22 @@ def _split(
     details: Floats,
     above: Floats,
 ) -> None:
-    """Write the parts of `frames[row] values frames[column]ᵀ` to where they belong."""
+    """Write the parts of `frames[row] values frames[column]ᵀ` to where they belong.
+
+    The products avoid the form `a bᵀ`, which runs at half speed on small matrices.
+    """
     m, half = couplings.shape[2], np.empty(values.shape[1:])
     for n in range(len(rows)):
-        left, i, j = frames[rows[n]], rows[n] % 2 * m, columns[n] % 2 * m
-        gemm(1.0, values[n], False, frames[columns[n]], True, 0.0, half)
+        right, i, j = frames[columns[n]], rows[n] % 2 * m, columns[n] % 2 * m
+        gemm(1.0, values[n], True, frames[rows[n]], True, 0.0, half)
         scaling = above[parents[n], i : i + m, j : j + m]
-        gemm(1.0, left[:m], False, half[:, :m], False, 0.0, scaling)
+        gemm(1.0, half[:, :m], True, right[:m], True, 0.0, scaling)
         if rows[n] == columns[n] ^ 1:
             copy(scaling.T, above[parents[n], j : j + m, i : i + m])
-        gemm(1.0, half[:, :m], True, left[m:], True, 0.0, couplings[n, 0])
-        gemm(1.0, left[:m], False, half[:, m:], False, 0.0, couplings[n, 1])
+        gemm(1.0, right[:m], False, half[:, m:], False, 0.0, couplings[n, 0])
+        gemm(1.0, half[:, :m], True, right[m:], True, 0.0, couplings[n, 1])
         if details.shape[1]:
-            gemm(1.0, left[m:], False, half[:, m:], False, 0.0, details[n])
+            gemm(1.0, half[:, m:], True, right[m:], True, 0.0, details[n])
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Layer 3: sparse Cholesky of a symmetric matrix of small dense tiles. Knows nothing of samplets."""
+"""Layer 3: sparse Cholesky of a matrix of small dense tiles. Knows nothing of samplets."""
 
 from .cholmod import CholmodSolver
 from .interface import Factor, Solver

@@ -1,7 +1,7 @@
 """CHOLMOD, through scikit-sparse, as the numeric solver."""
 
 import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,9 @@ class CholmodFactor:
     """The `Factor` held by CHOLMOD. What CHOLMOD lacks runs on a copy in our own panels."""
 
     def __init__(self, pattern: TilePattern, structure: Structure, factor: Any) -> None:
-        self._pattern, self._structure, self._factor = pattern, structure, factor
+        self._structure, self._factor = structure, factor
+        extract = partial(_extract, factor, structure.panels)
+        self._in_panels = SupernodalFactor(pattern, structure, extract)
         self.logdet = float(factor.logdet())
 
     def whiten(self, rhs: Floats) -> Floats:
@@ -48,13 +50,12 @@ class CholmodFactor:
     def selected_inverse(self) -> Floats:
         return self._in_panels.selected_inverse()
 
-    @cached_property
-    def _in_panels(self) -> SupernodalFactor:
-        lower = self._factor.copy().L()  # extracting it from the original would slow its solves
-        panels = self._structure.panels
-        storage = np.zeros(panels.offsets[-1])
-        _fill_panels(panels, lower.indptr, lower.indices, lower.data, storage)
-        return SupernodalFactor(self._pattern, self._structure, storage)
+
+def _extract(factor: Any, panels: Panels) -> Floats:
+    lower = factor.copy().L()  # extracting it from the original would slow its solves
+    storage = np.zeros(panels.offsets[-1])
+    _fill_panels(panels, lower.indptr, lower.indices, lower.data, storage)
+    return storage
 
 
 class CholmodSolver:
@@ -68,7 +69,7 @@ class CholmodSolver:
 
     @property
     def peak_bytes(self) -> float:
-        return 6 * 8.0 * self.structure.panels.offsets[-1]  # with the copies made on extraction
+        return 5 * 8.0 * self.structure.panels.offsets[-1]  # with the copies made on extraction
 
     def factorize(self, values: Floats) -> CholmodFactor:
         numbered, analysis = self._analysis
@@ -95,7 +96,9 @@ class CholmodSolver:
 
 
 @compiled
-def _fill_panels(panels: Panels, indptr: Ints, indices: Ints, data: Floats, storage: Floats) -> None:
+def _fill_panels(
+    panels: Panels, indptr: Ints, indices: Ints, data: Floats, storage: Floats
+) -> None:
     places = np.empty(panels.first[-1], np.int64)
     for s in range(len(panels.first) - 1):
         panel, rows = panel_of(panels, storage, s), rows_of(panels, s)

@@ -22,7 +22,7 @@ class Factor(Protocol):
         """`R rhs`, both `(n, k)`."""
 
     def inverse_forms(self, rows: Ints, values: Floats) -> Floats:
-        """`(k,)` diagonal of `Bᵀ A⁻¹ B`, where `B` is zero but for `(r, k)` values in `(r,)` rows."""
+        """`(k,)` diagonal of `Bᵀ A⁻¹ B`, for `B` zero but for `(r, k)` values in `(r,)` rows."""
 
     def selected_inverse(self) -> Floats:
         """The tiles of `A⁻¹` on `A`'s pattern."""

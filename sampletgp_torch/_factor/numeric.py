@@ -13,7 +13,6 @@ from .._native.compile import compiled
 from .._native.types import Floats, Ints
 from .symbolic import Panels, Placement, Updates, panel_of, rows_of
 
-DONE, FAILED = 1, -1
 _BAND = 2**16  # entries of an update that are moved at a time, so that they stay in cache
 
 
@@ -28,8 +27,8 @@ def factor_panels(
 ) -> None:
     """Left-looking Cholesky into zeroed `storage`.
 
-    `state` is `(S + 2,)` and starts at zero: each panel's outcome, then the next place in the
-    schedule, then whether any panel has failed.
+    `state` is `(S + 2,)` and starts at zero: whether each panel is done, then the next place in the
+    schedule, then whether the work is called off.
     """
     count = len(updates.schedule)
     places, scratch = np.empty(panels.first[-1], np.int64), np.empty(2 * _BAND)
@@ -43,18 +42,17 @@ def factor_panels(
         _move_tiles(placement, t, values, target, True)
         for u in updates.incoming[updates.incoming_starts[t] : updates.incoming_starts[t + 1]]:
             s, begin = updates.source[u], updates.begin[u]
-            if wait_for(state, s) == FAILED or state[count + 1]:
-                break
+            if not wait_for(state, s):
+                return
             source = panel_of(panels, storage, s)[begin:]
             _locate(rows_of(panels, s)[begin:], rows, places)
             _subtract_update(source, updates.end[u] - begin, places, target, scratch)
-        if state[count + 1] or not cholesky(target[:width]):
+        if not cholesky(target[:width]):
             fetch_add(state, count + 1, 1)
-            fetch_add(state, t, FAILED)
-            continue
+            return
         # BLAS multiplies by a triangle much faster than it divides by one.
         times_triangle(target[width:], _inverse_of(target[:width]), True)
-        fetch_add(state, t, DONE)
+        fetch_add(state, t, 1)
 
 
 @compiled
@@ -64,10 +62,9 @@ def invert_panels(
     placement: Placement,
     values: Floats,
     storage: Floats,
-    inverse: Floats,
     state: Ints,
 ) -> None:
-    """Takahashi's recurrence into zeroed `inverse`, and from there into the tiles `values`.
+    """Takahashi's recurrence over the factor in `storage`, and from there into the tiles `values`.
 
     With `D` a panel's diagonal block, `B` its rows `R` below and `Y = B D⁻¹`, the inverse has
     `Z[R, s] = −Z[R, R] Y` and `Z[s, s] = D⁻ᵀ D⁻¹ − Yᵀ Z[R, s]`; `Z[R, R]` lies in later panels.
@@ -79,22 +76,24 @@ def invert_panels(
         if turn >= count:
             return
         s = updates.schedule[count - 1 - turn]
-        ratio, out = panel_of(panels, storage, s).copy(), panel_of(panels, inverse, s)
-        width = out.shape[1]
+        out = panel_of(panels, storage, s)
+        ratio, width = out.copy(), out.shape[1]
+        out[:] = 0.0
         reciprocal = _inverse_of(ratio[:width])
         times_triangle(ratio[width:], reciprocal, False)
         for u in range(updates.starts[s + 1] - 1, updates.starts[s] - 1, -1):
             t, begin = updates.target[u], updates.begin[u]
-            wait_for(state, t)
+            if not wait_for(state, t):
+                return
             _locate(rows_of(panels, s)[begin:], rows_of(panels, t), places)
-            known, shared = panel_of(panels, inverse, t), updates.end[u] - begin
+            known, shared = panel_of(panels, storage, t), updates.end[u] - begin
             _subtract_known(known, shared, places, ratio[begin:], out[begin:], scratch)
         gemm(1.0, reciprocal, True, reciprocal, False, 0.0, out[:width])
         gemm(-1.0, ratio[width:], True, out[width:], False, 1.0, out[:width])
         for i in range(width):
             for j in range(i):
                 out[j, i] = out[i, j]
-        fetch_add(state, s, DONE)
+        fetch_add(state, s, 1)
         _move_tiles(placement, s, values, out, False)
 
 

@@ -84,7 +84,9 @@ def elimination_tree(graph: Graph, node: Ints) -> Ints:
 
 
 @compiled
-def trace_rows(graph: Graph, node: Ints, parent: Ints, sizes: Ints, cursor: Ints, out: Ints) -> None:
+def trace_rows(
+    graph: Graph, node: Ints, parent: Ints, sizes: Ints, cursor: Ints, out: Ints
+) -> None:
     """Advance each node's `cursor` by its rows below the diagonal; list them unless `out` is empty.
 
     A row has entries in the nodes on the paths from its neighbours up to its own node.

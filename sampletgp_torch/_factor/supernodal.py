@@ -1,7 +1,7 @@
 """The embedded solver: needs only wheels."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,14 +12,22 @@ from . import substitution
 from .numeric import factor_panels, invert_panels
 from .symbolic import Structure, analyze
 
-_LEAST_COLUMNS = 4  # with fewer for each thread, a solve is bound by reading the factor
-
 
 class SupernodalFactor:
-    """The `Factor` whose triangle is held in the panels of `storage`."""
+    """The `Factor` whose triangle is held in panels, which `compute` returns.
 
-    def __init__(self, pattern: TilePattern, structure: Structure, storage: Floats) -> None:
-        self._pattern, self._structure, self._storage = pattern, structure, storage
+    Selected inversion overwrites them, which halves the peak memory of a training step. The rare
+    use after it calls `compute` again.
+    """
+
+    def __init__(
+        self, pattern: TilePattern, structure: Structure, compute: Callable[[], Floats]
+    ) -> None:
+        self._pattern, self._structure, self._compute = pattern, structure, compute
+
+    @cached_property
+    def _storage(self) -> Floats:
+        return self._compute()
 
     @cached_property
     def logdet(self) -> float:
@@ -49,22 +57,22 @@ class SupernodalFactor:
         return np.einsum("ij,ij->j", x, x)
 
     def selected_inverse(self) -> Floats:
-        values = np.zeros(self._pattern.shape)
-        inverse = np.zeros(len(self._storage))
-        _on_all_threads(invert_panels, self._structure, values, self._storage, inverse)
+        values, storage = np.zeros(self._pattern.shape), self._storage
+        del self._storage
+        _on_all_threads(invert_panels, self._structure, values, storage)
         return values
 
     def _sweep(self, routine: Callable[..., None], rhs: Floats, *arguments: Ints) -> Floats:
         """Run an in-place routine on a copy of `rhs`, its columns shared among the threads."""
-        out = np.empty(rhs.shape)
+        out, storage = np.empty(rhs.shape), self._storage
 
         def run(columns: slice) -> None:
             x = np.array(rhs[:, columns], np.float64, order="C")
-            routine(self._structure.panels, self._storage, *arguments, x)
+            routine(self._structure.panels, storage, *arguments, x)
             out[:, columns] = x
 
         count = rhs.shape[1]
-        parallel_map(run, spans(count, max(_LEAST_COLUMNS, -(-count // thread_count()))))
+        parallel_map(run, spans(count, -(-count // thread_count())))
         return out
 
 
@@ -78,20 +86,32 @@ class SupernodalSolver:
 
     @property
     def peak_bytes(self) -> float:
-        return 2 * 8.0 * self.structure.panels.offsets[-1]
+        return 8.0 * (self.structure.panels.offsets[-1] + np.prod(self._pattern.shape))
 
     def factorize(self, values: Floats) -> SupernodalFactor:
-        storage = np.zeros(self.structure.panels.offsets[-1])
-        failures = _on_all_threads(factor_panels, self.structure, values, storage)
-        factor = SupernodalFactor(self._pattern, self.structure, storage)
-        if failures or not np.isfinite(factor.logdet):
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        factor = SupernodalFactor(self._pattern, self.structure, partial(self._compute, values))
+        if not np.isfinite(factor.logdet):
+            raise np.linalg.LinAlgError("The matrix has NaN or infinite entries.")
         return factor
+
+    def _compute(self, values: Floats) -> Floats:
+        storage = np.zeros(self.structure.panels.offsets[-1])
+        if _on_all_threads(factor_panels, self.structure, values, storage):
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        return storage
 
 
 def _on_all_threads(loop: Callable[..., None], structure: Structure, *arrays: Floats) -> int:
     """Run one of the loops in `numeric`; the number of panels that failed."""
     state = np.zeros(len(structure.parent) + 2, np.int64)
     arguments = (structure.panels, structure.updates, structure.placement, *arrays, state)
-    parallel_map(lambda _: loop(*arguments), range(thread_count()))
+
+    def work(thread: int) -> None:
+        try:
+            loop(*arguments)
+        except BaseException:
+            state[-1] = 1  # or the other threads would wait for this one for ever
+            raise
+
+    parallel_map(work, range(thread_count()))
     return int(state[-1])

@@ -116,7 +116,9 @@ def analyze(pattern: TilePattern) -> Structure:
         parent,
         panels,
         _find_updates(panels, source, owner[rows], parent),
-        _place_tiles(panels, source, node, group_first, place[pattern.rows], place[pattern.columns]),
+        _place_tiles(
+            panels, source, node, group_first, place[pattern.rows], place[pattern.columns]
+        ),
         int(below.sum()),
         float(np.square(below, dtype=float).sum()),
     )

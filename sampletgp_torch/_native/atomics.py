@@ -41,10 +41,10 @@ def fetch_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> An
 
 
 @compiled
-def wait_for(flags: Ints, index: int) -> int:
-    """Wait until another thread has made `flags[index]` non-zero, and return it."""
-    while True:
-        value = fetch_add(flags, index, 0)
-        if value:
-            return value
+def wait_for(flags: Ints, index: int) -> bool:
+    """Wait until another thread sets `flags[index]`; false if the last flag calls the work off."""
+    while not fetch_add(flags, index, 0):
+        if fetch_add(flags, len(flags) - 1, 0):
+            return False
         _yield_thread()
+    return True

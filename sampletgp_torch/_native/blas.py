@@ -44,7 +44,9 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(lambda typing_context, arguments: (types.void(arguments), generate))
 
 
-_dgemm, _dgemv, _dtrsm, _dtrmm = (_routine("blas", f"d{n}") for n in ("gemm", "gemv", "trsm", "trmm"))
+_dgemm, _dgemv, _dtrsm, _dtrmm = (
+    _routine("blas", f"d{n}") for n in ("gemm", "gemv", "trsm", "trmm")
+)
 _dpotrf, _dtrtri, _dgesv = (_routine("lapack", f"d{n}") for n in ("potrf", "trtri", "gesv"))
 
 

@@ -30,7 +30,7 @@ def free_memory() -> float:
 
 
 def require_memory(needed: float, max_memory: float | None, purpose: str) -> None:
-    """Raise `MemoryError` unless `needed` bytes fit into `max_memory` or, if `None`, the machine."""
+    """Raise `MemoryError` unless `needed` bytes fit in `max_memory`, by default what is free."""
     if max_memory is None and needed < _UNCHECKED_BYTES:
         return
     allowed = free_memory() if max_memory is None else max_memory

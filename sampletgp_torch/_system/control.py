@@ -1,5 +1,6 @@
 """Error control: compress, check, factor, check again, and tighten until the promise holds."""
 
+import itertools
 import math
 import warnings
 from dataclasses import dataclass, field
@@ -82,33 +83,51 @@ class Evaluation:
     def run(self, layout: Layout | None) -> tuple[SampletSystem, Layout]:
         """Factor on `layout` if that is still accurate enough, else on a new one."""
         strictness = layout.strictness if layout else 1.0
-        for attempt in range(1, _ATTEMPTS + 1):
+        for attempt in itertools.count(1):
             limit = self._limit(self._eigenvalue) / strictness
-            reused = self._reuse(layout, limit) if layout else None
-            matrix, error = reused or self.compress(limit)
-            if not (reused and layout):
+            kept = self._reuse(layout, limit) if layout else None
+            if kept is None or layout is None:
+                matrix, error = self.compress(limit)
                 layout = self._analyze(matrix.plan, error / max(limit, self._floor))
+            else:
+                matrix, error = kept
             final = self._fixed or attempt == _ATTEMPTS or limit <= self._floor
-            try:
-                factor, jitter = self._factor(layout.solver, matrix), 0.0
-            except np.linalg.LinAlgError:
-                if not final:
-                    strictness, layout = strictness * _BREAKDOWN, None
-                    continue
-                matrix, factor, jitter = self._repair(layout.solver, matrix, error)
-            system = self._system(matrix, factor, jitter, limit)
-            eigenvalue, needed = self._verify(system, error, jitter)
-            strictness = max(1.0, self._limit(self._eigenvalue) / needed) if needed else 1.0
-            if error <= max(needed, self._floor) or final:
+            system = self._attempt(layout, matrix, error, limit, final=final, reused=bool(kept))
+            if system:
                 break
-            del system, factor
-            layout = None
-        assert layout is not None
+            strictness, layout = max(strictness, layout.strictness), None
+            del matrix, kept
+        assert system and layout
+        return system, layout
+
+    def _attempt(
+        self,
+        layout: Layout,
+        matrix: CompressedMatrix,
+        error: float,
+        limit: float,
+        *,
+        final: bool,
+        reused: bool,
+    ) -> SampletSystem | None:
+        """The system if it is accurate enough or `final`. Sets the strictness to go on with."""
+        guess = self._limit(self._eigenvalue)
+        try:
+            factor, jitter = self._factor(layout.solver, matrix), 0.0
+        except np.linalg.LinAlgError:
+            if not final:
+                layout.strictness = _BREAKDOWN * guess / limit
+                return None
+            matrix, factor, jitter = self._repair(layout.solver, matrix, error)
+        system = self._system(matrix, factor, jitter, limit)
+        eigenvalue, needed = self._verify(system, error, jitter)
+        layout.strictness = max(1.0, guess / needed) if needed else 1.0
+        if error > max(needed, self._floor) and not final:
+            return None
         if error > needed > 0 and not jitter:
             self._warn(error / eigenvalue)
-        layout.strictness = strictness
-        system.diagnostics = self._describe(layout, matrix, error / eigenvalue, jitter, bool(reused))
-        return system, layout
+        system.diagnostics = self._describe(layout, matrix, error / eigenvalue, jitter, reused)
+        return system
 
     def compress(self, limit: float | None = None) -> tuple[CompressedMatrix, float]:
         """The matrix on a new plan whose row error is within `limit`, and that error."""
@@ -150,8 +169,7 @@ class Evaluation:
     def _analyze(self, plan: Plan, usage: float) -> Layout:
         with timed(self.seconds, "ordering"):
             solver = SOLVERS[self.options.solver](plan.pattern)
-        needed = solver.peak_bytes / (2 if self.predicting else 1)
-        require_memory(needed, self.options.max_memory, "The sparse Cholesky factor")
+        require_memory(solver.peak_bytes, self.options.max_memory, "The sparse Cholesky factor")
         return Layout(plan, solver, usage)
 
     def _factor(self, solver: Solver, matrix: CompressedMatrix) -> Factor:
@@ -187,11 +205,14 @@ class Evaluation:
         solution = system.solve(rhs)
         eigenvalue = 1 / rms(solution[:, 0])
         needed = self._limit(min(2 * eigenvalue, self._eigenvalue))
+        system.remember(rhs[:, 1:], solution[:, 1:])
         if rhs.shape[1] > 1 and needed:
             # Data that the model explains badly has large weights, which amplify the error.
             with timed(self.seconds, "checks"):
                 weights = solution[:, 1:]
-                residual = self.probe.residual(self.kernel, self.noise + jitter, weights, rhs[:, 1:])
+                residual = self.probe.residual(
+                    self.kernel, self.noise + jitter, weights, rhs[:, 1:]
+                )
             relative = rms(residual) * math.sqrt(eigenvalue)
             if self.predicting:
                 effect = relative / 2
@@ -221,6 +242,7 @@ class Evaluation:
             degree=layout.plan.basis.degree,
             entries_per_row=matrix.num_entries / size,
             factor_entries_per_row=(structure.num_entries + size - len(layout.plan.coupled)) / size,
+            assembly_flops=layout.plan.flops,
             factor_flops=structure.flops,
             estimated_error=error,
             jitter=jitter,

@@ -47,6 +47,7 @@ class DenseSystem:
             degree=None,
             entries_per_row=(size + 1) / 2,
             factor_entries_per_row=(size + 1) / 2,
+            assembly_flops=0.0,
             factor_flops=size**3 / 3,
             estimated_error=0.0,
             jitter=jitter,

@@ -18,7 +18,7 @@ from .interface import Diagnostics, System
 from .options import Compression
 from .timing import timed
 
-_DEGREES = {1: 5, 2: 4, 3: 3, 4: 2}  # by the number of inputs
+_DEGREES = {1: 5, 2: 5, 3: 4, 4: 2}  # by the number of inputs
 
 
 class Factorizer:
@@ -112,7 +112,11 @@ class Factorizer:
         degree = _DEGREES[int(dimension)] if options.degree is None else options.degree
         rounded = np.where(scales > 0, np.exp2(np.log2(scales + (scales == 0)).round()), 0.0)
         basis = self._probe.basis if self._probe else None
-        if basis and basis.degree == degree and np.array_equal(basis.points, points[: len(basis.points)]):
+        if (
+            basis
+            and basis.degree == degree
+            and np.array_equal(basis.points, points[: len(basis.points)])
+        ):
             close = np.all((basis.scales <= 2 * scales) & (scales <= 2 * basis.scales))
             if np.array_equal(basis.scales, rounded) or (close and not exact_scales):
                 if len(basis.points) < len(points):

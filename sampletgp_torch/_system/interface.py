@@ -18,6 +18,7 @@ class Diagnostics:
         degree: Degree of the vanishing moments; `None` on the dense path.
         entries_per_row: Stored entries of the lower triangle, over N.
         factor_entries_per_row: Entries of the Cholesky factor, over N.
+        assembly_flops: Floating-point operations of the matrix products in the assembly.
         factor_flops: Floating-point operations of the factorisation.
         estimated_error: Root mean square error of a row of the matrix, relative to its small
             eigenvalues, measured against exact kernel rows. Comparable to `tolerance`.
@@ -32,6 +33,7 @@ class Diagnostics:
     degree: int | None
     entries_per_row: float
     factor_entries_per_row: float
+    assembly_flops: float
     factor_flops: float
     estimated_error: float
     jitter: float

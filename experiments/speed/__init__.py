@@ -1,0 +1,1 @@
+"""Benchmarks of single operations, each beside a peer in the same run."""
