@@ -1,0 +1,19 @@
+"""Layer 6: BoTorch's model and Thompson sampling, on the compressed factor."""
+
+try:
+    import botorch  # noqa: F401
+except ModuleNotFoundError as error:
+    if error.name != "botorch":
+        raise
+    raise ModuleNotFoundError(
+        "sampletgp_torch.bo needs BoTorch. In a clone of sampletgp_torch, run: "
+        'pip install ".[botorch]"',
+        name="botorch",
+    ) from error
+
+from . import _paths  # noqa: F401  (registers with BoTorch's dispatchers)
+from ._baseline import select_baseline
+from ._model import SampletSingleTaskGP
+from ._optimizer import ThompsonOptimizer, maximize
+
+__all__ = ["SampletSingleTaskGP", "ThompsonOptimizer", "maximize", "select_baseline"]

@@ -1,0 +1,176 @@
+"""`SingleTaskGP` on the compressed factor."""
+
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
+from botorch.models.utils.assorted import (
+    add_output_dim,
+    fantasize,
+    gpt_posterior_settings,
+    multioutput_to_batch_mode_transform,
+)
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.utils.types import DEFAULT
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
+from linear_operator.operators import BlockDiagLinearOperator
+from torch import Tensor
+
+from .._gp.mixin import SampletModelMixin, _join
+from .._gp.model import wrapped
+from .._system import Compression
+
+
+class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):
+    """BoTorch's `SingleTaskGP`, with its arguments and defaults, for many points in few inputs.
+
+    The two classes have the same `state_dict`.
+
+    Args:
+        train_X: `(*batch, N, d)`.
+        train_Y: `(*batch, N, m)`. Each output has a factor of its own.
+        train_Yvar: `(*batch, N, m)` known noise variances.
+        covar_module: A plain GPyTorch kernel, which the model wraps in a `SampletKernel`.
+        compression: Accuracy and resource options; `Compression()` by default.
+    """
+
+    # A fantasy model keeps its untransformed inputs in pieces, as it does the transformed ones.
+    _original_inputs: Tensor | None = None
+    _original_fantasies: tuple[Tensor, ...] = ()
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        likelihood: Likelihood | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        outcome_transform: Any = DEFAULT,
+        input_transform: InputTransform | None = None,
+        *,
+        compression: Compression | None = None,
+    ) -> None:
+        super().__init__(
+            train_X,
+            train_Y,
+            train_Yvar,
+            likelihood,
+            covar_module,
+            mean_module,
+            outcome_transform,
+            input_transform,
+        )
+        self.covar_module: Kernel = wrapped(self.covar_module, compression, None)
+        if covar_module is None:  # `subset_output` finds parameters by name
+            names = self._subset_batch_dict
+            names["covar_module.base_kernel.raw_lengthscale"] = names.pop(
+                "covar_module.raw_lengthscale"
+            )
+
+    @property
+    def _original_train_inputs(self) -> Tensor | None:
+        if self._original_inputs is None or not self._original_fantasies:
+            return self._original_inputs
+        return _join([self._original_inputs, *self._original_fantasies], 2)
+
+    @_original_train_inputs.setter
+    def _original_train_inputs(self, value: Tensor | None) -> None:
+        self._original_inputs, self._original_fantasies = value, ()
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """As in `SingleTaskGP`, at `(*batch, q, d)` points.
+
+        `Standardize` and the joining of outputs would each hide the covariance in an operator
+        that can only be sampled through a dense root, so both are done here.
+        """
+        self.eval()
+        X = self.transform_inputs(X)
+        with gpt_posterior_settings():
+            if self._num_outputs > 1:
+                X = add_output_dim(X, self._input_batch_shape)[0]
+            normal = self._apply_noise(X, self(X), observation_noise)
+        transforms = _stages(getattr(self, "outcome_transform", None))
+        while transforms and _is_plain_standardize(transforms[-1]):
+            normal = _unstandardized(normal, transforms.pop(), self._num_outputs)
+        if self._num_outputs > 1:
+            normal = _joined_outputs(normal, output_indices)
+        posterior: Posterior = GPyTorchPosterior(normal)
+        for transform in reversed(transforms):
+            posterior = transform.untransform_posterior(posterior, X=X)
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=X)
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """A model that has also seen new observations, and shares the factor and the data.
+
+        Args:
+            X: `(*batch, q, d)`.
+            Y: `(*batch, q, m)`, possibly with further batch dimensions in front.
+            noise: `(*batch, q, m)` variances for a model with `train_Yvar`. As in
+                `SingleTaskGP`, they are in the units of the transformed outcomes.
+        """
+        self.eval()
+        if hasattr(self, "outcome_transform"):
+            Y = self.outcome_transform(Y, X=X)[0]
+        if fantasize.off():
+            self._validate_tensor_args(X=X, Y=Y, Yvar=noise, strict=False)
+        if self._num_outputs > 1:
+            X, Y, noise = multioutput_to_batch_mode_transform(X, Y, self._num_outputs, noise)
+        else:
+            Y, noise = Y.squeeze(-1), None if noise is None else noise.squeeze(-1)
+        model = self.get_fantasy_model(self.transform_inputs(X), Y, noise=noise, **kwargs)
+        if hasattr(self, "input_transform"):
+            model._original_fantasies = (*self._original_fantasies, X.detach().clone())
+        shape = model._aug_batch_shape = model.train_batch_shape
+        model._input_batch_shape = shape[:-1] if self._num_outputs > 1 else shape
+        return model
+
+
+def _stages(transform: OutcomeTransform | None) -> list[OutcomeTransform]:
+    if isinstance(transform, ChainedOutcomeTransform):
+        return [stage for part in transform.values() for stage in _stages(part)]
+    return [] if transform is None else [transform]
+
+
+def _is_plain_standardize(transform: OutcomeTransform) -> bool:
+    return type(transform) is Standardize and transform._outputs is None
+
+
+def _unstandardized(
+    normal: MultivariateNormal, transform: OutcomeTransform, num_outputs: int
+) -> MultivariateNormal:
+    """Rescale a `(*batch, q)` distribution, or `(*batch, m, q)` for several outputs."""
+    offset, scale = (
+        values.mT if num_outputs > 1 else values.squeeze(-1)
+        for values in (transform.means, transform.stdvs)
+    )
+    covariance = normal.lazy_covariance_matrix * scale.square().unsqueeze(-1)
+    return MultivariateNormal(offset + scale * normal.loc, covariance)
+
+
+def _joined_outputs(normal: MultivariateNormal, outputs: list[int] | None) -> MultivariateNormal:
+    """From `(*batch, m, q)` to independent `(*batch, q, m)` outputs, or a choice of them."""
+    mean, covariance = normal.loc, normal.lazy_covariance_matrix
+    if outputs:
+        index = torch.tensor(outputs, device=mean.device)
+        mean, covariance = mean[..., index, :], covariance[..., index, :, :]
+    if mean.size(-2) == 1:
+        return MultivariateNormal(mean[..., 0, :], covariance[..., 0, :, :])
+    blocks = BlockDiagLinearOperator(covariance)
+    return MultitaskMultivariateNormal(mean.mT, blocks, interleaved=False)
