@@ -7,9 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from matplotlib import cbook
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from numpy.typing import NDArray
 
 from sampletgp_torch import SampletGP, fit
 
@@ -19,6 +22,7 @@ from .scores import probabilistic_scores
 
 _DEFAULT_POINTS = 20_000
 _ALWAYS_HELD_OUT = 2_000
+_CLOSE_UP = 64  # grid points per side
 _KM_PER_DEGREE = 111.2
 
 
@@ -40,20 +44,26 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     fit(model)
     fitted = time.perf_counter()
-    model.eval()
+
+    def predict(where: NDArray[np.intp]) -> MultivariateNormal:
+        return model.likelihood(model(torch.from_numpy(x[where])))
+
+    scored = test[:_ALWAYS_HELD_OUT]
+    close_up = np.arange(len(y)).reshape(elevation.shape)[_close_up(elevation.shape)]
     with torch.no_grad():
-        prediction = model.likelihood(model(torch.from_numpy(x)))
-        mean, sd = shift + scale * prediction.mean.numpy(), scale * prediction.stddev.numpy()
+        mean = shift + scale * predict(np.arange(len(y))).mean.numpy()
+        sd = scale * predict(np.r_[scored, close_up.ravel()]).stddev.numpy()
     predicted = time.perf_counter()
 
     rmse = np.sqrt(np.mean((mean[test] - y[test]) ** 2))
-    coverage = probabilistic_scores(y[test], mean[test], sd[test])["coverage"]
-    print(f"Fit: {fitted - start:.0f} s. All means and variances: {predicted - fitted:.0f} s.")
+    coverage = probabilistic_scores(y[scored], mean[scored], sd[: len(scored)])["coverage"]
+    print(f"Fit: {fitted - start:.0f} s.", end=" ")
+    print(f"{len(mean):,} means and {len(sd):,} variances: {predicted - fitted:.0f} s.")
     print(f"Held-out RMSE: {rmse:.1f} m, on terrain with a standard deviation of {y.std():.0f} m.")
-    print(f"Held-out coverage of the 95% intervals: {coverage:.1%} of {len(test):,} points.")
-    seen = np.full_like(y, np.nan)
-    seen[train] = y[train]
-    save(_picture(x, *(v.reshape(elevation.shape) for v in (seen, mean, sd))), options.output)
+    print(f"Held-out coverage of the 95% intervals: {coverage:.1%} of {len(scored):,} points.")
+    close_sd = sd[len(scored) :].reshape(close_up.shape)
+    figure = _picture(x[train], y[train], x, mean.reshape(elevation.shape), x[close_up], close_sd)
+    save(figure, options.output)
     print(f"Saved {options.output}")
 
 
@@ -83,20 +93,34 @@ def _parse(arguments: Sequence[str] | None, most: int) -> argparse.Namespace:
     return options
 
 
-def _picture(x: Floats, seen: Floats, mean: Floats, sd: Floats) -> Figure:
-    figure, (row,) = panels(3, size=(4.6, 3.5))
-    heights = {"cmap": "terrain", "vmin": np.nanmin(seen), "vmax": np.nanmax(seen)}
-    spread = {"cmap": "magma", "vmax": np.quantile(sd, 0.999)}
-    layers = (
-        (f"{np.isfinite(seen).sum():,} measured elevations", seen, heights),
-        ("posterior mean", mean, heights),
-        ("predictive standard deviation", sd, spread),
-    )
-    for axes, (title, values, colours) in zip(row, layers, strict=True):
-        image = axes.imshow(values, extent=(0, x[:, 0].max(), 0, x[:, 1].max()), **colours)
-        axes.set(title=title, xlabel="km east")
-        figure.colorbar(image, ax=axes, label="m", shrink=0.9)
-    row[0].set_ylabel("km north")
+def _close_up(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The middle of the grid. Uncertainty varies from point to point, too finely for a full map."""
+    return tuple(slice(max((n - _CLOSE_UP) // 2, 0), (n + _CLOSE_UP) // 2) for n in shape)
+
+
+def _picture(
+    train_x: Floats, train_y: Floats, x: Floats, mean: Floats, close_x: Floats, close_sd: Floats
+) -> Figure:
+    figure, ((data, posterior, spread),) = panels(3, size=(4.6, 3.6))
+    heights = {"cmap": "terrain", "vmin": train_y.min(), "vmax": train_y.max()}
+    (width, height), (west, north), (east, south) = x.max(axis=0), close_x[0, 0], close_x[-1, -1]
+
+    dots = data.scatter(*train_x.T, c=train_y, s=3, linewidths=0, **heights)
+    data.set(title=f"{len(train_y):,} measured elevations", ylabel="km north", facecolor="0.15")
+    data.set(xlim=(0, width), ylim=(0, height), aspect="equal")
+
+    surface = posterior.imshow(mean, extent=(0, width, 0, height), **heights)
+    posterior.add_patch(Rectangle((west, south), east - west, north - south, fill=False))
+    posterior.set_title("posterior mean")
+
+    doubt = spread.pcolormesh(close_x[..., 0], close_x[..., 1], close_sd, cmap="magma")
+    spread.scatter(*train_x.T, c="white", s=2, linewidths=0)
+    spread.set(xlim=(west, east), ylim=(south, north), aspect="equal")
+    spread.set_title("standard deviation in the box")
+
+    for axes, colours in ((data, dots), (posterior, surface), (spread, doubt)):
+        axes.set_xlabel("km east")
+        figure.colorbar(colours, ax=axes, label="m", shrink=0.85)
     return figure
 
 

@@ -80,6 +80,7 @@ class Optimizer(Method):
 
 class Compressor(Method):
     compression: Compression
+    noise: NonNegativeFloat = 0.0
 
 
 class Thresholder(Method):

@@ -24,6 +24,7 @@ class Quick(Section):
     sizes: list[PositiveInt] = Field(default=[400], min_length=1)
     steps: PositiveInt = 5
     test_size: PositiveInt = 500
+    seconds: PositiveFloat = 600.0  # leaves the first row time to compile
 
 
 class Rate(Section):

@@ -16,20 +16,29 @@ from .interface import Hyperparameters, Regressor
 from .modules import build_modules
 from .optimize import minimize
 
-_WARM_UP_SIZE = 600
+_WARM_UP_SIZE = 500
+
+
+def paths_taken(compression: samplets.Compression, size: int) -> set[samplets.Compression]:
+    """Options under which a few points go through the same code as up to `size` points do."""
+    if size < compression.dense_below:
+        return {compression}
+    return {compression, replace(compression, dense_below=0)}
 
 
 class SampletRegressor(Regressor[Samplets]):
     def warm_up(self, x: Floats, y: Floats) -> None:
-        if len(y) < self.options.compression.dense_below or len(y) <= _WARM_UP_SIZE:
+        """A step and a prediction on a few points, on each path that the run may take."""
+        if len(y) <= _WARM_UP_SIZE:
             return
-        compression = replace(self.options.compression, dense_below=0)
-        options = self.options.model_copy(update={"compression": compression})
-        trial = SampletRegressor(options, self.spec, Training(protocol="adam", steps=1), self.seed)
-        stride = len(y) // _WARM_UP_SIZE
-        with warnings.catch_warnings(action="ignore"):
-            trial.fit(x[::stride].copy(), y[::stride].copy())
-            trial.predict(x[:_WARM_UP_SIZE], variances=True)
+        some = slice(None, None, len(y) // _WARM_UP_SIZE)
+        training = self.training.model_copy(update={"steps": 1})
+        for compression in paths_taken(self.options.compression, len(y)):
+            options = self.options.model_copy(update={"compression": compression})
+            trial = SampletRegressor(options, self.spec, training, self.seed)
+            with warnings.catch_warnings(action="ignore"):
+                trial.fit(x[some].copy(), y[some].copy())
+                trial.predict(x[:_WARM_UP_SIZE], variances=True)
 
     def fit(self, x: Floats, y: Floats) -> int:
         torch.manual_seed(self.seed)

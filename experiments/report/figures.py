@@ -58,7 +58,8 @@ def add_legend(figure: Figure) -> None:
     for axes in figure.axes:
         lines, labels = axes.get_legend_handles_labels()
         handles |= dict(zip(labels, lines, strict=True))
-    columns = min(len(handles), int(figure.get_figwidth() / 2.3))
+    inches = 0.7 + 0.08 * max(map(len, handles))  # of one column
+    columns = max(min(len(handles), int(figure.get_figwidth() / inches)), 1)
     figure.legend(
         handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False
     )

@@ -1,5 +1,6 @@
 """Pictures: maps of spatial predictions, and sparsity patterns."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,14 @@ from ..runner.results import Results
 from .figures import panels
 from .summary import Entry
 
-_MOST_CELLS = 1000  # per axis, for points that lie on a lattice
-_SCATTERED_CELLS = 150
+_POINTS_PER_CELL = 3
 
 
 def map_figure(data: Dataset, entries: list[Entry], results: Results) -> Figure:
     """The data on top; below, each method's mean, standard deviation and error where tested."""
     figure, grid = panels(3, len(entries) + 1, size=(4.2, 2.5))
     everywhere = np.r_[data.train_x, data.test_x]
-    edges = [_cell_edges(coordinate) for coordinate in everywhere.T]
+    edges = _cell_edges(everywhere)
     predictions = [results.arrays(entry.finished[0]) for entry in entries]
     low, high = np.quantile(np.r_[data.train_y, data.test_y], [0.002, 0.998])
     worst = max(np.quantile(np.abs(p["mean"] - data.test_y), 0.99) for p in predictions)
@@ -34,7 +34,7 @@ def map_figure(data: Dataset, entries: list[Entry], results: Results) -> Figure:
         extent = (edges[0][0], edges[0][-1], edges[1][0], edges[1][-1])
         shown = axes.imshow(image.T, origin="lower", extent=extent, aspect="auto", **colours)
         axes.set_title(title, fontsize="medium")
-        axes.set_facecolor("0.85")
+        axes.set_facecolor("0.7")
         figure.colorbar(shown, ax=axes)
 
     draw(grid[0, 0], "all data", everywhere, np.r_[data.train_y, data.test_y], **level)
@@ -54,13 +54,16 @@ def map_figure(data: Dataset, entries: list[Entry], results: Results) -> Figure:
     return figure
 
 
-def _cell_edges(coordinate: Floats) -> Floats:
-    """One cell per line of a lattice, or a fixed number for scattered points."""
-    low, high = coordinate.min(), coordinate.max()
-    lines = len(np.unique(coordinate))
-    cells = lines if lines <= _MOST_CELLS else _SCATTERED_CELLS
-    margin = (high - low) / max(cells - 1, 1) / 2 or 0.5
-    return np.linspace(low - margin, high + margin, cells + 1)
+def _cell_edges(points: Floats) -> list[Floats]:
+    """One cell per point of a well-filled lattice; otherwise cells that hold a few points each."""
+    lines = [len(np.unique(coordinate)) for coordinate in points.T]
+    if math.prod(lines) > 2 * len(points):
+        lines = [math.isqrt(len(points) // _POINTS_PER_CELL) + 1] * 2
+    edges = []
+    for cells, low, high in zip(lines, points.min(axis=0), points.max(axis=0), strict=True):
+        margin = (high - low) / max(cells - 1, 1) / 2 or 0.5
+        edges.append(np.linspace(low - margin, high + margin, cells + 1))
+    return edges
 
 
 def pattern_figure(entries: list[Entry], results: Results) -> Figure:

@@ -33,6 +33,7 @@ _COLUMNS = {
     "density": "share non-zero",
     "matrix_error": "rel. Frobenius error",
 }
+_NUMERICAL = ("NumericalWarning", "RuntimeWarning", "OptimizationWarning")
 _FINE = {"log_likelihood", "rmse", "mae", "crps", "interval_score"}  # compared with published ones
 
 
@@ -73,9 +74,11 @@ def table(config: Config, entries: list[Entry]) -> str:
 def _number(value: float | None, digits: int) -> str:
     if value is None:
         return ""
-    if value and abs(value) < 1e-3:
+    if value.is_integer():
+        return f"{value:,.0f}"
+    if abs(value) < 1e-3:
         return f"{value:.1e}"
-    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
 
 
 def _note(entry: Entry) -> str:
@@ -89,8 +92,8 @@ def _note(entry: Entry) -> str:
 
 
 def _numerical_warnings(row: Row) -> list[str]:
-    """Notices about interfaces stay in the results file."""
-    return [text for text in row.warnings if "deprecat" not in text.lower()]
+    """Other kinds, which are mostly notices about interfaces, stay in the results file."""
+    return [text for text in row.warnings if text.startswith(_NUMERICAL)]
 
 
 def _warnings(entries: list[Entry]) -> str:
@@ -139,7 +142,8 @@ def _setting(config: Config, rows: list[Row]) -> str:
 
 def _machine(environment: Mapping) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in environment["versions"].items())
+    threading = "".join(f"; {k}={v}" for k, v in environment.get("threading", {}).items())
     return (
         f"{environment['processor']}, {environment['cores']} cores, {environment['memory_gb']} GB, "
-        f"{environment['system']}; {versions}."
+        f"{environment['system']}; {versions}{threading}."
     )

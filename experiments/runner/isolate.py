@@ -22,6 +22,7 @@ from ..errors import Unavailable
 Status = Literal["ok", "timeout", "memory", "failed", "unavailable", "skipped"]
 
 _POLL_SECONDS = 0.02
+_EXIT_SECONDS = 2.0
 # Children are forked from a server that has imported these and computed nothing.
 _PRELOAD = ["torch._dynamo", "experiments.studies.registry"]
 
@@ -70,15 +71,17 @@ def _watch(process: Any, pipe: Connection, seconds: float, memory_gb: float) -> 
                 outcome = Outcome(status="memory", message=f"over {memory_gb:g} GB")
             elif time.monotonic() - start > seconds:
                 outcome = Outcome(status="timeout", message=f"over {seconds:g} s")
-    outcome = outcome or _receive(process, pipe)
     others = (_busy_seconds() - busy_before - own) / (time.monotonic() - start)
+    outcome = outcome or _receive(process, pipe)
     outcome.values["other_load"] = round(max(others, 0.0), 2)
     return outcome
 
 
 def _receive(process: Any, pipe: Connection) -> Outcome:
     try:
-        return pipe.recv()
+        outcome = pipe.recv()
+        process.join(_EXIT_SECONDS)  # lets it release its semaphores
+        return outcome
     except (EOFError, ConnectionError):
         process.join()
         code = process.exitcode

@@ -103,7 +103,7 @@ class Schedule:
         last = tried[-1]
         if last.status in ("timeout", "memory"):
             return f"{last.status} at N = {last.size:,}"
-        if last.status != "ok" or not self.study.grows_with_size(name):
+        if last.status != "ok" or last.disturbed or not self.study.grows_with_size(name):
             return ""
         took, cap = last.values["seconds"], self._limits(name)["seconds"]
         if took > _SHORTEST_TO_PROJECT and took * size / last.size > cap:

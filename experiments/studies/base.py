@@ -20,8 +20,9 @@ class Study(ABC, Generic[Settings]):
 
     def __init__(self, config: Settings, data_dir: Path, quick: bool) -> None:
         if quick:
+            limits = config.limits.model_copy(update={"seconds": config.quick.seconds})
             config = config.model_copy(  # type: ignore[assignment]
-                update={"sizes": config.quick.sizes, "seeds": config.seeds[:1]}
+                update={"sizes": config.quick.sizes, "seeds": config.seeds[:1], "limits": limits}
             )
         self.config = config
         self.quick = quick

@@ -36,17 +36,20 @@ class MatrixCompression(Study[CompressionStudy]):
 
     @staticmethod
     def measure(config: CompressionStudy, name: str, problem: Floats, seed: int) -> Outcome:
+        method = config.methods[name]
+
         def compress(points: Floats) -> Any:
             base = stationary_kernel(config.kernel)
             base.lengthscale = torch.tensor(config.lengthscale, dtype=torch.float64)
-            kernel = samplets.SampletKernel(base, config.methods[name].compression)
-            return kernel(torch.from_numpy(points)).evaluate_kernel().compressed_matrix()
+            kernel = samplets.SampletKernel(base, method.compression)
+            operator = kernel(torch.from_numpy(points)).evaluate_kernel()
+            return operator.add_jitter(method.noise).compressed_matrix()
 
         compress(problem[:_BLOCK])  # loads the compiled code
         start = time.perf_counter()
         matrix, basis = compress(problem)
         values = {"seconds": time.perf_counter() - start, "memory_gb": peak_memory_gb()}
-        matrix = scipy.sparse.csr_array(matrix)
+        matrix = scipy.sparse.csr_array(matrix - method.noise * scipy.sparse.eye(len(problem)))
         matrix.eliminate_zeros()
         values |= {
             "entries_per_row": matrix.nnz / len(problem),

@@ -1,21 +1,23 @@
 """Bayesian optimisation of the negative Ackley function (section 6.3 of the thesis)."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from sampletgp_torch import Compression
+
 from ..config.schema import OptimizationStudy
 from ..data.sources import Source
 from ..data.synthetic import ACKLEY_RADIUS, negative_ackley
 from ..methods.interface import require
+from ..methods.samplets import paths_taken
 from ..runner.isolate import Outcome, peak_memory_gb
 from .base import Study, chosen_values
 
-_WARM_UP_BUDGET = 600
+_WARM_UP_BUDGET = 300
 
 
 class Optimization(Study[OptimizationStudy]):
@@ -30,7 +32,7 @@ class Optimization(Study[OptimizationStudy]):
 
     @staticmethod
     def measure(config: OptimizationStudy, name: str, problem: int, seed: int) -> Outcome:
-        bo = require("sampletgp_torch.bo", "'sampletgp_torch[botorch]'")
+        bo = require("sampletgp_torch.bo", "botorch")
         method = config.methods[name]
         bounds = ACKLEY_RADIUS * torch.tensor([[-1.0], [1.0]]).double().repeat(1, config.dimension)
         evaluated_at: list[float] = []
@@ -39,28 +41,24 @@ class Optimization(Study[OptimizationStudy]):
             evaluated_at.extend([time.perf_counter()] * len(x))
             return torch.from_numpy(negative_ackley(x.numpy()))
 
-        options = {"gamma": method.gamma, "seed": seed, "progress": False}
-        if problem > max(method.compression.dense_below, _WARM_UP_BUDGET):
-            compressed = replace(method.compression, dense_below=0)
-            batch = _WARM_UP_BUDGET // 2
-            bo.maximize(
+        def maximize(budget: int, batch_size: int, compression: Compression) -> Any:
+            evaluated_at.clear()
+            return bo.maximize(
                 objective,
                 bounds,
-                _WARM_UP_BUDGET,
-                batch_size=batch,
-                compression=compressed,
-                **options,
+                budget,
+                batch_size=batch_size,
+                gamma=method.gamma,
+                compression=compression,
+                seed=seed,
+                progress=False,
             )
-            evaluated_at.clear()
+
+        if problem > _WARM_UP_BUDGET:  # load the compiled code of each path that the run takes
+            for compression in paths_taken(method.compression, problem):
+                maximize(_WARM_UP_BUDGET, _WARM_UP_BUDGET // 3, compression)
         start = time.perf_counter()
-        result = bo.maximize(
-            objective,
-            bounds,
-            problem,
-            batch_size=config.batch_size,
-            compression=method.compression,
-            **options,
-        )
+        result = maximize(problem, config.batch_size, method.compression)
         regret = -result.y.numpy().ravel()
         values = {
             "seconds": time.perf_counter() - start,

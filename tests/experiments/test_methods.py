@@ -51,7 +51,7 @@ COMPRESSED = {"type": "samplets", "compression": {"dense_below": 0}}
         ({"type": "cg"}, model(), ADAM, 1, 0.1),
         ({"type": "kiss"}, model("rbf"), ADAM, 1, 0.1),
         ({"type": "sgpr", "inducing": SIZE}, model(), Training(protocol="fixed"), 2, 0.1),
-        ({"type": "svgp"}, model("rbf"), Training(protocol="fixed"), 1, 0.02),
+        ({"type": "svgp", "inducing": SIZE}, model(), Training(protocol="fixed", steps=1), 2, 1e-3),
         (EVERY_NEIGHBOR, model(mean="linear", ard=True), ADAM, 2, 1e-5),
         (EVERY_NEIGHBOR, model("matern52", mean=3.0), ADAM, 2, 1e-5),
         (EVERY_NEIGHBOR, model("matern12"), Training(protocol="fixed"), 2, 1e-5),

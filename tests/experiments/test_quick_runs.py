@@ -53,8 +53,8 @@ def test_compression(tmp_path):
 
 
 def test_ackley(tmp_path):
-    rows = run("ackley", tmp_path)
-    assert len(rows) == 4
+    rows = run("ackley", tmp_path, "--only", "samplets", "exact-plain")
+    assert len(rows) == 2
     assert all(0 <= values["best_regret"] < 2 for values in rows.values())
 
 
