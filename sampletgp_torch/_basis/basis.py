@@ -106,7 +106,7 @@ class Basis:
     @classmethod
     def from_arrays(cls, plain: dict[str, Any]) -> "Basis":
         tree = ClusterTree(_scaled(plain["points"], plain["scales"]), *plain["tree"])
-        return cls(**plain | {"tree": tree})
+        return replace(cls(**plain), tree=tree)
 
     def coordinates_of(self, points: Floats) -> Floats:
         """`(n, d)` points in the units of the tree."""

@@ -22,6 +22,8 @@ class SampletBasis:
         degree: Highest total degree of the vanishing moments.
     """
 
+    _basis: Basis
+
     def __init__(self, points: Tensor | np.ndarray, degree: int = 3) -> None:
         if not isinstance(degree, Integral) or degree < 0:
             raise ValueError(f"degree must be a whole number, 0 or more, not {degree!r}.")

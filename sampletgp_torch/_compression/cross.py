@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._basis.basis import Basis
+from .._basis.basis import Basis, level_of
 from .._basis.tree import ClusterTree
 from .._native.threads import spans
 from .._native.types import Floats, Ints, Mask
@@ -14,11 +14,24 @@ from .kernel import KernelFunction
 from .matrix import Plan
 from .pairs import SEPARATION, band_width, interpolation_error
 
+_GROUP_ENTRIES = 2**22  # a group's points times the training points among them
+_SMALLEST_GROUP = 16
+_CENSUS_LEVEL = 8
+
 
 def compact_groups(basis: Basis, test: Floats, size: int) -> list[Ints]:
-    """Rows of `(M, d)` points, in groups of at most `size` neighbours."""
-    tree = ClusterTree.build(basis.coordinates_of(test), size)
-    return np.split(tree.order, tree.edges[1:-1])
+    """Rows of `(M, d)` points in groups of at most `size` neighbours; fewer where they spread."""
+    tree, train = ClusterTree.build(basis.coordinates_of(test), _SMALLEST_GROUP), basis.tree
+    census = level_of(min(_CENSUS_LEVEL, train.depth))
+    clusters, starts = np.ones(1, np.int64), []
+    for level in range(tree.depth + 1):
+        low, high, sizes = tree.low[clusters, None], tree.high[clusters, None], tree.sizes[clusters]
+        among = ((low <= train.high[census]) & (train.low[census] <= high)).all(axis=2)
+        done = (sizes <= size) & (sizes * (among @ train.sizes[census]) <= _GROUP_ENTRIES)
+        done |= level == tree.depth
+        starts.append(tree.edges[(clusters[done] << (tree.depth - level)) - tree.num_leaves])
+        clusters = (2 * clusters[~done, None] + np.arange(2)).ravel()
+    return np.split(tree.order, np.sort(np.concatenate(starts))[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +105,7 @@ class CrossCovariance:
                 good = error(coefficients) <= self.tolerance**2
                 done[done], coefficients = good, coefficients[good]
             yield clusters, done, coefficients
-            clusters = (2 * clusters[~done, None] + [0, 1]).ravel()
+            clusters = (2 * clusters[~done, None] + np.arange(2)).ravel()
             if not len(clusters):
                 return
 

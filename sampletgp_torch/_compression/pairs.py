@@ -50,8 +50,8 @@ class Pairs:
         return own[order], partners[order], listed[order]
 
     def children(self) -> "Pairs":
-        rows = (2 * self.rows[:, None] + [0, 0, 1, 1]).ravel()
-        columns = (2 * self.columns[:, None] + [0, 1, 0, 1]).ravel()
+        rows = (2 * self.rows[:, None] + np.arange(4) // 2).ravel()
+        columns = (2 * self.columns[:, None] + np.arange(4) % 2).ravel()
         return Pairs(rows, columns, np.arange(len(rows)) // 4)[rows >= columns]
 
 

@@ -84,7 +84,7 @@ def _slots_below(blocks: BlockTree, level: int, above: Slots | None, handed: Int
             found.append(keys)
     heirs = np.empty((2, 0), np.int64)
     if above is not None:
-        heirs = (2 * above.rows[handed] + [[0], [1]]) << 32 | above.columns[handed]
+        heirs = (2 * above.rows[handed] + np.arange(2)[:, None]) << 32 | above.columns[handed]
     keys = _distinct(np.sort(np.concatenate([*found, heirs.ravel()])))
     inherited = np.full(len(keys), -1)
     inherited[np.searchsorted(keys, heirs)] = handed
@@ -147,7 +147,7 @@ def _is_ancestor(coarse: Ints, fine: Ints) -> Mask:
 
 def _prune(levels: list[Slots], numbers: list[Ints]) -> tuple[list[Slots], list[Ints]]:
     """Only the slots that hold a tile, or hand down to one that does."""
-    needed = [(table >= 0).any(axis=(1, 2)) for table in numbers]
+    needed = [table.max(axis=(1, 2), initial=-1) >= 0 for table in numbers]
     for level in reversed(range(1, len(levels))):
         sources = levels[level].inherited[needed[level]]
         needed[level - 1][sources[sources >= 0]] = True

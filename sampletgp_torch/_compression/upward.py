@@ -80,7 +80,7 @@ def ascend(
         operands = _operands(blocks.near[level][chunk], out.near[level], chunk)
         _split(stacked[chunk], basis.rotation, *operands, above)
 
-    stacked = np.empty(0)
+    stacked = np.empty((0, 2 * m, 2 * m))
     for level in reversed(range(depth + 1)):
         above = np.zeros((len(blocks.near[level - 1]) if level else 1, 2 * m, 2 * m))
         pairs, pieces = _evaluated(blocks, out, level)
@@ -106,8 +106,8 @@ def ascend_adjoint(
     Cotangents are blocks of one symmetric matrix, so a pair off the diagonal counts twice.
     """
     tree, m, depth = basis.tree, basis.num_scaling, basis.tree.depth
-    remainders = np.bincount(blocks.resolved, cotangent.spread, len(blocks.resolved))
-    remainders *= _share_of_trace(basis, blocks)
+    totals = np.bincount(blocks.resolved, cotangent.spread, len(blocks.resolved))
+    remainders = totals * _share_of_trace(basis, blocks)
     on_diagonal = np.repeat(remainders[blocks.resolved[tree.num_leaves :]], np.diff(tree.edges))
     gradients = [kernel.pull_back_diagonal(basis.points.take(tree.order, 0), on_diagonal)]
     noise = np.zeros(len(basis.points))

@@ -21,8 +21,11 @@ class Factor(Protocol):
     def color(self, rhs: Floats) -> Floats:
         """`R rhs`, both `(n, k)`."""
 
-    def inverse_forms(self, rows: Ints, values: Floats) -> Floats:
-        """`(k,)` diagonal of `Bᵀ A⁻¹ B`, for `B` zero but for `(r, k)` values in `(r,)` rows."""
+    def inverse_forms(self, rows: Ints, values: Floats, tolerance: float) -> Floats:
+        """`(k,)` diagonal of `Bᵀ A⁻¹ B`, for `B` zero but for `(r, k)` values in `(r,)` rows.
+
+        Its columns may be changed by a root mean square norm of `tolerance`.
+        """
 
     def selected_inverse(self) -> Floats:
         """The tiles of `A⁻¹` on `A`'s pattern."""

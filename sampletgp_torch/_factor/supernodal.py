@@ -9,6 +9,7 @@ from .._native.threads import parallel_map, spans, thread_count
 from .._native.tiles import TilePattern
 from .._native.types import Floats, Ints
 from . import substitution
+from .forms import inverse_forms
 from .numeric import factor_panels, invert_panels
 from .symbolic import Structure, analyze
 
@@ -46,15 +47,8 @@ class SupernodalFactor:
     def color(self, rhs: Floats) -> Floats:
         return self._sweep(substitution.multiply, rhs)[self._structure.place]
 
-    def inverse_forms(self, rows: Ints, values: Floats) -> Floats:
-        structure = self._structure
-        columns = structure.place[rows]
-        reached = substitution.reached(structure.parent, structure.owner[columns])
-        where = np.cumsum(reached[structure.owner]) - 1
-        x = np.zeros((where[-1] + 1, values.shape[1]))
-        x[where[columns]] = values
-        substitution.forward(structure.panels, self._storage, np.flatnonzero(reached), where, x)
-        return np.einsum("ij,ij->j", x, x)
+    def inverse_forms(self, rows: Ints, values: Floats, tolerance: float) -> Floats:
+        return inverse_forms(self._structure, self._storage, rows, values, tolerance)
 
     def selected_inverse(self) -> Floats:
         values, storage = np.zeros(self._pattern.shape), self._storage

@@ -51,7 +51,7 @@ def parallel_map(
     function: Callable[[_Task], _Result], tasks: Sequence[_Task], *, parallel: bool = True
 ) -> list[_Result]:
     """Apply `function` to every task, on all threads if `parallel`; results keep their order."""
-    if not parallel:
+    if not parallel or len(tasks) < 2:
         with serial_blas():
             return [function(task) for task in tasks]
     results: dict[int, _Result] = {}

@@ -194,7 +194,9 @@ class Evaluation:
         noise = self.noise + jitter
         needs_anchors = self.predicting and limit > 5 * self.options.tolerance * noise.min()
         error = max(limit, self._floor) if self.options.tolerance else 0.0
-        resolution = Resolution(error, self._eigenvalue, bool(needs_anchors))
+        resolution = Resolution(
+            error, self.options.tolerance, self._eigenvalue, bool(needs_anchors)
+        )
         return SampletSystem(matrix, factor, self.kernel, noise, resolution, self.seconds)
 
     def _verify(self, system: SampletSystem, error: float, jitter: float) -> tuple[float, float]:

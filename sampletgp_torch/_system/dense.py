@@ -1,17 +1,20 @@
 """Dense Cholesky, for problems too small to gain from compression."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import scipy.linalg as linalg
 
 from .._compression.exact import exact_matrix, exact_product, exact_pull_back, exact_pull_back_left
 from .._compression.kernel import KernelFunction
-from .._native.threads import spans
+from .._native.threads import serial_blas, spans
 from .._native.types import Floats
 from .interface import Diagnostics, Gradient
 from .jitter import factor_with_jitter
 from .timing import timed
 
 _CHUNK_ENTRIES = 2**22
+_THREADED_FROM = 1024  # below this size, BLAS's threads cost more in waiting than they gain
 _CAUSE = (
     "The noise is too small for float64 at these hyperparameters, or the kernel is not a valid "
     "covariance: raise the likelihood's lower bound on the noise."
@@ -25,6 +28,7 @@ class DenseSystem:
         self._points, self._kernel, self._noise = points, kernel, noise
         self._seconds: dict[str, float] = {}
         size = len(points)
+        self._blas = nullcontext if size >= _THREADED_FROM else serial_blas
         with timed(self._seconds, "assembly"):
             matrix = exact_matrix(kernel, points, points)
         diagonal = matrix.diagonal() + noise
@@ -33,7 +37,7 @@ class DenseSystem:
             np.fill_diagonal(matrix, diagonal + jitter)
             return linalg.cholesky(matrix.T, lower=True, check_finite=False)
 
-        with timed(self._seconds, "factorization"):
+        with timed(self._seconds, "factorization"), self._blas():
             try:
                 self._lower, jitter = factorize(0.0), 0.0
             except linalg.LinAlgError:
@@ -56,13 +60,13 @@ class DenseSystem:
         )
 
     def solve(self, rhs: Floats) -> Floats:
-        return linalg.cho_solve((self._lower, True), rhs, check_finite=False)
+        return self.whiten_transposed(self.whiten(rhs))
 
     def whiten(self, rhs: Floats) -> Floats:
-        return linalg.solve_triangular(self._lower, rhs, lower=True, check_finite=False)
+        return self._divide(rhs, "N")
 
     def whiten_transposed(self, rhs: Floats) -> Floats:
-        return linalg.solve_triangular(self._lower, rhs, lower=True, trans="T", check_finite=False)
+        return self._divide(rhs, "T")
 
     def color(self, rhs: Floats) -> Floats:
         return self._lower @ rhs
@@ -71,7 +75,7 @@ class DenseSystem:
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
         points, kernel = self._points, self._kernel
-        with timed(self._seconds, "adjoint"):
+        with timed(self._seconds, "adjoint"), self._blas():
             weights = np.einsum("ik,jk->ij", left, right, optimize=left.shape[1] > 1)
             if logdet_weight:
                 # The inverse's lower triangle serves for both, as the kernel is symmetric.
@@ -97,3 +101,7 @@ class DenseSystem:
             white = self.whiten(exact_matrix(self._kernel, test[chunk], self._points).T)
             out[chunk] = np.einsum("ij,ij->j", white, white)
         return out
+
+    def _divide(self, rhs: Floats, trans: str) -> Floats:
+        with self._blas():
+            return linalg.solve_triangular(self._lower, rhs, trans, lower=True, check_finite=False)

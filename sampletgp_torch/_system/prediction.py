@@ -14,9 +14,10 @@ from .._compression.matrix import Plan
 from .._native.threads import parallel_map, spans
 from .._native.types import Floats, Ints
 
-_GROUP = 128
+_MEAN_GROUP, _VARIANCE_GROUP = 128, 512  # points; variances share work within a group
 _FEW_ENTRIES = 2**23  # so few kernel values are faster to sum directly
 _MOMENT_ENTRIES = 2**25
+_SLACK = 4.0  # for variances, which may err by 2% and meet little of what a column omits
 _ANCHOR_VARIANCE = 0.05  # of the small eigenvalues
 
 
@@ -26,6 +27,7 @@ class Resolution:
 
     Attributes:
         error: Root mean square norm that a row of the error may have.
+        tolerance: The user's, relative to the small eigenvalues.
         eigenvalue: Size of the matrix's small eigenvalues.
         needs_anchors: Whether the error, though small against those, is not against the noise.
             The variance beside a training point is about the noise, so it is then computed from
@@ -33,6 +35,7 @@ class Resolution:
     """
 
     error: float
+    tolerance: float
     eigenvalue: float
     needs_anchors: bool
 
@@ -47,10 +50,13 @@ class Predictor:
 
     def cross_product(self, test: Floats, weights: Floats) -> Floats:
         basis = self.plan.basis
-        if len(test) <= _GROUP or len(test) * len(weights) <= _FEW_ENTRIES:
+        if len(test) <= _MEAN_GROUP or len(test) * len(weights) <= _FEW_ENTRIES:
             return exact_product(self.kernel, test, basis.points, weights)
-        out, groups = np.empty((len(test), weights.shape[1])), compact_groups(basis, test, _GROUP)
-        tolerance = self._tolerance()
+        out, groups = (
+            np.empty((len(test), weights.shape[1])),
+            compact_groups(basis, test, _MEAN_GROUP),
+        )
+        tolerance = self.resolution.error * self._patch_factor()
         for columns in spans(weights.shape[1], _MOMENT_ENTRIES // basis.nodes.size):
             moments = basis.moments(weights[:, columns])
 
@@ -62,33 +68,35 @@ class Predictor:
         return out
 
     def explained_variance(
-        self, test: Floats, noise: Floats, inverse_forms: Callable[[Ints, Floats], Floats]
+        self, test: Floats, noise: Floats, inverse_forms: Callable[[Ints, Floats, float], Floats]
     ) -> Floats:
         """With `d = k(X, x) − A eᵢ` at an anchor `i`, it is `2 k(x, xᵢ) − Aᵢᵢ + dᵀ A⁻¹ d`."""
         out, anchors = np.zeros(len(test)), np.full(len(test), -1)
         if self.resolution.needs_anchors and len(test):
             anchors, out = self._find_anchors(test, noise)
-        tolerance = self._tolerance()
+        resolution, factor = self.resolution, self._patch_factor()
+        loose = max(_SLACK * resolution.tolerance * resolution.eigenvalue, resolution.error)
 
         def add(rows: Ints) -> None:
             anchored = (anchors[rows], noise[anchors[rows]]) if anchors[rows[0]] >= 0 else ()
+            tolerance = factor * (resolution.error if anchored else loose)
             cross = CrossCovariance(self.plan, self.kernel, test[rows], tolerance, *anchored)
-            out[rows] += inverse_forms(*cross.coefficients())
+            out[rows] += inverse_forms(*cross.coefficients(), tolerance)
 
         groups = [
             rows[group]
             for rows in (np.flatnonzero(anchors < 0), np.flatnonzero(anchors >= 0))
             if len(rows)
-            for group in compact_groups(self.plan.basis, test[rows], _GROUP)
+            for group in compact_groups(self.plan.basis, test[rows], _VARIANCE_GROUP)
         ]
         parallel_map(add, groups, parallel=self.kernel.releases_gil)
         return out
 
-    def _tolerance(self) -> float:
+    def _patch_factor(self) -> float:
         """Where many points lie within one smooth patch, variances fall far below the noise."""
         basis, resolved = self.plan.basis, self.plan.blocks.resolved
         patch = basis.tree.sizes[resolved[resolved > 0]].max(initial=len(basis.powers))
-        return self.resolution.error * math.sqrt(len(basis.powers) / patch)
+        return math.sqrt(len(basis.powers) / patch)
 
     def _find_anchors(self, test: Floats, noise: Floats) -> tuple[Ints, Floats]:
         """The training point that nearly determines each test point, or -1; what it explains."""

@@ -8,6 +8,7 @@ from .._compression.exact import exact_matrix
 from .._compression.kernel import KernelFunction
 from .._compression.matrix import CompressedMatrix, assemble_adjoint
 from .._factor import Factor
+from .._native.threads import serial_blas
 from .._native.types import Floats, Ints
 from .interface import Diagnostics, Gradient
 from .prediction import Predictor, Resolution
@@ -46,6 +47,7 @@ class SampletSystem:
         """Keep a solution that the checks have computed and the caller is about to ask for."""
         self._solved = rhs.copy(), solution.copy()
 
+    @serial_blas()
     def solve(self, rhs: Floats) -> Floats:
         if self._solved and np.array_equal(rhs, self._solved[0]):
             return self._solved[1].copy()
@@ -55,16 +57,20 @@ class SampletSystem:
                 self._refine_peaks(rhs, solution)
             return solution
 
+    @serial_blas()
     def whiten(self, rhs: Floats) -> Floats:
         return self._apply(self._factor.whiten, self._basis.transform(rhs) / self._roots)
 
+    @serial_blas()
     def whiten_transposed(self, rhs: Floats) -> Floats:
         white = self._apply(self._factor.whiten_transposed, rhs / self._roots)
         return self._basis.inverse_transform(white)
 
+    @serial_blas()
     def color(self, rhs: Floats) -> Floats:
         return self._basis.inverse_transform(self._apply(self._factor.color, rhs * self._roots))
 
+    @serial_blas()
     def gradient(
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
@@ -86,10 +92,12 @@ class SampletSystem:
             cotangent = CompressedMatrix(self._plan, values, diagonal)
             return Gradient(*assemble_adjoint(cotangent, self._kernel), None)
 
+    @serial_blas()
     def cross_product(self, test: Floats, weights: Floats) -> Floats:
         with timed(self._seconds, "predictive mean"):
             return self._predictor().cross_product(test, weights)
 
+    @serial_blas()
     def explained_variance(self, test: Floats) -> Floats:
         with timed(self._seconds, "predictive variance"):
             return self._predictor().explained_variance(test, self._noise, self._inverse_forms)
@@ -119,9 +127,9 @@ class SampletSystem:
             solution[:, which] = self._solve(rhs[:, which] - columns * heights)
             solution[peaks, which] += heights
 
-    def _inverse_forms(self, rows: Ints, values: Floats) -> Floats:
+    def _inverse_forms(self, rows: Ints, values: Floats, tolerance: float) -> Floats:
         coupled = self._plan.coupled
         places = np.searchsorted(coupled, rows).clip(max=len(coupled) - 1)
         inside = coupled[places] == rows
         alone = np.square(values[~inside] / self._roots[rows[~inside]]).sum(axis=0)
-        return alone + self._factor.inverse_forms(places[inside], values[inside])
+        return alone + self._factor.inverse_forms(places[inside], values[inside], tolerance)

@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 
-from sampletgp_torch._factor import SOLVERS
+from sampletgp_torch._factor import SOLVERS, substitution
 from sampletgp_torch._native.tiles import TilePattern
 
 
@@ -40,9 +40,27 @@ def test_matches_dense(name, groups, reach):
         np.testing.assert_allclose(factor.color(white), rhs, atol=1e-9)
     rows = np.arange(0, len(dense), 97)
     expected = np.diag(rhs[rows].T @ inverse[np.ix_(rows, rows)] @ rhs[rows])
-    np.testing.assert_allclose(factor.inverse_forms(rows, rhs[rows]), expected, rtol=1e-9)
+    np.testing.assert_allclose(factor.inverse_forms(rows, rhs[rows], 0.0), expected, rtol=1e-9)
     selected = pattern.to_scipy(factor.selected_inverse()).toarray()
     np.testing.assert_allclose(selected, inverse * (dense != 0), atol=1e-9)
+
+
+def test_similar_columns_share_their_solve(monkeypatch):
+    pattern, values, dense = random_matrix(400, 0.2)
+    factor, widths, forward = (
+        solver_for("auto", pattern).factorize(values),
+        [],
+        substitution.forward,
+    )
+    monkeypatch.setattr(
+        substitution, "forward", lambda *a: (widths.append(a[-1].shape[1]), forward(*a))
+    )
+    rng, rows = np.random.default_rng(3), np.arange(0, len(dense), 7)
+    columns = rng.normal(size=(len(rows), 4)) @ rng.normal(size=(4, 30))
+    columns += 1e-7 * rng.normal(size=columns.shape)
+    expected = np.diag(columns.T @ np.linalg.inv(dense)[np.ix_(rows, rows)] @ columns)
+    np.testing.assert_allclose(factor.inverse_forms(rows, columns, 1e-4), expected, rtol=1e-5)
+    assert max(widths) == 4
 
 
 def test_solvers_agree_and_reuse_their_analysis():

@@ -1,14 +1,16 @@
 """The kernel matrix plus noise, solved through its sparse factor in the samplet basis."""
 
 import warnings
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from linear_operator.operators import LinearOperator, RootLinearOperator
 from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from linear_operator.utils.warnings import PerformanceWarning
+from scipy.sparse import sparray
 from torch import Tensor
 
+from ..._basis import SampletBasis
 from ..kernels.evaluation import kernel_blocks, kernel_pairs, kernel_product
 from ..kernels.form import KernelForm, RadialForm
 from ..kernels.spectrum import PriorPaths
@@ -18,11 +20,6 @@ from .factorization import FactoredMatrix, Probes
 from .pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
 from .root import FactorRoot
 from .workspace import Workspace, checked_arrays
-
-if TYPE_CHECKING:
-    from scipy.sparse import sparray
-
-    from ... import SampletBasis
 
 _SMALL = 1024  # a dense matrix of this size is cheap, whatever `dense_below` says
 _DENSE_ROUTES = (
@@ -133,7 +130,7 @@ class SampletLinearOperator(PointwiseOperator):
             ]
         return self._factored
 
-    def compressed_matrix(self) -> "tuple[sparray, SampletBasis]":
+    def compressed_matrix(self) -> tuple[sparray, SampletBasis]:
         """The sparse matrix in samplet coordinates, and their basis. Nothing is factored."""
         if self.batch_shape.numel() != 1:
             raise ValueError(f"Select one element of the batch {tuple(self.batch_shape)} first.")
