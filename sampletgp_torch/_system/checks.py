@@ -1,6 +1,8 @@
 """Measuring a compressed matrix against exact kernel rows."""
 
+import copy
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,11 +10,12 @@ import numpy as np
 from .._basis.basis import Basis
 from .._compression.exact import exact_product
 from .._compression.kernel import KernelFunction
-from .._compression.matrix import CompressedMatrix
+from .._compression.matrix import CompressedMatrix, assemble
 from .._native.types import Floats
 
 _ROWS = 64
 _LEAVES = 32
+_STRETCH = 0.01
 
 
 def rms(values: Floats) -> float:
@@ -38,8 +41,25 @@ class Probe:
 
     def row_error(self, matrix: CompressedMatrix, kernel: KernelFunction, noise: Floats) -> float:
         """Root mean square norm of a row of the matrix's error."""
+        return rms(self._errors(matrix, kernel, noise))
+
+    def error_slope(self, matrix: CompressedMatrix, kernel: KernelFunction, noise: Floats) -> float:
+        """The same for the error's derivative in the logarithm of the lengthscales.
+
+        The gradient has this error. It is many times the matrix's where what was dropped decays
+        fast, as for the RBF kernel.
+        """
+        basis = self.basis
+        stretched = basis.points + _STRETCH * (basis.points - basis.points.mean(axis=0))
+        twin = copy.copy(self)
+        twin.basis = replace(basis, points=stretched)  # samplets and nodes are those of `basis`
+        moved = assemble(replace(matrix.plan, basis=twin.basis), kernel, noise)
+        change = twin._errors(moved, kernel, noise) - self._errors(matrix, kernel, noise)
+        return rms(change) / _STRETCH
+
+    def _errors(self, matrix: CompressedMatrix, kernel: KernelFunction, noise: Floats) -> Floats:
         product = self.basis.inverse_transform(matrix.multiply(self._coefficients)[:, None])
-        return rms(self.residual(kernel, noise, self.vector, product))
+        return self.residual(kernel, noise, self.vector, product)
 
     def residual(self, kernel: KernelFunction, noise: Floats, x: Floats, rhs: Floats) -> Floats:
         """Sampled rows of the exact `A x − rhs`, for `(N, k)` columns."""

@@ -25,8 +25,10 @@ from .samplet import SampletSystem
 from .timing import timed
 
 _ATTEMPTS = 5
-_AIM = 0.5  # a new pattern aims below the limit, so that it survives a few optimiser steps
+# A new pattern aims at, and may use, these shares of the limit, so that it survives a few steps.
+_AIM, _FULL = 0.5, 0.8
 _WASTEFUL = 8.0  # a pattern that has become this much too accurate is replaced by a sparser one
+_USUAL_SLOPE, _STEEPEST = 4.0, 10.0  # the limit allows for the first; tightening ends at the second
 _BREAKDOWN = 30.0  # tightening after an indefinite matrix
 _ROUNDING = 4e-15  # row error that float64 leaves, per √N and unit of kernel variance
 
@@ -46,12 +48,14 @@ class Layout:
 
     Attributes:
         usage: Measured error over its limit, when the plan was new.
+        steepness: How much tighter than for the value the gradient needs it, by `error_slope`.
         strictness: How much tighter than first guessed the latest evaluation had to be.
     """
 
     plan: Plan
     solver: Solver
     usage: float
+    steepness: float
     strictness: float = 1.0
 
 
@@ -78,17 +82,20 @@ class Evaluation:
                 )
             self._eigenvalue = self.probe.small_eigenvalue(self.kernel, self.noise)
         self._floor = _ROUNDING * math.sqrt(len(points)) * (self._variance + self.noise.max())
+        self._steepness = 1.0
         self._fixed = self.options.eta is not None or self.options.threshold is not None
 
     def run(self, layout: Layout | None) -> tuple[SampletSystem, Layout]:
         """Factor on `layout` if that is still accurate enough, else on a new one."""
-        strictness = layout.strictness if layout else 1.0
+        strictness, self._steepness = (
+            (layout.strictness, layout.steepness) if layout else (1.0, 1.0)
+        )
         for attempt in itertools.count(1):
             limit = self._limit(self._eigenvalue) / strictness
             kept = self._reuse(layout, limit) if layout else None
             if kept is None or layout is None:
                 matrix, error = self.compress(limit)
-                layout = self._analyze(matrix.plan, error / max(limit, self._floor))
+                layout = self._analyze(matrix.plan, self._usage(error, limit))
             else:
                 matrix, error = kept
             final = self._fixed or attempt == _ATTEMPTS or limit <= self._floor
@@ -133,16 +140,25 @@ class Evaluation:
         """The matrix on a new plan whose row error is within `limit`, and that error."""
         limit = self._limit(self._eigenvalue) if limit is None else limit
         limit = max(limit, self._floor) if self.options.tolerance else 0.0
-        aim, options = _AIM * limit, self.options
+        aim, options = _AIM * limit / self._steepness, self.options
         for _ in range(_ATTEMPTS):
             rule = Rule(aim, options.eta, options.threshold, options.max_memory)
             with timed(self.seconds, "pattern"):
                 matrix = compress(self.probe.basis, self.kernel, self.noise, rule)
             error = self._measure(matrix)
-            if error <= limit or self._fixed or aim < _AIM * self._floor:
+            if self._fixed or aim < _AIM * self._floor:
                 break
-            aim *= _AIM * limit / error
+            if not self.predicting and self._floor * _STEEPEST < error <= limit:
+                with timed(self.seconds, "checks"):
+                    slope = self.probe.error_slope(matrix, self.kernel, self.noise) / error
+                self._steepness = min(max(slope / _USUAL_SLOPE, 1.0), _STEEPEST)
+            if (usage := self._usage(error, limit)) <= _FULL:
+                break
+            aim *= _AIM / usage
         return matrix, error
+
+    def _usage(self, error: float, limit: float) -> float:
+        return error / max(limit / self._steepness, self._floor)
 
     def _limit(self, eigenvalue: float) -> float:
         """The row error allowed beside small eigenvalues of this size."""
@@ -157,7 +173,7 @@ class Evaluation:
         with timed(self.seconds, "assembly"):
             matrix = assemble(layout.plan, self.kernel, self.noise)
         error = self._measure(matrix)
-        usage = error / max(limit, self._floor)
+        usage = self._usage(error, limit)
         too_coarse = usage > max(1.0, layout.usage / _AIM if self._fixed else 0.0)
         too_fine = usage < layout.usage / _WASTEFUL and self.options.tolerance > 0
         return None if too_coarse or too_fine else (matrix, error)
@@ -170,7 +186,7 @@ class Evaluation:
         with timed(self.seconds, "ordering"):
             solver = SOLVERS[self.options.solver](plan.pattern)
         require_memory(solver.peak_bytes, self.options.max_memory, "The sparse Cholesky factor")
-        return Layout(plan, solver, usage)
+        return Layout(plan, solver, usage, self._steepness)
 
     def _factor(self, solver: Solver, matrix: CompressedMatrix) -> Factor:
         if not matrix.diagonal.min() > 0:

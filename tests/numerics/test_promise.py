@@ -151,13 +151,14 @@ def test_noise_below_rounding_says_so():
 def test_an_optimisers_wanderings_keep_the_promise():
     model = make_model(point_set("uniform", 700, 2), 2.5)
     matern, rng, reused = model.covar_module.base_kernel.base_kernel, np.random.default_rng(0), []
-    for _ in range(8):
+    for _ in range(7):
         lengthscale, noise = 10 ** rng.uniform(-2.5, 1.5), 10 ** rng.uniform(-4, 0.5)
-        for nudge in (1.0, 1.03):
+        for nudge in (1.0, 1.02, 1.04):
             matern.lengthscale, model.likelihood.noise = lengthscale * nudge, noise * nudge
             assert_likelihood_promise(model, log_likelihood(model))
             reused.append(model.diagnostics.reused_pattern)
-    assert all(reused[1::2]) and not all(reused[2::2])
+    # The second step after a jump may still drop a pattern that turned out needlessly fine.
+    assert all(reused[2::3]) and not all(reused[3::3])
 
 
 def errors(model, test):
