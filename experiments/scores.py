@@ -7,6 +7,7 @@ from scipy.stats import norm
 from .data.dataset import Dataset, Floats
 
 _OUTSIDE = 0.05  # the intervals are central 95% intervals
+_PROBES = 200_000
 
 
 def point_scores(data: Dataset, mean: Floats) -> dict[str, float]:
@@ -33,8 +34,15 @@ def probabilistic_scores(y: Floats, mean: Floats, sd: Floats) -> dict[str, float
     }
 
 
-def geometry(points: Floats, probes: Floats) -> dict[str, float]:
-    """Fill distance (its supremum taken over `probes`), separation radius and mesh ratio."""
+def geometry(data: Dataset) -> dict[str, float]:
+    """Fill distance, separation radius and mesh ratio of the training points.
+
+    The domain is the bounding box of all points. The fill distance is a maximum over a sample of
+    it, and so a few per cent short of the supremum.
+    """
+    points, everywhere = data.train_x, np.r_[data.train_x, data.test_x]
+    low, high = everywhere.min(axis=0), everywhere.max(axis=0)
+    probes = np.random.default_rng(0).uniform(low, high, (_PROBES, len(low)))
     tree = KDTree(points)
     fill = float(tree.query(probes)[0].max())
     separation = float(tree.query(points, k=2)[0][:, 1].min() / 2)

@@ -41,9 +41,9 @@ def rastrigin_data(
 
 
 def lattice_data(size: int, noise_sd: float, seed: int) -> Dataset:
-    """`kinked` at the cell centres of (-1, 1)³, tested by the trapezoidal rule."""
-    train_x = 2 * cell_centres(size, dimension=3) - 1
-    test_x = _grid(np.linspace(-1, 1, _QUADRATURE_NODES), 3)
+    """`kinked` on a lattice that spans [-1, 1]³, tested by the trapezoidal rule."""
+    train_x = 2 * unit_lattice(size, dimension=3) - 1
+    test_x = 2 * unit_lattice(_QUADRATURE_NODES**3, dimension=3) - 1
     edge = np.r_[0.5, np.ones(_QUADRATURE_NODES - 2), 0.5]
     weights = functools.reduce(np.multiply.outer, [edge] * 3).ravel()
     rng = np.random.default_rng(seed)
@@ -52,17 +52,13 @@ def lattice_data(size: int, noise_sd: float, seed: int) -> Dataset:
     return Dataset(train_x, train_y, test_x, test_y, truth, weights)
 
 
-def cell_centres(size: int, dimension: int) -> Floats:
-    """`size` equispaced points in the open unit cube."""
+def unit_lattice(size: int, dimension: int) -> Floats:
+    """`size` equispaced points in the unit cube, its boundary included."""
     side = round(size ** (1 / dimension))
     if side**dimension != size:
         raise InputError(
             f"A lattice in {dimension} dimensions cannot have {size} points; "
             f"the nearest size is {side**dimension}."
         )
-    return _grid((np.arange(side) + 0.5) / side, dimension)
-
-
-def _grid(axis: Floats, dimension: int) -> Floats:
-    mesh = np.meshgrid(*[axis] * dimension, indexing="ij")
+    mesh = np.meshgrid(*[np.linspace(0, 1, side)] * dimension, indexing="ij")
     return np.stack(mesh, axis=-1).reshape(-1, dimension)

@@ -10,7 +10,6 @@ import torch
 import sampletgp_torch as samplets
 
 from ..config.methods import Samplets
-from ..config.model import Training
 from ..data.dataset import Floats
 from .interface import Hyperparameters, Regressor
 from .modules import build_modules

@@ -14,7 +14,7 @@ import sampletgp_torch as samplets
 from ..config.schema import CompressionStudy
 from ..data.dataset import Floats
 from ..data.sources import Source
-from ..data.synthetic import cell_centres
+from ..data.synthetic import unit_lattice
 from ..methods.dense import correlation
 from ..methods.modules import stationary_kernel
 from ..runner.isolate import Outcome, peak_memory_gb
@@ -28,7 +28,7 @@ class MatrixCompression(Study[CompressionStudy]):
     """The points are a lattice in the unit square."""
 
     def _open(self, data_dir: Path) -> Source:
-        return Source(lambda size, seed: cell_centres(size, dimension=2))
+        return Source(lambda size, seed: unit_lattice(size, dimension=2))
 
     def settings(self, name: str) -> Any:
         config = self.config

@@ -83,7 +83,7 @@ class Regression(Study[RegressionStudy]):
             learnt = regressor.hyperparameters()
             values |= _distance_from_dense(model, learnt, x, y, test_x, mean, variance)
         if config.geometry:
-            values |= geometry(problem.train_x, problem.test_x)
+            values |= geometry(problem)
         if name in config.choose_among:
             values["log_likelihood"] = regressor.log_likelihood() - float(np.log(y_scale))
         return Outcome(values, arrays if config.maps else {})

@@ -43,7 +43,7 @@ def test_convergence(config, tmp_path):
     errors = {key: values["relative_error"] for key, values in rows.items()}
     assert errors["cholesky", 216] < errors["cholesky", 64]
     assert errors["samplets", 216] == pytest.approx(errors["cholesky", 216], rel=0.02)
-    assert rows["samplets", 216]["mesh_ratio"] == pytest.approx(3**0.5)
+    assert rows["samplets", 216]["mesh_ratio"] == pytest.approx(3**0.5, rel=0.03)
 
 
 def test_compression(tmp_path):

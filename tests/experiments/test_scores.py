@@ -35,8 +35,8 @@ def test_relative_error_ignores_the_noise_and_rmse_does_not():
 
 def test_lattice_has_the_geometry_and_quadrature_of_a_cube():
     data = lattice_data(64, noise_sd=0, seed=0)
-    expected = {"fill_distance": 3**0.5 / 4, "separation_radius": 1 / 4, "mesh_ratio": 3**0.5}
-    assert geometry(data.train_x, data.test_x) == pytest.approx(expected)
+    expected = {"fill_distance": 3**0.5 / 3, "separation_radius": 1 / 3, "mesh_ratio": 3**0.5}
+    assert geometry(data) == pytest.approx(expected, rel=0.03)
     average = np.average(data.truth, weights=data.weights)
     assert average == pytest.approx(1 / 4.5 + 1 / 3 - 1 / 2, abs=0.005)
 
