@@ -1,7 +1,7 @@
 """What an `ExactGP` must override to never copy its training data per batch of test points."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -14,7 +14,7 @@ from .._system import Diagnostics
 from .kernel import samplet_kernels
 from .likelihood import SampletMultivariateNormal
 from .prediction.strategy import SampletPredictionStrategy
-from .tensors import broadcast, compact, with_batch
+from .tensors import broadcast, compact, concatenate, with_batch
 from .validation import as_points, as_targets
 
 
@@ -71,10 +71,11 @@ class SampletModelMixin(ExactGP):
         parts = [_Observations(self._train_inputs, self._train_targets), *self._fantasies]
         self._fantasies = ()
         self.train_inputs = tuple(
-            with_batch(_join(pieces, 2), batch_shape, 2)
+            with_batch(concatenate(pieces, 2), batch_shape, 2)
             for pieces in zip(*(part.inputs for part in parts), strict=True)
         )
-        self.train_targets = with_batch(_join([p.targets for p in parts], 1), batch_shape, 1)
+        targets = concatenate([part.targets for part in parts], 1)
+        self.train_targets = with_batch(targets, batch_shape, 1)
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
         """Move or convert the model. BoTorch does so, to no effect, at every acquisition call."""
@@ -138,8 +139,3 @@ class SampletModelMixin(ExactGP):
 
 def _batch_shapes(observations: _Observations) -> list[torch.Size]:
     return [observations.targets.shape[:-1], *(x.shape[:-2] for x in observations.inputs)]
-
-
-def _join(pieces: Sequence[Tensor], event_dims: int) -> Tensor:
-    batch_shape = broadcast(*(piece.shape[:-event_dims] for piece in pieces))
-    return torch.cat([with_batch(piece, batch_shape, event_dims) for piece in pieces], -event_dims)

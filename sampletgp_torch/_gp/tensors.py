@@ -1,6 +1,6 @@
 """Between the caller's batched tensors and the unbatched float64 arrays of the layers below."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -46,6 +46,12 @@ def with_batch(tensor: Tensor, batch_shape: tuple[int, ...], event_dims: int) ->
     """A view with that batch shape in front of the last `event_dims` dimensions."""
     shape = (*batch_shape, *tensor.shape[tensor.dim() - event_dims :])
     return tensor if tensor.shape == shape else tensor.expand(shape)
+
+
+def concatenate(pieces: Sequence[Tensor], event_dims: int) -> Tensor:
+    """Join along the first of the last `event_dims` dimensions, broadcasting the batches."""
+    batch_shape = broadcast(*(piece.shape[:-event_dims] for piece in pieces))
+    return torch.cat([with_batch(piece, batch_shape, event_dims) for piece in pieces], -event_dims)
 
 
 def compact(tensor: Tensor, event_dims: int) -> Tensor:

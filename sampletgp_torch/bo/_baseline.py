@@ -1,6 +1,7 @@
 """A baseline for qLogNEI that is small enough to sample jointly."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from botorch.acquisition.objective import (
@@ -16,7 +17,7 @@ from ._checks import require_count
 
 _MARGINAL_SAMPLES = 64  # the highest is about 2.4 standard deviations above the mean
 _JOINT_SAMPLES = 2048
-_SHORTLIST = 1024
+_SHORTLIST = 512
 
 
 @torch.no_grad()
@@ -32,7 +33,7 @@ def select_baseline(
     """The rows of `X` that are most likely to be the best, as `X_baseline` for qLogNEI.
 
     BoTorch's pruning counts the winners of joint samples at all points. Here they are counted
-    on a shortlist of 1,024, those with the highest optimistic bound from their marginals.
+    on a shortlist of 512, those with the highest optimistic bound from their marginals.
 
     Args:
         X: `(N, d)` evaluated points, as the model's `posterior` takes them.
@@ -49,7 +50,7 @@ def select_baseline(
             f"A baseline is chosen for one model, not for a batch {tuple(model.batch_shape)}. "
             "Pass the model from before `fantasize`, or one element of the batch."
         )
-    posterior = model.posterior(X, posterior_transform=posterior_transform)
+    posterior: Any = model.posterior(X, posterior_transform=posterior_transform)
     mean, deviation = posterior.mean, posterior.variance.sqrt()
     if objective is None and mean.size(-1) > 1:
         raise ValueError(

@@ -8,11 +8,13 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from scipy import optimize
 from torch import Tensor
 
+from .._gp.tensors import chunks
 from .._native.types import Floats
+from ._filter import VarianceFilter
 from ._model import SampletSingleTaskGP
 from ._paths import has_wave_prior
 
-_PROBES = 512  # random points, whose largest variance stands for that of the whole box
+_REACH = 5.0  # standard deviations; a sample goes further once in three million times
 _MEAN_CANDIDATES = 4096
 _CLIMBING_STEPS = 50
 
@@ -34,38 +36,35 @@ def thompson_points(
 ) -> Tensor:
     """`(count, d)` maximisers of posterior samples, each among random candidates of its own.
 
-    Only candidates with at least `gamma` times the largest posterior variance are eligible.
+    Only candidates with at least `gamma` times the largest variance among those are eligible.
     """
     candidates = _uniform(bounds, count, num_candidates)
-    if has_wave_prior(model):  # one solve per sample, where its covariance takes one per candidate
-        samples = draw_matheron_paths(model, torch.Size([count]))(candidates)
-    else:
+    eligible = VarianceFilter(model, candidates, gamma)
+    if has_wave_prior(model):
+        samples = _path_samples(model, candidates, eligible)
+    else:  # one solve per candidate, where a path takes one in all
         samples = model.posterior(candidates).rsample()[0, ..., 0]
-    ranked = candidates.take_along_dim(samples.argsort(dim=1, descending=True)[..., None], dim=1)
-    if gamma == 0:
-        return ranked[:, 0]
-    least = gamma * float(_variance(model, _uniform(bounds, _PROBES)).max())
-    return first_uncertain(model, ranked, least)
+    return candidates[torch.arange(count), eligible.argmax(samples)]
 
 
-def first_uncertain(model: SampletSingleTaskGP, ranked: Tensor, least: float) -> Tensor:
-    """From each row of `(S, n, d)` points the first with that variance, else the most uncertain.
+def _path_samples(
+    model: SampletSingleTaskGP, candidates: Tensor, eligible: VarianceFilter
+) -> Tensor:
+    """`(S, n)` values of one path per row of `(S, n, d)`; `-inf` where it cannot have its maximum.
 
-    Variances are computed in growing blocks, and only for the rows that are still undecided.
+    Late in a run, the mean alone rules out all but a few candidates of each row.
     """
-    variances = ranked.new_full(ranked.shape[:2], -1.0)
-    undecided, start = torch.arange(len(ranked)), 0
-    while len(undecided) and start < ranked.size(1):
-        block = slice(start, 4 * start + 2)
-        variances[undecided, block] = _variance(model, ranked[undecided, block])
-        undecided, start = (variances.amax(dim=1) < least).nonzero()[:, 0], block.stop
-    first = variances.clamp_max(least).argmax(dim=1)  # `argmax` takes the first of equals
-    return ranked[torch.arange(len(ranked)), first]
-
-
-def _variance(model: SampletSingleTaskGP, points: Tensor) -> Tensor:
-    posterior = model.posterior(points.flatten(0, -2))
-    return posterior.distribution.lazy_covariance_matrix.diagonal().view(points.shape[:-1])
+    mean = candidates.new_full(candidates.shape[:2], -torch.inf)
+    mean[eligible.possible] = model.posterior(candidates[eligible.possible]).mean[:, 0]
+    reach = _REACH * eligible.ceiling.sqrt()
+    assured = (mean - reach).gather(1, eligible.argmax(mean - reach)[:, None])
+    rows, columns = (mean + reach >= assured).nonzero().unbind(1)
+    paths = draw_matheron_paths(model, torch.Size([len(candidates)]))
+    samples = torch.full_like(mean, -torch.inf)
+    for run in chunks(len(rows), len(candidates)):
+        own = rows[run], columns[run]
+        samples[own] = paths(candidates[own]).gather(0, rows[None, run])[0]
+    return samples
 
 
 def highest_mean(model: SampletSingleTaskGP, bounds: Tensor, observed: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from botorch.models.utils.assorted import (
     gpt_posterior_settings,
     multioutput_to_batch_mode_transform,
 )
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -22,12 +22,13 @@ from gpytorch.means import Mean
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
-from .._gp.mixin import SampletModelMixin, _join
+from .._gp.mixin import SampletModelMixin
 from .._gp.model import wrapped
+from .._gp.tensors import concatenate
 from .._system import Compression
 
 
-class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):
+class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc]
     """BoTorch's `SingleTaskGP`, with its arguments and defaults, for many points in few inputs.
 
     The two classes have the same `state_dict`.
@@ -78,19 +79,19 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):
     def _original_train_inputs(self) -> Tensor | None:
         if self._original_inputs is None or not self._original_fantasies:
             return self._original_inputs
-        return _join([self._original_inputs, *self._original_fantasies], 2)
+        return concatenate([self._original_inputs, *self._original_fantasies], 2)
 
     @_original_train_inputs.setter
     def _original_train_inputs(self, value: Tensor | None) -> None:
         self._original_inputs, self._original_fantasies = value, ()
 
-    def posterior(
+    def posterior(  # type: ignore[override]  # BoTorch's base classes disagree on it
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
+    ) -> GPyTorchPosterior | TransformedPosterior:
         """As in `SingleTaskGP`, at `(*batch, q, d)` points.
 
         `Standardize` and the joining of outputs would each hide the covariance in an operator
@@ -107,7 +108,7 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):
             normal = _unstandardized(normal, transforms.pop(), self._num_outputs)
         if self._num_outputs > 1:
             normal = _joined_outputs(normal, output_indices)
-        posterior: Posterior = GPyTorchPosterior(normal)
+        posterior: Any = GPyTorchPosterior(normal)
         for transform in reversed(transforms):
             posterior = transform.untransform_posterior(posterior, X=X)
         if posterior_transform is None:
@@ -142,7 +143,8 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):
         return model
 
 
-def _stages(transform: OutcomeTransform | None) -> list[OutcomeTransform]:
+def _stages(transform: Any) -> list[Any]:
+    """The outcome transforms of a chain, of a single one or of `None`, in order."""
     if isinstance(transform, ChainedOutcomeTransform):
         return [stage for part in transform.values() for stage in _stages(part)]
     return [] if transform is None else [transform]
@@ -153,7 +155,7 @@ def _is_plain_standardize(transform: OutcomeTransform) -> bool:
 
 
 def _unstandardized(
-    normal: MultivariateNormal, transform: OutcomeTransform, num_outputs: int
+    normal: MultivariateNormal, transform: Standardize, num_outputs: int
 ) -> MultivariateNormal:
     """Rescale a `(*batch, q)` distribution, or `(*batch, m, q)` for several outputs."""
     offset, scale = (

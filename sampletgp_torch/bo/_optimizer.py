@@ -5,7 +5,6 @@ import copy
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from .._gp import fit
 from .._gp.model import wrapped
 from .._gp.validation import as_floating, require_finite
 from .._system import Compression
-from ._checks import as_bounds, as_values, require_count
+from ._checks import as_bounds, as_values, require_count, require_share
 from ._choice import highest_mean, space_filling, thompson_points
 from ._model import SampletSingleTaskGP
 
@@ -66,13 +65,14 @@ class ThompsonOptimizer:
     Args:
         bounds: `(2, d)`, lower and upper. Proposals have its dtype and device.
         batch_size: Points per round.
-        gamma: A candidate needs this share of the largest posterior variance in the box, which
-            keeps the points spread out. 0 turns the filter off.
+        gamma: A candidate needs this share of the largest posterior variance among its sample's
+            candidates, which keeps the points spread out. 0 turns the filter off.
         num_candidates: Per sample; `100 * d` by default.
         kernel: On inputs scaled to the unit cube, for standardised values; it is copied. By
             default a scaled Matérn 5/2 with one lengthscale per input.
-        refit_steps: Optimiser steps on the hyperparameters per round, after a full first fit.
-            0 never fits.
+        refit_steps: Optimiser steps on the hyperparameters per refit; 0 never fits. The
+            first fit, and one after the data have more than doubled, run to convergence.
+        refit_growth: Refit once the data have grown by this share; 0 refits in every round.
         compression: Accuracy and resource options; `Compression()` by default.
         seed: Equal seeds and values give equal proposals. Global generators are left alone.
     """
@@ -86,6 +86,7 @@ class ThompsonOptimizer:
         num_candidates: int | None = None,
         kernel: Kernel | None = None,
         refit_steps: int = 2,
+        refit_growth: float = 0.1,
         compression: Compression | None = None,
         seed: int = 0,
     ) -> None:
@@ -97,10 +98,10 @@ class ThompsonOptimizer:
         require_count("num_candidates", num_candidates)
         require_count("refit_steps", refit_steps, least=0)
         require_count("seed", seed, least=0)
-        if not (isinstance(gamma, Real) and 0 <= gamma <= 1):
-            raise ValueError(f"gamma must be a number from 0 to 1, not {gamma!r}.")
+        require_share("gamma", gamma)
+        require_share("refit_growth", refit_growth)
         self._batch_size, self._gamma, self._num_candidates = batch_size, gamma, num_candidates
-        self._refit_steps, self._seed = refit_steps, seed
+        self._refit_steps, self._refit_growth, self._seed = refit_steps, refit_growth, seed
         kernel = get_matern_kernel_with_gamma_prior(dim) if kernel is None else kernel
         self._modules = {
             "covar_module": wrapped(copy.deepcopy(kernel), compression, None).to(self._box),
@@ -110,7 +111,7 @@ class ThompsonOptimizer:
         self._modules["covar_module"](self._box, diag=True)  # fails now if it does not suit `d`
         self._data = self._box.new_empty(0, dim + 1)  # one tensor, so no interrupt can part x and y
         self._model: SampletSingleTaskGP | None = None
-        self._model_size = self._draws = 0
+        self._fitted_size = self._draws = 0
         self._unevaluated: Tensor | None = None
         self._seconds: list[float] = []
 
@@ -126,21 +127,28 @@ class ThompsonOptimizer:
 
     @property
     def model(self) -> SampletSingleTaskGP:
-        """The model of all the values told so far, refitted if some are new."""
+        """The model of all the values told so far, refitted if that is due."""
         if not len(self._data):
             raise RuntimeError("There is no model yet: tell the optimiser some values first.")
-        if self._model is None or self._model_size < len(self._data):
+        if self._model is None or len(self._model.train_targets) < len(self._data):
             # Fixed bounds keep the earlier rows as they were, so the kernel's tree is updated.
             scaling = Normalize(self._box.size(1), bounds=self._box)
             model = SampletSingleTaskGP(
                 self.x, self.y[:, None], input_transform=scaling, **self._modules
             )
-            if self._refit_steps and self._model is None:
-                fit(model, progress=False)
-            elif self._refit_steps:
-                fit(model, max_iterations=self._refit_steps, warm_start=True, progress=False)
-            self._model, self._model_size = model.eval(), len(self._data)
+            self._refit(model)
+            self._model = model.eval()
         return self._model
+
+    def _refit(self, model: SampletSingleTaskGP) -> None:
+        added = len(self._data) - self._fitted_size
+        if not self._refit_steps or added < self._refit_growth * self._fitted_size:
+            return
+        if added > self._fitted_size:  # so much is new that the old values say little
+            fit(model, progress=False)
+        else:
+            fit(model, max_iterations=self._refit_steps, warm_start=True, progress=False)
+        self._fitted_size = len(self._data)
 
     def ask(self, count: int | None = None) -> Tensor:
         """`(count, d)` new points, `batch_size` by default; Sobol points before any values."""
@@ -232,6 +240,7 @@ def maximize(
     num_candidates: int | None = None,
     kernel: Kernel | None = None,
     refit_steps: int = 2,
+    refit_growth: float = 0.1,
     compression: Compression | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -252,6 +261,7 @@ def maximize(
         num_candidates=num_candidates,
         kernel=kernel,
         refit_steps=refit_steps,
+        refit_growth=refit_growth,
         compression=compression,
         seed=seed,
     )

@@ -4,7 +4,7 @@ Importing this module registers with BoTorch's dispatchers. Other models are pas
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.models import SingleTaskGP
@@ -35,6 +35,7 @@ from .._gp.mixin import SampletModelMixin
 from .._gp.operators.samplet import as_samplet_operator
 from .._gp.prediction.paths import PosteriorPaths
 from .._gp.prediction.posterior import Posterior, TrainedPosterior
+from .._gp.prediction.strategy import SampletPredictionStrategy
 from .._gp.tensors import chunks, numbered, working
 
 _STOCK_FEATURES = 1024
@@ -78,7 +79,7 @@ def _posterior(model: SingleTaskGP) -> Posterior:
         if isinstance(model, SampletModelMixin):
             return model.samplet_strategy().posterior
         model(model.train_inputs[0][..., :1, :])
-        return model.prediction_strategy.posterior
+        return cast(SampletPredictionStrategy, model.prediction_strategy).posterior
 
 
 @DrawMatheronPaths.register(SingleTaskGP)

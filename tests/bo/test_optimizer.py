@@ -12,7 +12,7 @@ from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 
 from sampletgp_torch._basis.basis import Basis
 from sampletgp_torch.bo import ThompsonOptimizer, maximize
-from sampletgp_torch.bo._choice import first_uncertain
+from sampletgp_torch.bo._filter import VarianceFilter
 
 PEAK = torch.tensor([0.4, 12.9], dtype=torch.float64)
 QUICK = {"batch_size": 10, "num_candidates": 20, "refit_steps": 1}
@@ -71,18 +71,18 @@ def test_proposals_are_distributed_as_the_thesis_algorithm_gives_them(kernel):
     assert_compressed(optimizer.model)
 
 
-def test_filter_takes_the_first_uncertain_candidate_or_else_the_most_uncertain():
-    (ours, stock), ranked = twins(), points(40, 30)
+def test_filter_takes_the_best_candidate_with_enough_variance():
+    (ours, stock), candidates, scores = twins(kernel=matern), points(40, 30), torch.randn(40, 30)
     with torch.no_grad():
-        variance = stock.posterior(ranked).variance[..., 0]
-        ordered = variance.flatten().sort().values[-60:-30]
-        gap = ordered.diff().argmax()
-        least = ordered[gap : gap + 2].mean().item()
-        chosen = first_uncertain(ours, ranked, least)
-    passes = variance >= least
-    assert 0 < passes.any(1).sum() < len(ranked)
-    expected = torch.where(passes.any(1), passes.int().argmax(1), variance.argmax(1))
-    assert torch.equal(chosen, ranked[torch.arange(40), expected])
+        variance = stock.posterior(candidates).variance[..., 0]
+        eligible = VarianceFilter(ours, candidates, 0.7)
+        chosen = eligible.argmax(scores)[:, None]
+    assert (eligible.ceiling >= variance).all()
+    share = variance / variance.amax(1, keepdim=True)
+    assert share.gather(1, chosen).min() >= 0.7 * 0.98
+    assert (scores.gather(1, chosen) >= scores.masked_fill(share < 0.7 * 1.02, -torch.inf)).all()
+    assert (chosen[:, 0] != scores.argmax(1)).sum() > 20
+    assert_compressed(ours)
 
 
 def test_gamma_keeps_proposals_away_from_where_the_variance_is_low():
@@ -98,17 +98,26 @@ def test_gamma_keeps_proposals_away_from_where_the_variance_is_low():
 
 
 def test_rounds_update_the_tree_and_start_from_the_last_hyperparameters(monkeypatch):
-    optimizer = told(kernel=ScaleKernel(MaternKernel()), **QUICK)
+    """At a size that leaves room in the tree; a full one is rebuilt."""
+    optimizer = told(400, kernel=ScaleKernel(MaternKernel()), refit_growth=0, **QUICK)
     proposals = optimizer.ask()
     before = optimizer.model.covar_module.base_kernel.base_kernel.lengthscale.item()
     monkeypatch.setattr(Basis, "build", lambda *args: pytest.fail("The tree was rebuilt."))
-    for size in (310, 320):
+    for size in (410, 420):
         optimizer.tell(proposals, optimizer.model.posterior(proposals).mean)
         proposals = optimizer.ask()
         assert optimizer.model.diagnostics.num_points == size
     after = optimizer.model.covar_module.base_kernel.base_kernel.lengthscale.item()
     assert 0 < abs(after / before - 1) < 0.2
     assert_compressed(optimizer.model)
+
+
+def test_refits_wait_until_the_data_have_grown():
+    optimizer, noise = told(200), []
+    for seed in (1, 2, 3):
+        noise.append(optimizer.model.likelihood.noise.item())
+        optimizer.tell(*data(15, seed=seed))
+    assert noise[0] == noise[1] != noise[2]
 
 
 def test_small_problems_are_dense_and_no_refit_steps_leave_the_kernel_alone():

@@ -23,8 +23,9 @@ from .workspace import Workspace, checked_arrays
 
 _SMALL = 1024  # a dense matrix of this size is cheap, whatever `dense_below` says
 _DENSE_ROUTES = (
-    "To train, use SampletMarginalLogLikelihood or SampletGP: after `import botorch`, GPyTorch's "
-    "own log_prob takes a dense Cholesky. Keep sums and products of kernels inside SampletKernel, "
+    "To train, use SampletMarginalLogLikelihood, SampletGP or, in BoTorch, SampletSingleTaskGP: "
+    "after `import botorch`, GPyTorch's own log_prob takes a dense Cholesky. "
+    "Keep sums and products of kernels inside SampletKernel, "
     "and return its result from `forward` unchanged, without add_jitter. For the matrix itself, "
     "index the operator or raise Compression(dense_below=...)."
 )

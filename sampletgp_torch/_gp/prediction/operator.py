@@ -92,7 +92,9 @@ class PosteriorOperator(PointwiseOperator):
             raise RuntimeError(
                 f"Refusing to form a dense {rows:,} x {columns:,} posterior covariance "
                 f"({8e-9 * rows * columns:.2g} GB). Use `.variance` or `.sample()`, which never "
-                "form it, or index `.lazy_covariance_matrix` for the block that you need."
+                "form it, or index `.lazy_covariance_matrix` for the block that you need. In "
+                "BoTorch, use SampletSingleTaskGP in place of SingleTaskGP, ModelList in place of "
+                "ModelListGP, and select_baseline for the baseline of qLogNEI."
             )
 
     # Autograd functions rebuild an operator from its tensors. Where the covariance holds further

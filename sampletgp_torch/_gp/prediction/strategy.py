@@ -99,7 +99,7 @@ class SampletPredictionStrategy:
         """
         marginal = self.likelihood(prior, inputs, **kwargs)
         operator = as_samplet_operator(marginal.lazy_covariance_matrix)
-        if not operator.has_noise:
+        if operator.size(-1) and not operator.has_noise:
             raise ValueError("With fixed noise, pass the new observations' variances as `noise=`.")
         points = working(self._checked("The new inputs", operator.x1))
         require_finite("The new targets", targets, row_dim=-1)
