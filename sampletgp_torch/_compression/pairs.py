@@ -18,7 +18,7 @@ from .rule import Rule
 
 # Nearer than this many diameters, a narrow peak of the kernel could hide between the nodes.
 SEPARATION = 0.2
-_FAR_SHARE, _VOID_SHARE = 0.1, 0.01  # of the squared error, for each level
+_FAR_SHARE, _VOID_SHARE = 0.04, 0.01  # of the squared error, for each level
 _ALIASING = 2.0  # interpolation errs by about this multiple of the first terms that it omits
 
 

@@ -17,7 +17,7 @@ from .rule import Rule
 from .tiling import TILE, measure_tiles, new_measures, tiles_along
 from .upward import LevelBlocks, ascend
 
-_TILE_SHARE = 0.5  # of the squared error
+_TILE_SHARE = 0.95  # of the squared error
 _HIGH_SHARE = 0.02  # the same, for each level's slots that are not handed down
 _COLUMN = 2**32 - 1  # a slot's key is `row << 32 | column`
 
