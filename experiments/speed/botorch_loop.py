@@ -100,7 +100,7 @@ def _whole_loop(size: int) -> Outcome:
         return optimize_acqf(kind(model, best), _BOUNDS, q, num_restarts=10, raw_samples=512)[0]
 
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
-    record("`fit_gpytorch_mll`, one attempt", partial(fit_gpytorch_mll, mll, max_attempts=1))
+    record("`fit_gpytorch_mll`", partial(fit_gpytorch_mll, mll))
     record("factor for predictions", partial(model.posterior, _BOUNDS))
     record("LogEI, 10 restarts from 512", partial(optimize, LogExpectedImprovement, 1))
     record("qLogEI, q = 4, 10 restarts from 512", partial(optimize, qLogExpectedImprovement, 4))

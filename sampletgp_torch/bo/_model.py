@@ -1,9 +1,12 @@
 """`SingleTaskGP` on the compressed factor."""
 
+import warnings
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import OptimizationWarning
+from botorch.fit import _fit_fallback
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
@@ -19,13 +22,18 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
+from .._gp import SampletMarginalLogLikelihood, fit
+from .._gp.kernel import samplet_kernels
 from .._gp.mixin import SampletModelMixin
 from .._gp.model import wrapped
 from .._gp.tensors import concatenate
 from .._system import Compression
+
+_EXACT_LIKELIHOODS = (ExactMarginalLogLikelihood, SampletMarginalLogLikelihood)
 
 
 class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc]
@@ -84,6 +92,22 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
     @_original_train_inputs.setter
     def _original_train_inputs(self, value: Tensor | None) -> None:
         self._original_inputs, self._original_fantasies = value, ()
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        """The hook of `fit_gpytorch_mll`: on the compressed path, and by default, it runs `fit`.
+
+        That reaches the same optimum in a few passes over the data, where L-BFGS from the priors
+        takes dozens. With any option but `max_attempts`, BoTorch's own routine runs.
+        """
+        is_default = all(v is None for name, v in options.items() if name != "max_attempts")
+        is_exact = type(mll) in _EXACT_LIKELIHOODS and getattr(mll, "_probes", None) is None
+        dense_below = samplet_kernels(self)[0].compression.dense_below
+        if not (is_default and is_exact) or self.train_targets.size(-1) < dense_below:
+            return _fit_fallback(mll, **options)
+        report = fit(self, progress=False)
+        if not report.converged:
+            warnings.warn(f"The fit {report.message}.", OptimizationWarning, stacklevel=3)
+        return mll.eval()
 
     def posterior(  # type: ignore[override]  # BoTorch's base classes disagree on it
         self,

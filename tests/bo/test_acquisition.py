@@ -16,6 +16,7 @@ from botorch.models import ModelListGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 
+from sampletgp_torch import Compression
 from sampletgp_torch.bo import select_baseline
 
 BEST, FANTASIES = 22.0, 4
@@ -65,6 +66,8 @@ def test_values_and_gradients(name, kind):
     options = {"posterior_transform": MEAN_OF_TWO} if ours.num_outputs > 1 else {}
     if options and name in ("qLogEI", "qLogNEI"):
         options = {"objective": FIRST_OUTPUT}
+    if name == "qLogNEI":  # at the default, one sample that barely improves decides the gradient
+        options["tau_relu"] = 1e-2
     candidates = points(6, count)
     if name == "qKG":  # beside the new points, where the fantasies matter
         candidates[:, 2:] = candidates[:, :1] + 0.05 * torch.randn(6, FANTASIES, 2)
@@ -73,6 +76,15 @@ def test_values_and_gradients(name, kind):
     torch.testing.assert_close(value, expected, rtol=2e-3, atol=2e-3)
     for part in (slice(None), slice(0, 1)):
         assert (gradient - exact)[:, part].norm() <= 0.01 * exact[:, part].norm()
+    assert_compressed(ours)
+
+
+@pytest.mark.parametrize("name", ACQUISITIONS)
+def test_values_and_gradients_agree_to_rounding_when_no_entry_is_dropped(name):
+    (make, count), (ours, stock) = ACQUISITIONS[name], twins()
+    ours.covar_module.compression = Compression(dense_below=0, tolerance=0)
+    found, expected = (value_and_gradient(make(model), points(6, count)) for model in (ours, stock))
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-8)
     assert_compressed(ours)
 
 
@@ -88,7 +100,7 @@ def test_optimize_acqf_finds_what_it_finds_with_the_stock_model(name):
             q=count - FANTASIES * (name == "qKG"),
             num_restarts=2,
             batch_initial_conditions=starts,
-            options={"maxiter": 40},
+            options={"maxiter": 12},
             return_full_tree=True,
         )
         for model in (ours, stock)

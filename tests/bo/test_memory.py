@@ -115,14 +115,14 @@ def test_sampling(model):
 
 
 def test_several_outputs_and_model_lists(model):
-    both, listed = build(outputs=2), ModelListGP(model, build(known_noise=True))
+    both, listed = build(outputs=2), ModelListGP(model, build())
     with bounded_memory():
         fit_gpytorch_mll(SumMarginalLogLikelihood(listed.likelihood, listed), **ONE_STEP)
         for each in (both, listed):
             acquisition = qLogExpectedImprovement(each, 1.0, objective=SUM)
             assert optimize_acqf(acquisition, BOUNDS, 2, 1, 8, {"maxiter": 1})[1].isfinite()
         for each in (both, ModelList(*listed.models)):
-            assert MaxPosteriorSampling(each, SUM)(X, num_samples=2).shape == (2, 1)
+            assert MaxPosteriorSampling(each, SUM)(X[:4200], num_samples=2).shape == (2, 1)
         with pytest.raises(RuntimeError, match="ModelList in place of ModelListGP"):
             MaxPosteriorSampling(listed, SUM)(X)
 

@@ -24,11 +24,12 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Standardize
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from reference import DenseGP, assert_prediction_promise
 
-from sampletgp_torch import SampletMarginalLogLikelihood, fit
+from sampletgp_torch import SampletMarginalLogLikelihood
 from sampletgp_torch.bo import SampletSingleTaskGP
 
 VARIANTS = {
@@ -60,21 +61,25 @@ def test_has_the_arguments_and_defaults_of_single_task_gp():
     + [(ExactMarginalLogLikelihood, name) for name in list(VARIANTS)[:4]],
 )
 def test_fit_gpytorch_mll_reaches_the_stock_optimum_at_the_first_attempt(mll, variant):
-    ours, stock = (build(k, **VARIANTS[variant]) for k in (SampletSingleTaskGP, SingleTaskGP))
-    fit_gpytorch_mll(mll(ours.likelihood, ours), max_attempts=1)
-    assert_compressed(ours)
+    stock = build(SingleTaskGP, **VARIANTS[variant])
     fit_gpytorch_mll(ExactMarginalLogLikelihood(stock.likelihood, stock))
     optimum = stock_loss(stock)
-    stock.load_state_dict(ours.state_dict())
-    assert stock_loss(stock) <= optimum + 1e-4
+    for optimizer in (None, fit_gpytorch_mll_scipy):  # ours, and BoTorch's
+        ours = build(SampletSingleTaskGP, **VARIANTS[variant])
+        fitted = fit_gpytorch_mll(mll(ours.likelihood, ours), optimizer=optimizer, max_attempts=1)
+        assert not fitted.training
+        assert_compressed(ours)
+        stock.load_state_dict(ours.state_dict())
+        assert stock_loss(stock) <= optimum + 1e-4
 
 
-def test_our_own_fit_serves_it_too():
-    ours, stock = build(SampletSingleTaskGP), build(SingleTaskGP)
-    assert fit(ours, progress=False).converged
-    assert_compressed(ours)
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(stock.likelihood, stock))
-    assert stock_loss(ours) <= stock_loss(stock) + 1e-4
+def test_below_the_compressed_path_the_fit_is_botorchs_own():
+    x, y = data(60)
+    ours, stock = (k((x - BOUNDS[0]) / 4, y) for k in (SampletSingleTaskGP, SingleTaskGP))
+    for model in (ours, stock):
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    assert ours.diagnostics.method == "dense"
+    torch.testing.assert_close(ours.state_dict(), stock.state_dict(), rtol=1e-6, atol=1e-6)
 
 
 @variants
