@@ -28,6 +28,7 @@ from torch import Tensor
 from sampletgp_torch import Compression, fit
 from sampletgp_torch.bo import SampletSingleTaskGP
 
+from ..data.dataset import Floats
 from ..data.synthetic import ACKLEY_RADIUS, negative_ackley
 from ..runner.isolate import Outcome, peak_memory_gb, run_isolated
 
@@ -81,8 +82,8 @@ def _warm_up(side: str) -> None:
     model.posterior(_points(_WARM_UP_SIZE, seed=2)).variance.sum()
 
 
-def _mean_value(points: Tensor) -> float:
-    return float(negative_ackley(points.detach().numpy()).mean())
+def _values(points: Tensor) -> Floats:
+    return negative_ackley(points.detach().numpy())
 
 
 def _whole_loop(size: int) -> Outcome:
@@ -92,7 +93,7 @@ def _whole_loop(size: int) -> Outcome:
     def record(name: str, step: Callable[[], Any]) -> None:
         start = time.perf_counter()
         result = step()
-        value = f"{_mean_value(result):.2f}" if torch.is_tensor(result) else "–"
+        value = f"{_values(result).max():.2f}" if torch.is_tensor(result) else "–"
         rows.append((name, time.perf_counter() - start, peak_memory_gb(), value))
 
     def optimize(kind: Any, q: int) -> Tensor:
@@ -135,7 +136,7 @@ class Round:
             "seconds": time.perf_counter() - start,
             "refit": refitted - start,
             "memory_gb": peak_memory_gb(),
-            "value": _mean_value(points),
+            "value": float(_values(points).mean()),
         }
         with torch.no_grad():
             posterior = model.posterior(_points(_TEST_POINTS, seed=3))
@@ -160,7 +161,7 @@ def _print_header(title: str, *cells: str) -> None:
 
 def _report_loop(size: int) -> None:
     title = f"`SampletSingleTaskGP` at N = {size:,}. The maximum of f is 0."
-    _print_header(title, "step", "seconds", "peak GB so far", "mean f at the points")
+    _print_header(title, "step", "seconds", "peak GB so far", "best f at the points")
     outcome = _run(_whole_loop, size)
     for row in outcome.values.get("rows", [(f"{outcome.status}: {outcome.message}", *"–––")]):
         _print_row(*row)
