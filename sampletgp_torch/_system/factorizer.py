@@ -18,7 +18,7 @@ from .interface import Diagnostics, System
 from .options import Compression
 from .timing import timed
 
-_DEGREES = {1: 5, 2: 5, 3: 4, 4: 2}  # by the number of inputs
+_DEGREES = {1: (5, 3), 2: (6, 4), 3: (4, 4), 4: (2, 2)}  # by inputs: smooth kernels, rough kernels
 
 
 class Factorizer:
@@ -109,7 +109,9 @@ class Factorizer:
                 "with active_dims, raise Compression(dense_below=...) to go dense on purpose, or "
                 "use an approximation such as SVGP or Vecchia's."
             )
-        degree = _DEGREES[int(dimension)] if options.degree is None else options.degree
+        degree = options.degree
+        if degree is None:
+            degree = _DEGREES[int(dimension)][_is_rough(points[0], kernel)]
         rounded = np.where(scales > 0, np.exp2(np.log2(scales + (scales == 0)).round()), 0.0)
         basis = self._probe.basis if self._probe else None
         if (
@@ -135,3 +137,13 @@ def _axis_scales(points: Floats, kernel: KernelFunction) -> Floats:
     if not 0 < scales.max() < np.inf:
         return np.eye(len(scales))[0]
     return scales / scales.max()
+
+
+def _is_rough(point: Floats, kernel: KernelFunction) -> bool:
+    """Whether increments have a variance like their length, as for Matérn 1/2, not its square."""
+    scales = kernel.axis_scales
+    step = np.divide(1e-3, scales, out=np.zeros(len(scales)), where=scales > 0)
+    line = (point + np.arange(3)[:, None] * step)[None]
+    block = kernel.blocks(line, line)[0]
+    single, double = block[0, 0] + block.diagonal()[1:] - 2 * block[0, 1:]
+    return bool(double < 3 * single)

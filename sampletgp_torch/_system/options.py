@@ -17,7 +17,7 @@ class Compression:
         tolerance: Error allowed in the matrix, relative to its small eigenvalues. Lower is more
             accurate and slower; 0 keeps every entry.
         degree: Samplets annihilate polynomials up to this degree (the thesis's q). Chosen from
-            the number of inputs by default.
+            the kernel and the number of inputs by default.
         eta: Drop the entries of clusters whose distance is at least `eta` times the larger
             diameter, in place of choosing them by error control.
         threshold: Drop tiles whose entries are all below this absolute size, in place of

@@ -15,7 +15,7 @@ from .._native.threads import parallel_map, spans
 from .._native.types import Floats, Ints
 
 _MEAN_GROUP, _VARIANCE_GROUP = 128, 512  # points; variances share work within a group
-_FEW_ENTRIES = 2**23  # so few kernel values are faster to sum directly
+_FEW_POINTS = 2**14  # over so few training points, a direct sum is faster than the tree's
 _MOMENT_ENTRIES = 2**25
 _SLACK = 4.0  # for variances, which may err by 2% and meet little of what a column omits
 _ANCHOR_VARIANCE = 0.05  # of the small eigenvalues
@@ -50,7 +50,7 @@ class Predictor:
 
     def cross_product(self, test: Floats, weights: Floats) -> Floats:
         basis = self.plan.basis
-        if len(test) <= _MEAN_GROUP or len(test) * len(weights) <= _FEW_ENTRIES:
+        if len(test) <= _MEAN_GROUP or len(weights) <= _FEW_POINTS:
             return exact_product(self.kernel, test, basis.points, weights)
         out, groups = (
             np.empty((len(test), weights.shape[1])),

@@ -24,7 +24,7 @@ SMOOTHNESS = [0.5, 1.5, 2.5, math.inf]
 
 @pytest.fixture(autouse=True)
 def always_by_tree_sum(monkeypatch):
-    monkeypatch.setattr(prediction, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(prediction, "_FEW_POINTS", 0)
 
 
 def make_model(points, nu=1.5, lengthscale=0.3, noise=0.01, *, targets=None, **options):
@@ -104,7 +104,7 @@ def test_900_copies_of_one_point():
     assert_promise(make_model(np.r_[np.full((900, 2), 0.5), point_set("uniform", 100, 2)]))
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 20, 21, 22, 44, 45, 46, 90, 91, 181, 211])
+@pytest.mark.parametrize("size", [1, 2, 3, 27, 28, 29, 65, 66, 67, 132, 133, 211, 265])
 def test_sizes_around_the_leaf_and_level_switches(size):
     assert_promise(make_model(point_set("uniform", size, 2)))
 

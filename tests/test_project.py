@@ -1,0 +1,68 @@
+"""The layers, and the code in the docs."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "sampletgp_torch"
+ALLOWED = {
+    "_native": set(),
+    "_basis": {"_native"},
+    "_compression": {"_native", "_basis"},
+    "_factor": {"_native"},
+    "_system": {"_native", "_basis", "_compression", "_factor"},
+    "_gp": {"_native", "_basis", "_system", "gpytorch"},
+    "bo": {"_native", "_system", "_gp", "gpytorch", "botorch"},
+}
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text(encoding="utf-8")
+]
+
+
+def imported_names(path):
+    """Absolute dotted names of all that a module imports."""
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            module = [*base, *filter(None, [node.module])]
+            yield from (".".join([*module, alias.name]) for alias in node.names)
+
+
+def test_imports_go_one_way_through_the_layers():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ALLOWED)
+    for layer, allowed in ALLOWED.items():
+        for path in (PACKAGE / layer).rglob("*.py"):
+            used = {n.removeprefix("sampletgp_torch.").split(".")[0] for n in imported_names(path)}
+            guarded = {*ALLOWED, "gpytorch", "botorch", "experiments"}
+            assert used & guarded <= {layer, *allowed}, path
+
+
+def test_experiments_use_only_public_names():
+    for path in (ROOT / "experiments").rglob("*.py"):
+        ours = [name for name in imported_names(path) if name.startswith("sampletgp_torch")]
+        assert not [name for name in ours if "._" in name], path
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_docs_code_runs(page, tmp_path):
+    """Each page runs in a process of its own, as importing BoTorch changes GPyTorch's settings."""
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    (tmp_path / "page.py").write_text("\n".join(blocks), encoding="utf-8")
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert blocks and done.returncode == 0, done.stderr
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
