@@ -32,6 +32,7 @@ class Problem:
 
     Attributes:
         heaton_dir: Take the Heaton satellite data from here, in place of the Rastrigin function.
+        gradient: Whether a step includes it.
         repeats: Steps after the first; their median time is reported.
     """
 
@@ -41,6 +42,7 @@ class Problem:
     lengthscale: float = 1.0
     noise: float = 0.005
     heaton_dir: Path | None = None
+    gradient: bool = True
     repeats: int = 3
 
     def data(self) -> tuple[Floats, Floats]:
@@ -81,12 +83,16 @@ class _Model(gpytorch.models.ExactGP):
     def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.covar_module(x))
 
-    def step(self, lengthscale: float, outputscale: float, noise: float) -> dict[str, Any]:
+    def step(
+        self, lengthscale: float, outputscale: float, noise: float, *, gradient: bool = True
+    ) -> dict[str, Any]:
         self.matern.lengthscale, self.scaled.outputscale = lengthscale, outputscale
         self.likelihood.noise = noise
         self.zero_grad()
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)
         value = mll(self(*self.train_inputs), self.train_targets)
+        if not gradient:
+            return {"value": value.item()}
         value.backward()
         raw = self.matern.raw_lengthscale, self.scaled.raw_outputscale, self.likelihood.raw_noise
         return {"value": value.item(), "gradient": [parameter.grad.item() for parameter in raw]}
@@ -102,7 +108,7 @@ def samplets(problem: Problem, **options: Any) -> Outcome:
     model, history = model_of(x, y), []
 
     def step(*setting: float) -> dict[str, Any]:
-        values = model.step(*setting)
+        values = model.step(*setting, gradient=problem.gradient)
         history.append(model.covar_module.diagnostics)
         return values
 
@@ -124,6 +130,8 @@ def sgpr(problem: Problem, inducing: int = 1000) -> Outcome:
 
 
 def kiss(problem: Problem) -> Outcome:
+    """On the grid that GPyTorch recommends, with about as many nodes as points."""
+
     def wrap(kernel: kernels.ScaleKernel, x: torch.Tensor, likelihood: Any) -> kernels.Kernel:
         size = gpytorch.utils.grid.choose_grid_size(x)
         kernel.base_kernel = kernels.GridInterpolationKernel(kernel.base_kernel, size, x.shape[1])

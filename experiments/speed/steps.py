@@ -38,7 +38,7 @@ class Case:
 
 
 def _cases(data_dir: Path) -> dict[str, Case]:
-    heaton = Problem(105_569, nu=0.5, lengthscale=0.25, noise=1e-4 * 1.5, heaton_dir=data_dir)
+    heaton = Problem(105_569, nu=0.5, lengthscale=0.3, noise=2e-4, heaton_dir=data_dir)
     rough = Problem(nu=0.5, lengthscale=3.0, noise=0.003, repeats=1)
     return {
         "thesis": Case(Problem(noise=0.1), ("thesis, Model 1",)),
@@ -48,7 +48,7 @@ def _cases(data_dir: Path) -> dict[str, Case]:
         "million-1d": Case(Problem(10**6, dimension=1), ("samplets, N / 10",)),
         "million-2d": Case(Problem(10**6, repeats=1), ("samplets, N / 10",), None),
         "3d": Case(Problem(50_000, dimension=3, noise=0.1, repeats=0), reference=None),
-        "solvers": Case(replace(heaton, repeats=0), ("samplets, CHOLMOD",), None),
+        "solvers": Case(replace(heaton, gradient=False, repeats=0), ("samplets, CHOLMOD",), None),
     }
 
 

@@ -1,7 +1,7 @@
 """CHOLMOD, through scikit-sparse, as the numeric solver."""
 
 import copy
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,13 +66,14 @@ class CholmodSolver:
     def __init__(self, pattern: TilePattern) -> None:
         self._cholmod = _library()
         self._pattern, self.structure = pattern, analyze(pattern)
+        self._numbered, self._analysis = self._analyze()
 
     @property
     def peak_bytes(self) -> float:
         return 5 * 8.0 * self.structure.panels.offsets[-1]  # with the copies made on extraction
 
     def factorize(self, values: Floats) -> CholmodFactor:
-        numbered, analysis = self._analysis
+        numbered, analysis = self._numbered, self._analysis
         matrix = copy.copy(numbered)  # unlike SciPy's copy, this keeps 64-bit indices
         matrix.data = values.ravel()[numbered.data.astype(np.int64)]
         try:
@@ -80,8 +81,7 @@ class CholmodSolver:
         except self._cholmod.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError("The matrix is not positive definite.") from error
 
-    @cached_property
-    def _analysis(self) -> tuple[scipy.sparse.csc_matrix, Any]:
+    def _analyze(self) -> tuple[scipy.sparse.csc_matrix, Any]:
         """The permuted lower triangle, holding each entry's place in the values; its analysis."""
         shape, place = self._pattern.shape, self.structure.place
         full = self._pattern.to_scipy(np.arange(np.prod(shape), dtype=float).reshape(shape)).tocoo()

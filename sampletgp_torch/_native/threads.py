@@ -30,7 +30,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 @functools.cache
 def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+    """NumPy's and SciPy's. Where those are their own, CHOLMOD's keeps its threads."""
+    found = ThreadpoolController().select(user_api="blas")
+    bundled = found.select(prefix="libscipy_openblas")
+    return bundled if len(bundled) else found
 
 
 @contextmanager
