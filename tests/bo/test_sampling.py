@@ -60,7 +60,7 @@ def test_max_posterior_sampling_picks_what_the_stock_model_picks():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"kernel": matern}, {"known_noise": True}, {"outputs": 2}], ids=str
+    "options", [{}, {"kernel": matern}, {"known_noise": True}, {"outputs": 2}], ids=", ".join
 )
 def test_matheron_paths(options):
     ours, stock = twins(**options)
