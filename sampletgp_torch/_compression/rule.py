@@ -7,8 +7,6 @@ import numpy as np
 from .._basis.tree import ClusterTree
 from .._native.types import Floats, Ints, Mask
 
-_LARGEST_OMISSION = 10.0  # in units of `row_error`; keeps the error from gathering in one place
-
 
 @dataclass(frozen=True)
 class Rule:
@@ -16,16 +14,19 @@ class Rule:
 
     Attributes:
         row_error: Root mean square norm of a row of the error that the pattern aims at.
+        largest: Norm of any one omission, in units of `row_error`. It keeps the error from
+            gathering in the few rows that a smooth kernel couples.
     """
 
     row_error: float
     eta: float | None = None
     threshold: float | None = None
     max_memory: float | None = None
+    largest: float = 10.0
 
     def negligible(self, squares: Floats, share: float, size: int) -> Mask:
         """The smallest of these squared errors that fit in a share of what `size` rows may have."""
-        ascending = np.sort(squares[squares < (_LARGEST_OMISSION * self.row_error) ** 2])
+        ascending = np.sort(squares[squares < (self.largest * self.row_error) ** 2])
         count = np.searchsorted(np.cumsum(ascending), share * size * self.row_error**2, "right")
         return squares <= ascending[count - 1] if count else np.zeros(squares.shape, bool)
 

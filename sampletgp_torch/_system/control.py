@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from linear_operator.utils.errors import NanError
@@ -29,6 +29,7 @@ _ATTEMPTS = 5
 _AIM, _FULL = 0.5, 0.8
 _WASTEFUL = 8.0  # a pattern that has become this much too accurate is replaced by a sparser one
 _USUAL_SLOPE, _STEEPEST = 4.0, 10.0  # the limit allows for the first; tightening ends at the second
+_LARGEST_FOR_PREDICTION = 2.0
 _BREAKDOWN = 30.0  # tightening after an indefinite matrix
 _ROUNDING = 4e-15  # row error that float64 leaves, per √N and unit of kernel variance
 
@@ -143,6 +144,8 @@ class Evaluation:
         aim, options = _AIM * limit / self._steepness, self.options
         for _ in range(_ATTEMPTS):
             rule = Rule(aim, options.eta, options.threshold, options.max_memory)
+            if self.predicting:  # the likelihood sums over all points; a mean must hold at each
+                rule = replace(rule, largest=_LARGEST_FOR_PREDICTION)
             with timed(self.seconds, "pattern"):
                 matrix = compress(self.probe.basis, self.kernel, self.noise, rule)
             error = self._measure(matrix)

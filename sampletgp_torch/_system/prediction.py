@@ -17,7 +17,7 @@ from .._native.types import Floats, Ints
 _MEAN_GROUP, _VARIANCE_GROUP = 128, 512  # points; variances share work within a group
 _FEW_POINTS = 2**14  # over so few training points, a direct sum is faster than the tree's
 _MOMENT_ENTRIES = 2**25
-_SLACK = 4.0  # for variances, which may err by 2% and meet little of what a column omits
+_SLACK = 4.0  # for variances, where no smooth patch takes them far below the small eigenvalues
 _ANCHOR_VARIANCE = 0.05  # of the small eigenvalues
 
 
@@ -75,7 +75,8 @@ class Predictor:
         if self.resolution.needs_anchors and len(test):
             anchors, out = self._find_anchors(test, noise)
         resolution, factor = self.resolution, self._patch_factor()
-        loose = max(_SLACK * resolution.tolerance * resolution.eigenvalue, resolution.error)
+        slack = _SLACK if factor == 1 else 1.0
+        loose = max(slack * resolution.tolerance * resolution.eigenvalue, resolution.error)
 
         def add(rows: Ints) -> None:
             anchored = (anchors[rows], noise[anchors[rows]]) if anchors[rows[0]] >= 0 else ()

@@ -17,6 +17,7 @@ from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 
 from sampletgp_torch import Compression
+from sampletgp_torch._gp.kernel import samplet_kernels
 from sampletgp_torch.bo import select_baseline
 
 BEST, FANTASIES = 22.0, 4
@@ -66,8 +67,11 @@ def test_values_and_gradients(name, kind):
     options = {"posterior_transform": MEAN_OF_TWO} if ours.num_outputs > 1 else {}
     if options and name in ("qLogEI", "qLogNEI"):
         options = {"objective": FIRST_OUTPUT}
-    if name == "qLogNEI":  # at the default, one sample that barely improves decides the gradient
-        options["tau_relu"] = 1e-2
+    if name == "qLogNEI":
+        # Where one sample barely improves, its logarithm magnifies posterior errors that are well
+        # within the promise. The test of `optimize_acqf` below runs at the default tolerance.
+        for kernel in samplet_kernels(ours):
+            kernel.compression = Compression(dense_below=0, tolerance=1e-5)
     candidates = points(6, count)
     if name == "qKG":  # beside the new points, where the fantasies matter
         candidates[:, 2:] = candidates[:, :1] + 0.05 * torch.randn(6, FANTASIES, 2)
