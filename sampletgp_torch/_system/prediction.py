@@ -17,7 +17,8 @@ from .._native.types import Floats, Ints
 _MEAN_GROUP, _VARIANCE_GROUP = 128, 512  # points; variances share work within a group
 _FEW_POINTS = 2**14  # over so few training points, a direct sum is faster than the tree's
 _MOMENT_ENTRIES = 2**25
-_SLACK = 4.0  # for variances, where no smooth patch takes them far below the small eigenvalues
+_MEAN_SHARE = 0.02  # of the matrix's error; hundreds of clusters add theirs to each mean
+_SLACK = 3.0  # for variances, as far as the kernel and not the noise makes the small eigenvalues
 _ANCHOR_VARIANCE = 0.05  # of the small eigenvalues
 
 
@@ -56,7 +57,7 @@ class Predictor:
             np.empty((len(test), weights.shape[1])),
             compact_groups(basis, test, _MEAN_GROUP),
         )
-        tolerance = self.resolution.error * self._patch_factor()
+        tolerance = _MEAN_SHARE * self.resolution.error * self._patch_factor()
         for columns in spans(weights.shape[1], _MOMENT_ENTRIES // basis.nodes.size):
             moments = basis.moments(weights[:, columns])
 
@@ -75,7 +76,7 @@ class Predictor:
         if self.resolution.needs_anchors and len(test):
             anchors, out = self._find_anchors(test, noise)
         resolution, factor = self.resolution, self._patch_factor()
-        slack = _SLACK if factor == 1 else 1.0
+        slack = 1 + _SLACK * max(1 - noise.mean() / resolution.eigenvalue, 0)
         loose = max(slack * resolution.tolerance * resolution.eigenvalue, resolution.error)
 
         def add(rows: Ints) -> None:
