@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._native.threads import spans
 from .._native.types import Floats
 
 CHUNK_ENTRIES = 2**23
@@ -30,8 +31,7 @@ def as_tensor(array: Floats | None) -> Tensor | None:
 
 def chunks(count: int, entries_each: int, budget: int = CHUNK_ENTRIES) -> list[slice]:
     """Cut `count` items into runs of at most `budget` entries, and at least one item."""
-    step = max(1, budget // max(entries_each, 1))
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    return spans(count, budget // max(entries_each, 1))
 
 
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:

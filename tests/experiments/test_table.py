@@ -17,7 +17,7 @@ CLEAN = "site,Höhe,total_cost\na,-1.5,1016806.46\nb,2,12.25\n"
 EXPECTED = [[-1.5, 1016806.46], [2.0, 12.25]]
 SAME = {
     "clean": CLEAN.encode(),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "utf-8 mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
@@ -68,7 +68,7 @@ def test_dropped_rows_are_counted(tmp_path):
         (CLEAN.replace("12.25", "1e999"), "'1e999' .* not a finite number"),
         (CLEAN.replace("12.25", '"12,25"'), "'12,25' .* with the decimal mark '.'"),
         (CLEAN.replace("12.25", "12,25"), "line 3 has 4 cells"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
         (b"PK\x03\x04...", "Export or extract it as CSV"),
     ],
 )
