@@ -1,6 +1,8 @@
 """The kernel wrapper that routes a GPyTorch model through the compressed factor."""
 
+import contextlib
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -31,6 +33,8 @@ class SampletKernel(Kernel):
         compression: Accuracy and resource options; `Compression()` by default.
         prediction_compression: Other options for the factor that predictions use.
     """
+
+    _hides_its_name = True  # in the keys of a `state_dict`
 
     def __init__(
         self,
@@ -158,10 +162,13 @@ class SampletKernel(Kernel):
         return twin
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        return self.base_kernel.state_dict(*args, **kwargs)
+        owner = self.base_kernel if self._hides_its_name else super()
+        return owner.state_dict(*args, **kwargs)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Put the wrapper's name back into the keys, for `base_kernel` to find."""
+        if not self._hides_its_name:
+            return
         own = {key: state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
         for key, value in own.items():
             state_dict[prefix + _WRAPPED + key.removeprefix(prefix)] = value
@@ -189,6 +196,19 @@ class _LazySampletKernel(LazyEvaluatedKernelTensor):
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
+
+
+@contextlib.contextmanager
+def keys_as_parameter_names(module: torch.nn.Module) -> Iterator[None]:
+    """Within it, `state_dict` and `named_parameters` agree, as they do for any other module."""
+    kernels = samplet_kernels(module)
+    for kernel in kernels:
+        kernel._hides_its_name = False
+    try:
+        yield
+    finally:
+        for kernel in kernels:
+            del kernel._hides_its_name
 
 
 def samplet_kernels(module: torch.nn.Module) -> list[SampletKernel]:

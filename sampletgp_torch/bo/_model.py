@@ -27,7 +27,7 @@ from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
 from .._gp import SampletMarginalLogLikelihood, fit
-from .._gp.kernel import samplet_kernels
+from .._gp.kernel import keys_as_parameter_names, samplet_kernels
 from .._gp.mixin import SampletModelMixin
 from .._gp.model import wrapped
 from .._gp.tensors import concatenate
@@ -103,7 +103,8 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         is_exact = type(mll) in _EXACT_LIKELIHOODS and getattr(mll, "_probes", None) is None
         dense_below = samplet_kernels(self)[0].compression.dense_below
         if not (is_default and is_exact) or self.train_targets.size(-1) < dense_below:
-            return _fit_fallback(mll, **options)
+            with keys_as_parameter_names(self):  # a retry looks frozen parameters up by name
+                return _fit_fallback(mll, **options)
         report = fit(self, progress=False)
         if not report.converged:
             warnings.warn(f"The fit {report.message}.", OptimizationWarning, stacklevel=3)

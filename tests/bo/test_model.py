@@ -73,6 +73,18 @@ def test_fit_gpytorch_mll_reaches_the_stock_optimum_at_the_first_attempt(mll, va
         assert stock_loss(stock) <= optimum + 1e-4
 
 
+@pytest.mark.parametrize("frozen", ["raw_outputscale", "raw_lengthscale"])
+def test_second_fitting_attempt_keeps_a_frozen_kernel_parameter(frozen):
+    model = build(SampletSingleTaskGP, kernel=matern)
+    (parameter,) = (p for name, p in model.named_parameters() if name.endswith(frozen))
+    value, keys = parameter.requires_grad_(False).clone(), list(model.state_dict())
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    fit_gpytorch_mll(mll, max_attempts=2, pick_best_of_all_attempts=True)
+    assert_compressed(model)
+    assert not mll.training and torch.equal(parameter, value)
+    assert list(model.state_dict()) == keys
+
+
 def test_below_the_compressed_path_the_fit_is_botorchs_own():
     x, y = data(60)
     ours, stock = (k((x - BOUNDS[0]) / 4, y) for k in (SampletSingleTaskGP, SingleTaskGP))
