@@ -13,6 +13,7 @@ from .config.load import load_config
 from .config.schema import Config
 from .errors import InputError
 from .report.markdown import table
+from .report.overview import Slot
 from .report.summary import gather
 from .report.write import write_report
 from .runner.results import Results
@@ -49,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--skip", nargs="+", default=[], metavar="METHOD", help="run all but these")
     add("--stop-after", type=float, default=math.inf, metavar="SECONDS", help="start no row later")
     add("--publish", type=Path, metavar="DIR", help="also write the page and plots here")
+    add("--embed", type=Path, metavar="FILE", help="with --publish: update its short table in FILE")
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--rerun", action="store_true", help="first discard the rows of the methods to be run")
     mode("--rerun-disturbed", action="store_true", help="likewise, if timed on a busy machine")
@@ -63,6 +65,9 @@ def _run(options: argparse.Namespace) -> int:
     name = options.config.stem
     name += f"-{Path(options.data_file).name.partition('.')[0]}" if options.data_file else ""
     name += "-quick" if options.quick else ""
+    if options.embed and not options.publish:
+        raise InputError("--embed needs --publish DIR, for the plots and the page it links to.")
+    slot = Slot(options.embed, name, options.publish) if options.embed else None
     results = Results(options.results / name)
     results.directory.mkdir(parents=True, exist_ok=True)
     schedule = Schedule(study, results)
@@ -75,7 +80,7 @@ def _run(options: argparse.Namespace) -> int:
 
     if entries := gather(study.config, schedule.rows()):
         directories = [results.directory, *filter(None, [options.publish])]
-        write_report(study, entries, results, name, _command(options, config), directories)
+        write_report(study, entries, results, name, _command(options, config), directories, slot)
         print(f"\n{table(study.config, entries)}\n\nReport: {results.directory / name}.md")
     elif options.report:
         raise InputError(f"{results.directory} has no rows for this config. Run without --report.")

@@ -8,6 +8,7 @@ from .base import Section
 
 # A column's name, or the names that it has in different releases of a file.
 Column = str | Annotated[list[str], Field(min_length=1)]
+Quadrature = Literal["trapezoid", "sobol"]
 
 
 class RastriginData(Section):
@@ -20,6 +21,7 @@ class RastriginData(Section):
 class LatticeData(Section):
     source: Literal["lattice"]
     noise_sd: NonNegativeFloat = 0.0
+    quadrature: Quadrature = "trapezoid"
 
 
 class HeatonData(Section):

@@ -27,8 +27,8 @@ def open_source(data: Data, data_dir: Path) -> Source:
     match data:
         case RastriginData(dimension=dimension, noise_sd=noise_sd, test_size=test_size):
             return Source(lambda n, seed: rastrigin_data(n, dimension, noise_sd, test_size, seed))
-        case LatticeData(noise_sd=noise_sd):
-            return Source(lambda n, seed: lattice_data(n, noise_sd, seed))
+        case LatticeData(noise_sd=noise_sd, quadrature=quadrature):
+            return Source(lambda n, seed: lattice_data(n, noise_sd, seed, quadrature))
         case HeatonData():
             whole = heaton_data(data.variant, data_dir)
             return Source(whole.subsample, len(whole.train_y))

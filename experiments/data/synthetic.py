@@ -3,13 +3,16 @@
 import functools
 
 import numpy as np
+from scipy.stats import qmc
 
+from ..config.data import Quadrature
 from ..errors import InputError
 from .dataset import Dataset, Floats
 
 RASTRIGIN_RADIUS = 5.12
 ACKLEY_RADIUS = 5.0
-_QUADRATURE_NODES = 22  # per axis: about 10,000 in all
+_TRAPEZOID_NODES = 22  # per axis: about 10,000 in all
+_SOBOL_NODES = 2**14
 
 
 def rastrigin(x: Floats) -> Floats:
@@ -40,16 +43,30 @@ def rastrigin_data(
     return Dataset(train_x, train_y, test_x, test_y, truth, np.ones(test_size))
 
 
-def lattice_data(size: int, noise_sd: float, seed: int) -> Dataset:
-    """`kinked` on a lattice that spans [-1, 1]³, tested by the trapezoidal rule."""
+def lattice_data(
+    size: int, noise_sd: float, seed: int, quadrature: Quadrature = "trapezoid"
+) -> Dataset:
+    """`kinked` on a lattice that spans [-1, 1]³, tested at the nodes of a quadrature rule."""
     train_x = 2 * unit_lattice(size, dimension=3) - 1
-    test_x = 2 * unit_lattice(_QUADRATURE_NODES**3, dimension=3) - 1
-    edge = np.r_[0.5, np.ones(_QUADRATURE_NODES - 2), 0.5]
-    weights = functools.reduce(np.multiply.outer, [edge] * 3).ravel()
+    nodes, weights = _unit_cube_rule(quadrature)
+    test_x = 2 * nodes - 1
     rng = np.random.default_rng(seed)
     truth = kinked(test_x)
     train_y, test_y = rng.normal(kinked(train_x), noise_sd), rng.normal(truth, noise_sd)
     return Dataset(train_x, train_y, test_x, test_y, truth, weights)
+
+
+def _unit_cube_rule(quadrature: Quadrature) -> tuple[Floats, Floats]:
+    """`(M, 3)` nodes and `(M,)` relative weights.
+
+    The trapezoidal rule is the thesis's. Its nodes lie close to those of a lattice of about its
+    own size, where an interpolant has no error, so it flatters the rate there.
+    """
+    if quadrature == "sobol":
+        return qmc.Sobol(3, seed=0).random(_SOBOL_NODES), np.ones(_SOBOL_NODES)
+    edge = np.r_[0.5, np.ones(_TRAPEZOID_NODES - 2), 0.5]
+    weights = functools.reduce(np.multiply.outer, [edge] * 3).ravel()
+    return unit_lattice(_TRAPEZOID_NODES**3, dimension=3), weights
 
 
 def unit_lattice(size: int, dimension: int) -> Floats:

@@ -1,7 +1,7 @@
 """The Markdown page of a study."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ..config.schema import Config, RegressionStudy, SignalStudy
 from ..runner.results import Row
 from .summary import Entry, chosen_model
 
+DISTURBED = "† Other programs took over a quarter of the machine during this row."
 _COLUMNS = {
     "fit_seconds": "fit, s",
     "predict_seconds": "predict, s",
@@ -42,7 +43,7 @@ def page(config: Config, entries: list[Entry], pictures: Iterable[str], command:
     parts = [f"# {config.title}", config.description, f"```sh\n{command}\n```"]
     parts.append(table(config, entries))
     if any(row.disturbed for row in rows):
-        parts.append("† Other programs took over a quarter of the machine during this row.")
+        parts.append(DISTURBED)
     if isinstance(config, RegressionStudy):
         parts += [_choice(config, entries), _slopes(config, entries)]
     parts += [f"![{config.title}]({picture})" for picture in pictures]
@@ -50,15 +51,15 @@ def page(config: Config, entries: list[Entry], pictures: Iterable[str], command:
     return "\n\n".join(part for part in parts if part) + "\n"
 
 
-def table(config: Config, entries: list[Entry]) -> str:
+def table(config: Config, entries: list[Entry], without: Collection[str] = ()) -> str:
     """One line per method and size; columns that no row fills are left out."""
-    columns = dict(_COLUMNS)
+    columns = {key: heading for key, heading in _COLUMNS.items() if key not in without}
     if isinstance(config, SignalStudy):
-        columns |= {f"error_at_{s:g}": f"error, {100 * s:g}% kept" for s in config.keep}
+        columns |= {f"error_at_{s:g}": f"error, {100 * s:g}% kept" for s in sorted(config.keep)}
     columns = {k: v for k, v in columns.items() if any(e.median(k) is not None for e in entries)}
     lines = [["N", "method", *columns.values(), "note"]]
     for entry in entries:
-        cells = [_number(entry.median(key), 4 if key in _FINE else 3) for key in columns]
+        cells = [number(entry.median(key), 4 if key in _FINE else 3) for key in columns]
         lines.append([f"{entry.size:,}", entry.label, *cells, _note(entry)])
     for other in config.published if isinstance(config, RegressionStudy) else ():
         scores = (getattr(other, key, None) for key in columns)
@@ -66,19 +67,24 @@ def table(config: Config, entries: list[Entry]) -> str:
         lines.append(["", other.label, *cells, "published"])
     if not any(line[-1] for line in lines[1:]):
         lines = [line[:-1] for line in lines]
-    rule = ["--:", ":--", *["--:"] * len(columns), ":--"][: len(lines[0])]
+    return grid(lines, ["--:", ":--", *["--:"] * len(columns), ":--"][: len(lines[0])])
+
+
+def grid(lines: list[list[str]], rule: list[str]) -> str:
+    """A Markdown table; the first line is its head, and `rule` aligns its columns."""
     escaped = [[cell.replace("|", "\\|") for cell in line] for line in [lines[0], rule, *lines[1:]]]
     return "\n".join(f"| {' | '.join(line)} |" for line in escaped)
 
 
-def _number(value: float | None, digits: int) -> str:
+def number(value: float | None, digits: int) -> str:
     if value is None:
         return ""
     if value.is_integer():
         return f"{value:,.0f}"
     if abs(value) < 1e-3:
         return f"{value:.1e}"
-    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
+    text = f"{value:#.{digits}g}"
+    return f"{value:,.0f}" if abs(float(text)) >= 10 ** (digits - 1) else text
 
 
 def _note(entry: Entry) -> str:

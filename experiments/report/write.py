@@ -12,6 +12,7 @@ from .curves import regret_figure, scaling_figure, signal_figure
 from .figures import save
 from .images import map_figure, pattern_figure
 from .markdown import page
+from .overview import Slot
 from .summary import Entry, chosen_model, largest_finished
 
 _MOST_MAPS = 3
@@ -24,6 +25,7 @@ def write_report(
     name: str,
     command: str,
     directories: list[Path],
+    slot: Slot | None = None,
 ) -> None:
     """`NAME.md`, `NAME.png` and, for spatial data, `NAME-maps.png`, in each directory."""
     figures = {f"{name}{suffix}.png": f for suffix, f in _figures(study, entries, results).items()}
@@ -33,6 +35,8 @@ def write_report(
         (directory / f"{name}.md").write_text(text, encoding="utf-8")
         for file, figure in figures.items():
             save(figure, directory / file)
+    if slot:
+        slot.fill(study.config, entries, figures, command)
 
 
 def _figures(study: Study[Any], entries: list[Entry], results: Results) -> dict[str, Figure]:
@@ -43,7 +47,7 @@ def _figures(study: Study[Any], entries: list[Entry], results: Results) -> dict[
         case OptimizationStudy():
             return {"": regret_figure(config, entries, results)}
         case CompressionStudy():
-            return {"": pattern_figure(largest, results)}
+            return {"": pattern_figure([entry for entry in entries if entry.finished], results)}
         case SignalStudy():
             x, y = study.source.draw(largest[0].size, config.seeds[0])
             return {"": signal_figure(config, entries, results, x, y)}

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 import sampletgp_torch as samplets
 
+from ..config.model import KernelName
 from ..config.schema import CompressionStudy
 from ..data.dataset import Floats
 from ..data.sources import Source
@@ -20,7 +21,8 @@ from ..methods.modules import stationary_kernel
 from ..runner.isolate import Outcome, peak_memory_gb
 from .base import Study, chosen_values
 
-_BLOCK = 500
+_WARM_UP_SIZE = 500
+_COLUMNS, _COLUMNS_AT_ONCE = 256, 32
 _PIXELS = 400
 
 
@@ -45,7 +47,7 @@ class MatrixCompression(Study[CompressionStudy]):
             operator = kernel(torch.from_numpy(points)).evaluate_kernel()
             return operator.add_jitter(method.noise).compressed_matrix()
 
-        compress(problem[:_BLOCK])  # loads the compiled code
+        compress(problem[:_WARM_UP_SIZE])  # loads the compiled code
         start = time.perf_counter()
         matrix, basis = compress(problem)
         values = {"seconds": time.perf_counter() - start, "memory_gb": peak_memory_gb()}
@@ -54,25 +56,24 @@ class MatrixCompression(Study[CompressionStudy]):
         values |= {
             "entries_per_row": matrix.nnz / len(problem),
             "density": matrix.nnz / len(problem) ** 2,
-            "matrix_error": _frobenius_error(matrix, basis, problem / config.lengthscale, config),
+            "matrix_error": frobenius_error(
+                matrix, basis, problem / config.lengthscale, config.kernel
+            ),
         }
         return Outcome(values, {"pattern": _picture(matrix)})
 
 
-def _frobenius_error(matrix: Any, basis: Any, points: Floats, config: CompressionStudy) -> float:
-    """`‖T K Tᵀ - matrix‖ / ‖K‖`, over all entries. Holds one dense matrix."""
-
-    def transform(columns: Floats) -> Floats:
-        return basis.transform(torch.from_numpy(np.ascontiguousarray(columns))).numpy()
-
-    blocks = [slice(start, start + _BLOCK) for start in range(0, len(points), _BLOCK)]
-    half = np.empty(matrix.shape)
-    for block in blocks:
-        half[:, block] = transform(correlation(config.kernel, cdist(points, points[block])))
-    gaps = [
-        np.linalg.norm(transform(half[block].T).T - matrix[block].toarray()) for block in blocks
-    ]
-    return float(np.linalg.norm(gaps) / np.linalg.norm(half))
+def frobenius_error(matrix: Any, basis: Any, points: Floats, kernel: KernelName) -> float:
+    """`‖K - Tᵀ matrix T‖ / ‖K‖`, from a sample of the columns; points are in lengthscales."""
+    sample = np.random.default_rng(0).permutation(len(points))[:_COLUMNS]
+    gaps, norms = [], []
+    for columns in np.array_split(sample, -(-len(sample) // _COLUMNS_AT_ONCE)):
+        exact = correlation(kernel, cdist(points, points[columns]))
+        units = (np.arange(len(points))[:, None] == columns).astype(float)
+        restored = basis.inverse_transform(matrix @ basis.transform(units).numpy()).numpy()
+        gaps.append(np.linalg.norm(exact - restored))
+        norms.append(np.linalg.norm(exact))
+    return float(np.linalg.norm(gaps) / np.linalg.norm(norms))
 
 
 def _picture(matrix: Any) -> Floats:

@@ -101,6 +101,37 @@ def test_larger_sizes_are_skipped_until_the_cap_is_raised(workspace, capsys):
     assert [row["status"] for row in workspace.rows().values()] == ["ok", "ok"]
 
 
+def test_embedding_rewrites_only_its_own_lines(workspace, tmp_path):
+    overview = tmp_path / "overview.md"
+    start, end = "<!-- results: study -->", "<!-- end of results -->"
+    before, after = f"# Mine\n{start}", f"{end}\nText\n<!-- results: other -->\nKept\n{end}\n"
+    overview.write_text(f"{before}\nStale\n{after}")
+    flags = ["--publish", str(tmp_path / "site"), "--embed", str(overview)]
+    workspace.run("--only", "sparse", config="limits.memory_gb = 0.001" + CONFIG)
+    assert workspace.run("--only", "exact", *flags) == 0
+    text = overview.read_text("utf-8")
+    assert text.startswith(before) and text.endswith(after) and "Stale" not in text
+    assert "| sparse | out of memory | – |" in text and "(site/study.md)" in text
+    cells = next(line for line in text.splitlines() if line.startswith("| exact")).split("|")
+    error = float(cells[3].strip(" †").split(" / ")[1])
+    assert error == pytest.approx(workspace.rows()["exact", 60]["values"]["relative_error"], 0.05)
+    workspace.run("--report", *flags)
+    assert overview.read_text("utf-8") == text
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["", "<!-- results: study -->\nText\n<!-- results: other -->\n<!-- end of results -->"],
+    ids=["no marks", "only another study's end"],
+)
+def test_embedding_without_marks_stops_before_any_row(workspace, tmp_path, capsys, text):
+    overview = tmp_path / "overview.md"
+    overview.write_text(text)
+    assert workspace.run("--publish", str(tmp_path), "--embed", str(overview)) == BAD_INPUT
+    assert "Add the line '<!-- results: study -->'" in capsys.readouterr().err
+    assert workspace.started == [] and overview.read_text() == text
+
+
 def test_stop_after_leaves_rows_for_later(workspace):
     assert workspace.run("--stop-after", "-1") == UNFINISHED
     assert workspace.started == []
@@ -111,6 +142,7 @@ def test_stop_after_leaves_rows_for_later(workspace):
     [
         (["--only", "exakt"], CONFIG, "No method fits 'exakt'. The config has exact, sparse."),
         (["--data-file", "x.csv"], CONFIG, "needs a config whose data is a table"),
+        (["--embed", "page.md"], CONFIG, "--embed needs --publish"),
         (["--report"], CONFIG, "has no rows"),
         ([], CONFIG.replace("sizes = [30, 60]", ""), "give sizes"),
         ([], "maps = true" + CONFIG, "exactly two inputs"),
