@@ -24,7 +24,7 @@ _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100  # records
 _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
-    b"BZh9": bz2.decompress,
+    **{b"BZh%d" % level: bz2.decompress for level in range(1, 10)},
     b"\xfd7zXZ": lzma.decompress,
 }
 _MARKS = {

@@ -67,15 +67,8 @@ def _cell_edges(points: Floats) -> list[Floats]:
 
 
 def pattern_figure(entries: list[Entry], results: Results) -> Figure:
-    """A row of pictures for the least size, and one for the greatest."""
-    sizes = sorted({entries[0].size, entries[-1].size})
-    methods = list(dict.fromkeys(entry.method for entry in entries))
-    figure, grid = panels(len(methods), len(sizes), size=(4, 4))
-    for axes in grid.flat:
-        axes.set_visible(False)
-    for entry in (entry for entry in entries if entry.size in sizes):
-        axes = grid[sizes.index(entry.size), methods.index(entry.method)]
-        axes.set_visible(True)
+    figure, (row,) = panels(len(entries), size=(4, 4))
+    for axes, entry in zip(row, entries, strict=True):
         picture = results.arrays(entry.finished[0])["pattern"]
         extent = (0, entry.size, entry.size, 0)
         axes.imshow(picture, cmap="Greys", norm=PowerNorm(0.4, 0, 1), extent=extent)

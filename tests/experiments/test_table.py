@@ -1,5 +1,6 @@
 """The table reader gives the clean file's values, or names what is wrong."""
 
+import bz2
 import gzip
 from pathlib import Path
 
@@ -18,6 +19,7 @@ EXPECTED = [[-1.5, 1016806.46], [2.0, 12.25]]
 SAME = {
     "clean": CLEAN.encode(),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "bzip2, fastest level": bz2.compress(CLEAN.encode(), 1),
     "utf-8 mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
