@@ -4,7 +4,10 @@ BIN := $(VENV)/bin
 # The tested release. Unpinned, pip takes a CUDA build of several GB.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint peers
+DATA ?= .
+STUDIES := $(filter-out configs/own-table.toml,$(wildcard configs/*.toml))
+
+.PHONY: demo test lint peers studies
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo $(ARGS)
@@ -19,6 +22,12 @@ lint: $(VENV)/.tested
 
 peers: $(VENV)/.tested
 	$(BIN)/python -m pip install -q -e ".[peers]" fmca
+
+studies: peers
+	for config in $(STUDIES); do \
+		$(BIN)/python -m experiments $$config --data-dir "$(DATA)" \
+			--publish docs/results --embed docs/benchmarks.md $(ARGS) || exit; \
+	done
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

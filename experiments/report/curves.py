@@ -18,7 +18,7 @@ def scaling_figure(config: RegressionStudy, entries: list[Entry]) -> Figure:
     finished = [entry for entry in entries if entry.finished]
     time, error = "fit and predict, seconds", "relative L² error"
     if finished[0].size == finished[-1].size:
-        figure, axes = panels(1, size=(7.5, 4.2))
+        figure, axes = panels(1, size=(9, 4.2))
         _trace(axes[0, 0], finished, "seconds", "rmse")
         log_axes(axes[0, 0], time, "RMSE")
         axes[0, 0].set_yscale("linear")

@@ -46,8 +46,10 @@ def _figures(study: Study[Any], entries: list[Entry], results: Results) -> dict[
     match config:
         case OptimizationStudy():
             return {"": regret_figure(config, entries, results)}
-        case CompressionStudy():
-            return {"": pattern_figure([entry for entry in entries if entry.finished], results)}
+        case CompressionStudy():  # at the least size, since a large pattern is too thin to see
+            least = min(entry.size for entry in entries if entry.finished)
+            shown = [entry for entry in entries if entry.finished and entry.size == least]
+            return {"": pattern_figure(shown, results)}
         case SignalStudy():
             x, y = study.source.draw(largest[0].size, config.seeds[0])
             return {"": signal_figure(config, entries, results, x, y)}

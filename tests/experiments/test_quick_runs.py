@@ -52,9 +52,13 @@ def test_compression(tmp_path):
     assert rows["thresholded", 900]["density"] < rows["admissible", 900]["density"] < 1
 
 
-def test_ackley(tmp_path):
-    rows = run("ackley", tmp_path, "--only", "samplets", "exact-plain")
-    assert len(rows) == 2
+@pytest.mark.parametrize(
+    ("config", "methods"),
+    [("ackley", ["samplets", "exact-plain"]), ("ackley-long", ["samplets-plain"])],
+)
+def test_ackley(config, methods, tmp_path):
+    rows = run(config, tmp_path, "--only", *methods)
+    assert len(rows) == len(methods)
     assert all(0 <= values["best_regret"] < 2 for values in rows.values())
 
 
