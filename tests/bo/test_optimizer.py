@@ -1,6 +1,8 @@
 """The ask/tell optimiser and `maximize`."""
 
+import gc
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -38,6 +40,20 @@ def stock_twin(optimizer, kernel):
     )
     stock.load_state_dict(optimizer.model.state_dict())
     return stock
+
+
+def test_last_rounds_factor_is_freed_without_the_garbage_collector():
+    optimizer = told(**QUICK)
+    x = optimizer.ask()
+    assert_compressed(optimizer.model)
+    strategy = weakref.ref(optimizer.model.prediction_strategy)
+    optimizer.tell(x, bumps(x))
+    gc.disable()
+    try:
+        optimizer.ask()
+        assert strategy() is None
+    finally:
+        gc.enable()
 
 
 def test_maximize_finds_the_peak_on_the_compressed_path(capsys):
