@@ -162,7 +162,7 @@ class SampletKernel(Kernel):
         return twin
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        owner = self.base_kernel if self._hides_its_name else super()
+        owner: Any = self.base_kernel if self._hides_its_name else super()
         return owner.state_dict(*args, **kwargs)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:

@@ -132,7 +132,7 @@ class ThompsonOptimizer:
             raise RuntimeError("There is no model yet: tell the optimiser some values first.")
         if self._model is None or len(self._model.train_targets) < len(self._data):
             if self._model is not None:  # its hooks form a cycle, which would keep the factor
-                self._model.prediction_strategy = None
+                self._model.prediction_strategy = None  # type: ignore[assignment]
             # Fixed bounds keep the earlier rows as they were, so the kernel's tree is updated.
             scaling = Normalize(self._box.size(1), bounds=self._box)
             model = SampletSingleTaskGP(
