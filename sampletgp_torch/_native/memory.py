@@ -1,6 +1,7 @@
 """Refusing an allocation before it is made."""
 
 import contextlib
+import gc
 from pathlib import Path
 
 import psutil
@@ -10,6 +11,7 @@ _CONTAINER_FILES = (
     ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat"),
 )
 _UNCHECKED_BYTES = 5e7  # asking the system takes longer than filling this much
+_TIGHT_SHARE = 0.5  # of the free memory; only a larger request is worth a garbage collection
 
 
 def free_memory() -> float:
@@ -33,7 +35,7 @@ def require_memory(needed: float, max_memory: float | None, purpose: str) -> Non
     """Raise `MemoryError` unless `needed` bytes fit in `max_memory`, by default what is free."""
     if max_memory is None and needed < _UNCHECKED_BYTES:
         return
-    allowed = free_memory() if max_memory is None else max_memory
+    allowed = _free_memory_for(needed) if max_memory is None else max_memory
     if needed > allowed:
         limit = "is free" if max_memory is None else "is allowed by Compression(max_memory=...)"
         raise MemoryError(
@@ -41,3 +43,11 @@ def require_memory(needed: float, max_memory: float | None, purpose: str) -> Non
             "Allow more memory, raise Compression(tolerance=...) or the lower bound on the noise, "
             "use fewer points, or use an approximation such as SVGP or Vecchia's."
         )
+
+
+def _free_memory_for(needed: float) -> float:
+    """Every GPyTorch module is a reference cycle, so a discarded model may still hold a factor."""
+    free = free_memory()
+    if needed > _TIGHT_SHARE * free and gc.collect():
+        return free_memory()
+    return free

@@ -1,5 +1,7 @@
 """No BoTorch route forms an N x N matrix, or a copy of the training inputs per batch."""
 
+import gc
+import weakref
 from functools import partial
 
 import pytest
@@ -25,6 +27,7 @@ from gpytorch.kernels import RBFKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
 from sampletgp_torch import SampletGP, SampletKernel, SampletMarginalLogLikelihood
+from sampletgp_torch._native import memory
 from sampletgp_torch.bo import SampletSingleTaskGP, ThompsonOptimizer, select_baseline
 
 X, Y = data(SIZE, dim=1)
@@ -134,6 +137,23 @@ def test_optimizer(model):
         result = optimizer.run(lambda x: torch.sin(6 * x), SIZE + 11, progress=False)
     assert result.y[-1] > 0.99
     assert optimizer.model.diagnostics.method == "samplet"
+
+
+def test_the_factor_of_a_discarded_model_does_not_crowd_out_the_next(model, monkeypatch):
+    gc.disable()
+    try:
+        earlier = build()
+        earlier.posterior(X[:1])
+        strategy = weakref.ref(earlier.prediction_strategy)
+        del earlier
+        assert strategy() is not None
+        monkeypatch.setattr(memory, "_UNCHECKED_BYTES", 0)
+        monkeypatch.setattr(memory, "free_memory", lambda: 1e10 if strategy() is None else 0.0)
+        later = build()
+        assert later.posterior(X[:1]).variance > 0
+    finally:
+        gc.enable()
+    assert later.diagnostics.method == "samplet"
 
 
 def test_routes_that_would_be_dense_name_the_way_out(model):
