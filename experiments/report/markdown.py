@@ -142,8 +142,13 @@ def _setting(config: Config, rows: list[Row]) -> str:
     caps = (
         f"Each row had {limits.seconds:g} s and {limits.memory_gb:g} GB, unless it says otherwise."
     )
+    own_caps = [
+        f"{method.label or name} had {method.seconds:g} s."
+        for name, method in config.methods.items()
+        if method.seconds
+    ]
     machines = dict.fromkeys(_machine(row.environment) for row in rows)
-    return " ".join([lead, caps, *machines])
+    return " ".join([lead, caps, *own_caps, *machines])
 
 
 def _machine(environment: Mapping) -> str:

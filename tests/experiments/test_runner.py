@@ -151,3 +151,9 @@ def test_stop_after_leaves_rows_for_later(workspace):
 def test_bad_request_is_explained(workspace, capsys, flags, config, message):
     assert workspace.run(*flags, config=config) == BAD_INPUT
     assert message in capsys.readouterr().err
+
+
+def test_page_names_the_cap_of_a_method_that_has_its_own(workspace):
+    workspace.run("--only", "sparse", config=CONFIG + "seconds = 900\n")
+    page = next(workspace.directory.rglob("study.md")).read_text(encoding="utf-8")
+    assert "sparse had 900 s." in page and "exact had" not in page
