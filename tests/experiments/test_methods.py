@@ -35,6 +35,8 @@ def trained(options, spec, training, x, y):
         regressor.fit(x, y)
     except Unavailable as error:
         pytest.skip(f"optional peer: {error}")
+    if options is COMPRESSED:
+        assert regressor.details()["path"] == "samplet"
     return regressor
 
 
@@ -74,7 +76,9 @@ def test_prediction_is_that_of_the_reported_hyperparameters(
         np.testing.assert_allclose(variance, exact_variance + values.noise, rtol=tolerance)
 
 
-@pytest.mark.parametrize("options", [{"type": "samplets"}, {"type": "celerite"}, EVERY_NEIGHBOR])
+@pytest.mark.parametrize(
+    "options", [{"type": "samplets"}, COMPRESSED, {"type": "celerite"}, EVERY_NEIGHBOR]
+)
 def test_convergence_reaches_the_dense_optimum(options):
     x, y, _ = problem(1)
     ours, dense = (
