@@ -5,25 +5,47 @@ from typing import Any
 
 import numba
 import numba.extending
+from numba.core.registry import CPUDispatcher
+
+from .cache import cache_for, stamp_module
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
+stamp_module(globals())  # a change of these settings outdates every loop
+
+
+class _Loop(CPUDispatcher):
+    """What `numba.njit` returns, but with our cache, and with Ctrl-C reported as such."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function, targetoptions={"nopython": True, **_OPTIONS})
+        self._cache = cache_for(function)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return super().__call__(*arguments, **keywords)
+        except SystemError as error:
+            # Numba runs Python code to return an array, and overlooks what a signal raises there.
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
+
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and keep the machine code on disk where that is possible."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache directory
-        return numba.njit(**_OPTIONS)(function)
+    return _Loop(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile into each caller, so that a loop around the call can vectorise."""
+    stamp_module(function.__globals__)
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     """Define an operation in LLVM code; callers leave out the typing context."""
+    stamp_module(definition.__globals__)
     return numba.extending.intrinsic(definition)

@@ -1,0 +1,94 @@
+"""Machine code on disk, filed under the content of all that went into it.
+
+Numba copies a function's callees and constants into its machine code, but looks only at the
+function's own file to tell whether that code is stale.
+"""
+
+import hashlib
+import inspect
+import numbers
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+
+_stamps: dict[str, str] = {}  # by module, for those that hold compiled code
+_first_warning = threading.Lock()  # taken once and never released
+
+
+def stamp_module(namespace: dict[str, Any]) -> str:
+    """Digest a module's file and what compiled code could take from its imports, and note it.
+
+    Call it while the module is being imported: later, its file may be a newer release's.
+    """
+    module = namespace["__name__"]
+    _stamps.pop(module, None)
+    digest = hashlib.sha256(namespace["__loader__"].get_data(namespace["__file__"]))
+    for name, value in namespace.items():
+        if not name.startswith("__"):
+            digest.update(_fingerprint(value).encode())
+    _stamps[module] = digest.hexdigest()[:16]
+    return _stamps[module]
+
+
+def _fingerprint(value: Any) -> str:
+    """A constant's value; otherwise the stamp of the defining module, and a tuple type's fields."""
+    if isinstance(value, numbers.Number | str):
+        return repr(value)
+    if isinstance(value, np.ndarray):
+        return repr(value.tolist())
+    if isinstance(value, tuple):
+        return repr([_fingerprint(item) for item in value])
+    module = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
+    fields = getattr(value, "_fields", ()) if inspect.isclass(value) else ()
+    return _stamps.get(module, "") + " ".join(fields)
+
+
+def cache_for(function: Callable[..., Any]) -> FunctionCache | NullCache:
+    """The cache of one compiled function, in the folder that Numba chooses."""
+    stamp = stamp_module(function.__globals__)
+    try:
+        return _StampedCache(function, stamp)
+    except RuntimeError:  # Numba found no writable folder
+        return _NoCache()
+
+
+class _StampedCache(FunctionCache):
+    """Names its files by the stamp, so that not even a half-finished save leads to old code."""
+
+    def __init__(self, function: Callable[..., Any], stamp: str) -> None:
+        super().__init__(function)
+        name = f"{self._impl.filename_base}.{stamp}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except OSError:
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:
+            _warn_once()
+
+
+class _NoCache(NullCache):
+    """Warns at the first compilation, as importing alone costs nothing."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _warn_once()
+
+
+def _warn_once() -> None:
+    if _first_warning.acquire(blocking=False):
+        warnings.warn(
+            "sampletgp_torch cannot write its compiled loops to disk, so every process compiles "
+            "them again, which takes about a minute. Set NUMBA_CACHE_DIR to a writable folder.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
