@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._native.inputs import as_floating
 from .._native.types import Floats
 from .basis import REBUILD_AFTER, Basis
 
@@ -76,17 +77,17 @@ class SampletBasis:
             self._basis = self._basis.extended(array, rebuild_after)
 
     def _checked(self, values: Tensor | np.ndarray, name: str) -> Tensor:
-        tensor = torch.as_tensor(values)
-        if tensor.shape[:1] != (len(self),) or tensor.is_complex():
+        tensor = as_floating(name, values)
+        if tensor.shape[:1] != (len(self),):
             raise ValueError(
-                f"{name} is {tensor.dtype} of shape {tuple(tensor.shape)}; give real numbers, "
-                f"one row for each of the {len(self)} points."
+                f"{name} has shape {tuple(tensor.shape)}; give one row for each of the "
+                f"{len(self)} points."
             )
-        return tensor if tensor.is_floating_point() else tensor.double()
+        return tensor
 
 
 def _checked_points(points: Tensor | np.ndarray) -> Floats:
-    array = torch.as_tensor(points, dtype=torch.float64).numpy(force=True)
+    array = as_floating("points", points).cpu().double().numpy(force=True)
     if array.ndim not in (1, 2):
         raise ValueError(f"points has shape {array.shape}; give (N, d), one point per row.")
     array = array[:, None] if array.ndim == 1 else array

@@ -16,7 +16,7 @@ from .kernels.form import split
 from .operators.samplet import SampletLinearOperator
 from .operators.workspace import Factorizers, Workspace
 from .prediction.strategy import SampletPredictionStrategy
-from .validation import as_floating
+from .validation import as_argument, as_floating
 
 _WRAPPED = "base_kernel."
 
@@ -129,10 +129,13 @@ class SampletKernel(Kernel):
         return points.to(torch.promote_types(points.dtype, parameter.dtype))
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
+        is_square = x2 is None or x2 is x1
+        x1 = as_argument("The inputs", x1)
+        x2 = None if is_square else as_argument("The inputs", x2)
         lazy = super().__call__(x1, x2, *args, **params)
         if type(lazy) is not LazyEvaluatedKernelTensor:
             return lazy
-        right = lazy.x1 if x2 is None or x2 is x1 else lazy.x2
+        right = lazy.x1 if is_square else lazy.x2
         return _LazySampletKernel(lazy.x1, right, **lazy._kwargs)
 
     def prediction_strategy(self, *args: Any, **kwargs: Any) -> SampletPredictionStrategy:

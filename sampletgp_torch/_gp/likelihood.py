@@ -14,7 +14,7 @@ from .operators.factorization import Probes
 from .operators.samplet import SampletLinearOperator, as_samplet_operator
 from .prediction.operator import PosteriorOperator
 from .tensors import working
-from .validation import as_targets, observed_rows
+from .validation import as_argument, as_targets, observed_rows
 
 _TRACES = ("auto", "exact", "stochastic")
 
@@ -42,7 +42,7 @@ class SampletMultivariateNormal(MultivariateNormal):
         covariance = self.lazy_covariance_matrix.evaluate_kernel()
         if isinstance(covariance, SampletLinearOperator):
             return log_density(self.loc, covariance, value).to(covariance.x1)
-        return super().log_prob(value)
+        return super().log_prob(as_argument("The targets", value))
 
 
 class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
@@ -85,6 +85,9 @@ class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
                 "The first argument must be the model's output, a MultivariateNormal, "
                 f"not {type(function_dist).__name__}."
             )
+        target = as_argument("The targets", target)
+        if "noise" in kwargs:
+            kwargs["noise"] = as_argument("noise", kwargs["noise"])
         if isinstance(function_dist.lazy_covariance_matrix, PosteriorOperator):
             return super().forward(function_dist, target, *params, **kwargs)  # held-out data
         marginal = self.likelihood(function_dist, *params, **kwargs)

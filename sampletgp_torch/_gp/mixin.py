@@ -15,7 +15,7 @@ from .kernel import samplet_kernels
 from .likelihood import SampletMultivariateNormal
 from .prediction.strategy import SampletPredictionStrategy
 from .tensors import broadcast, compact, concatenate, with_batch
-from .validation import as_points, as_targets
+from .validation import as_argument, as_points, as_targets
 
 
 class _Observations(NamedTuple):
@@ -88,6 +88,7 @@ class SampletModelMixin(ExactGP):
             )
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        args = tuple(as_argument("The inputs", x) for x in args)
         has_data = self._train_inputs is not None and self._train_targets is not None
         if self.training or settings.prior_mode.on() or not has_data:
             prior = super().__call__(*args, **kwargs)
@@ -97,6 +98,13 @@ class SampletModelMixin(ExactGP):
         prior = Module.__call__(self, *inputs, **kwargs)
         mean, covariance = strategy.exact_prediction(prior.loc, prior.lazy_covariance_matrix)
         return MultivariateNormal(mean, covariance)
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """As in `ExactGP`; arrays and tables are converted."""
+        if inputs is not None:
+            inputs = inputs if isinstance(inputs, list | tuple) else [inputs]
+            inputs = tuple(as_argument("inputs", x) for x in inputs)
+        super().set_train_data(inputs, as_argument("targets", targets), strict)
 
     def samplet_strategy(self, **kwargs: Any) -> SampletPredictionStrategy:
         """The prediction strategy of a model in eval mode, factoring the data if need be."""
@@ -123,7 +131,7 @@ class SampletModelMixin(ExactGP):
         new = _Observations(inputs, as_targets("targets", targets, inputs[0].shape[:-1]))
         noise = {}
         if (variances := kwargs.pop("noise", None)) is not None:
-            variances = compact(variances, 1)
+            variances = compact(as_argument("noise", variances), 1)
             noise["noise"] = variances.expand(*variances.shape[:-1], new.targets.size(-1))
         likelihood = self.likelihood.get_fantasy_likelihood(**noise)
         prior = Module.__call__(self, *inputs, **kwargs)

@@ -23,7 +23,8 @@ _SMALL_VARIANCE = 1e-2
 class SampletGP(SampletModelMixin):
     """An `ExactGP` for many points in few dimensions.
 
-    The modules take the dtype and device of the data. Arrays and integers are converted.
+    The modules take the dtype and device of the data. Arrays, masked arrays, pandas and xarray
+    objects and integers are converted.
 
     Args:
         train_x: `(*batch, N, d)` or `(N,)`.
@@ -52,7 +53,8 @@ class SampletGP(SampletModelMixin):
         if likelihood is None:
             likelihood = _default_likelihood(y, batch_shape)
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
-            noise = likelihood.noise_covar.noise
+            noise = as_floating("The likelihood's noise", likelihood.noise_covar.noise)
+            likelihood.noise_covar.noise = noise
             if noise.shape[-1:] != y.shape[-1:]:
                 raise ValueError(
                     f"The likelihood's noise must have one value per row of train_x, shape "

@@ -9,27 +9,25 @@ from gpytorch import settings
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .._native.inputs import as_floating
 from .tensors import as_array
 
 _COLLAPSED_SHARE = 0.01
+_MISSING_TARGETS = (
+    "Drop those rows, or have the missing ones left out by building and using the model under "
+    'gpytorch.settings.observation_nan_policy("mask").'
+)
 
 
-def as_floating(name: str, values: Any) -> Tensor:
-    """A real tensor from a tensor, array or list. Integers become float64, which holds them."""
-    if not isinstance(values, Tensor):
-        try:
-            values = torch.from_numpy(np.array(values, order="C"))
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"{name} must be a tensor or an array of numbers, not {type(values).__name__} "
-                f"({error})"
-            ) from error
-    if values.is_complex():
-        raise TypeError(f"{name} must be real, not {values.dtype}.")
-    return values if values.is_floating_point() else values.double()
+def as_argument(name: str, values: Any) -> Any:
+    """A tensor for GPyTorch. One of integers stays so, as it may be an index."""
+    is_plain = isinstance(values, Tensor) and not isinstance(values, torch.masked.MaskedTensor)
+    return values if is_plain or values is None else as_floating(name, values)
 
 
-def require_finite(name: str, values: Tensor, *, row_dim: int) -> None:
+def require_finite(
+    name: str, values: Tensor, *, row_dim: int, remedy: str = "Drop or fill those rows."
+) -> None:
     """Refuse NaN and infinity, naming the first position along `row_dim` that has one."""
     values = values.detach()
     if bool(values.sum().isfinite()) or bool(values.isfinite().all()):
@@ -37,7 +35,7 @@ def require_finite(name: str, values: Tensor, *, row_dim: int) -> None:
     bad = (~values.isfinite()).movedim(row_dim, 0).reshape(values.size(row_dim), -1).any(dim=1)
     raise ValueError(
         f"{name} must be finite, but row {int(bad.nonzero()[0])} has NaN or infinity "
-        f"({int(bad.sum())} of {len(bad)} rows do). Drop or fill those rows."
+        f"({int(bad.sum())} of {len(bad)} rows do; masked and missing values are NaN). {remedy}"
     )
 
 
@@ -65,10 +63,10 @@ def as_targets(name: str, values: Any, rows: tuple[int, ...]) -> Tensor:
             f"{name} must have one value per input row, shape ({rows[-1]},), but has shape "
             f"{tuple(targets.shape)}. Several outputs go in front: (outputs, {rows[-1]})."
         )
-    masking = settings.observation_nan_policy.value() != "ignore"
-    require_finite(
-        name, targets.masked_fill(targets.isnan(), 0) if masking else targets, row_dim=-1
-    )
+    if settings.observation_nan_policy.value() == "ignore":
+        require_finite(name, targets, row_dim=-1, remedy=_MISSING_TARGETS)
+    else:
+        require_finite(name, targets.masked_fill(targets.isnan(), 0), row_dim=-1)
     return targets
 
 

@@ -104,6 +104,7 @@ class SampletPredictionStrategy:
         points = working(self._checked("The new inputs", operator.x1))
         require_finite("The new targets", targets, row_dim=-1)
         noise = working(operator.noise).expand(operator.shape[:-1])
+        require_finite("The new noise", noise, row_dim=-1)
         strategy = object.__new__(type(self))
         vars(strategy).update(vars(self))
         strategy._fantasy = self.posterior.condition(
