@@ -14,8 +14,8 @@ from .._native.types import Floats, Ints, Mask
 from .frames import build_leaves, build_parents
 from .tree import ClusterTree
 
-REBUILD_AFTER = 1000
-_PARALLEL_ENTRIES = 2**18
+REBUILD_AFTER = 1000  # inserted points; the default of `SampletBasis.insert`
+_PARALLEL_ENTRIES = 2**18  # a smaller product takes less time than waking a thread
 
 
 def level_of(level: int) -> slice:
@@ -84,14 +84,17 @@ class Basis:
         basis._compute_above(np.arange(parents, 2 * parents))
         return basis
 
-    def extended(self, points: Floats, rebuild_after: int = REBUILD_AFTER) -> "Basis":
+    def extended(
+        self, points: Floats, rebuild_after: int = REBUILD_AFTER, max_memory: float | None = None
+    ) -> "Basis":
         """The basis with `(n, d)` points appended; only clusters above them are recomputed."""
-        everything, inserted = np.concatenate([self.points, points]), self.inserted + len(points)
+        everything = np.concatenate([self.points, points])
+        inserted = self.inserted + len(points)
         grown = None
         if self.tree.depth and inserted < rebuild_after:
             grown = self.tree.extended(self.coordinates_of(points), len(self.powers))
         if grown is None:
-            return self.build(everything, self.degree, self.scales)
+            return self.build(everything, self.degree, self.scales, max_memory)
         names = ("nodes", "analysis", "rotation", "descent")
         arrays = {name: getattr(self, name).copy() for name in names}
         basis = replace(self, points=everything, tree=grown[0], inserted=inserted, **arrays)

@@ -12,6 +12,7 @@ from .._native.tiles import TilePattern
 from .._native.types import Floats, Ints
 from .downward import Slots, descend, descend_adjoint, new_high
 from .kernel import KernelFunction
+from .noise import Noise
 from .pairs import BlockTree
 from .tiling import move_tiles
 from .upward import LevelBlocks, ascend, ascend_adjoint
@@ -89,13 +90,13 @@ class CompressedMatrix:
         return scipy.sparse.csc_array((np.append(tiles.data, self.diagonal[alone]), places))
 
 
-def assemble(plan: Plan, kernel: KernelFunction, noise: Floats) -> CompressedMatrix:
-    """`k(X, X) + diag(noise)`, for `(N,)` noise if the plan is for that, else `(1,)`."""
-    pieces = ascend(plan.basis, plan.blocks, kernel, noise if plan.point_noise else None)
+def assemble(plan: Plan, kernel: KernelFunction, noise: Noise) -> CompressedMatrix:
+    """`k(X, X) + diag(noise)`, for noise of the kind that the plan is for."""
+    pieces = ascend(plan.basis, plan.blocks, kernel, noise.variances if plan.point_noise else None)
     return assemble_from(plan, pieces, noise)
 
 
-def assemble_from(plan: Plan, pieces: LevelBlocks, noise: Floats) -> CompressedMatrix:
+def assemble_from(plan: Plan, pieces: LevelBlocks, noise: Noise) -> CompressedMatrix:
     """The second half of `assemble`."""
     basis, values = plan.basis, np.zeros(plan.pattern.shape)
     _move_details(plan, pieces, values, store=True)
@@ -103,7 +104,8 @@ def assemble_from(plan: Plan, pieces: LevelBlocks, noise: Floats) -> CompressedM
     for level, slots in enumerate(plan.slots):
         store = partial(_move_chunk, plan.slot_tiles[level], values, True)
         high = descend(basis, plan.blocks, pieces, level, slots, high, store)
-    diagonal = np.repeat(pieces.spread + (0.0 if plan.point_noise else noise[0]), basis.counts)
+    constant_noise = 0.0 if plan.point_noise else noise.variances[0]
+    diagonal = np.repeat(pieces.spread + constant_noise, basis.counts)
     diagonal[plan.coupled] += values[plan.pattern.diagonal]
     values[plan.pattern.diagonal] = diagonal[plan.coupled]
     return CompressedMatrix(plan, values, diagonal)

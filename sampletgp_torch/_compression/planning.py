@@ -12,6 +12,7 @@ from .._native.types import Floats, Ints, Mask
 from .downward import Slots, descend, new_high
 from .kernel import KernelFunction
 from .matrix import CompressedMatrix, Plan, assemble_from, details_of
+from .noise import Noise
 from .pairs import BlockTree, build_block_tree
 from .rule import Rule
 from .tiling import TILE, measure_tiles, new_measures, tiles_along
@@ -30,11 +31,12 @@ class _Candidates(NamedTuple):
     measures: Floats
 
 
-def compress(basis: Basis, kernel: KernelFunction, noise: Floats, rule: Rule) -> CompressedMatrix:
-    """`k(X, X) + diag(noise)` on a new plan, for `(1,)` or `(N,)` noise."""
-    point_noise, peak = len(noise) > 1, rule.threshold is not None
+def compress(basis: Basis, kernel: KernelFunction, noise: Noise, rule: Rule) -> CompressedMatrix:
+    """`k(X, X) + diag(noise)` on a new plan."""
+    point_noise = not noise.is_constant
+    peak = rule.threshold is not None
     blocks = build_block_tree(basis, kernel, rule, exact_diagonal=point_noise)
-    pieces = ascend(basis, blocks, kernel, noise if point_noise else None)
+    pieces = ascend(basis, blocks, kernel, noise.variances if point_noise else None)
     slots, candidates = _survey_slots(basis, blocks, pieces, rule)
     sides = [*((near.rows, near.columns) for near in blocks.near), (np.zeros(1, np.int64),) * 2]
     for (rows, columns), details in zip(sides, details_of(pieces), strict=True):

@@ -14,8 +14,7 @@ class Rule:
 
     Attributes:
         row_error: Root mean square norm of a row of the error that the pattern aims at.
-        largest: Norm of any one omission, in units of `row_error`. It keeps the error from
-            gathering in the few rows that a smooth kernel couples.
+        largest: Norm of any one omission, in units of `row_error`.
     """
 
     row_error: float

@@ -11,10 +11,10 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from .._system import Compression, Diagnostics
+from .._system import Cache, Compression, Diagnostics
 from .kernels.form import split
 from .operators.samplet import SampletLinearOperator
-from .operators.workspace import Factorizers, Workspace
+from .operators.workspace import Workspace
 from .prediction.strategy import SampletPredictionStrategy
 from .validation import as_argument, as_floating
 
@@ -57,12 +57,12 @@ class SampletKernel(Kernel):
         self.base_kernel = base_kernel
         self.compression = compression or Compression()
         self.prediction_compression = prediction_compression
-        self._factorizers = Factorizers()
+        self._cache = Cache()
 
     @property
     def diagnostics(self) -> Diagnostics | None:
         """What the latest factorisation did; `None` before the first."""
-        return self._factorizers.diagnostics
+        return self._cache.diagnostics
 
     @property
     def is_stationary(self) -> bool:
@@ -117,7 +117,7 @@ class SampletKernel(Kernel):
         right = left if x2 is x1 else self._promoted(x2)
         form, theta = split(self.base_kernel, left.size(-1))
         workspace = Workspace(
-            self.compression, self.prediction_compression or self.compression, self._factorizers
+            self.compression, self.prediction_compression or self.compression, self._cache
         )
         no_noise = theta.new_zeros(0)
         matrix = SampletLinearOperator(left, right, theta, no_noise, form=form, workspace=workspace)
@@ -153,13 +153,13 @@ class SampletKernel(Kernel):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_factorizers"}
+        return {name: value for name, value in vars(self).items() if name != "_cache"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _factorizers=Factorizers())
+        self.__dict__.update(state, _cache=Cache())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SampletKernel":
-        """Unlike a pickle, a copy keeps the basis and the pattern; the factorizers share them."""
+        """Unlike a pickle, a copy keeps the basis and the pattern; the caches share them."""
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin

@@ -10,8 +10,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
-from .operators.factorization import Probes
 from .operators.samplet import SampletLinearOperator, as_samplet_operator
+from .operators.solves import Probes
 from .prediction.operator import PosteriorOperator
 from .tensors import working
 from .validation import as_argument, as_targets, observed_rows

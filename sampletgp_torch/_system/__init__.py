@@ -1,22 +1,37 @@
-"""Layer 4: `K + noise`, factored, behind the one interface that the GP layer sees."""
+"""Layer 4: `K + noise`, factored, behind the one interface that the GP layer sees.
+
+    Request ──▶ choose(request) ──▶ Method.factor(request, kept) ──▶ System
+
+`Cache.factor` walks that line, and holds what the method keeps for the next request.
+"""
 
 from .._compression.exact import exact_matrix, exact_product, exact_pull_back, exact_pull_back_left
 from .._compression.kernel import KernelFunction
+from .._compression.noise import Noise
 from .._compression.radial import MAX_INPUTS as MAX_RADIAL_INPUTS
 from .._compression.radial import RadialSum
-from .factorizer import Factorizer
+from .budget import PREDICTION, TRAINING, Budget
+from .cache import Cache
 from .interface import Diagnostics, Gradient, System
+from .methods.sparse import compressed_matrix
 from .options import Compression
+from .request import Request
 
 __all__ = [
     "MAX_RADIAL_INPUTS",
+    "PREDICTION",
+    "TRAINING",
+    "Budget",
+    "Cache",
     "Compression",
     "Diagnostics",
-    "Factorizer",
     "Gradient",
     "KernelFunction",
+    "Noise",
     "RadialSum",
+    "Request",
     "System",
+    "compressed_matrix",
     "exact_matrix",
     "exact_product",
     "exact_pull_back",

@@ -1,10 +1,11 @@
-"""All that the GP layer sees of a factorisation."""
+"""The contracts: a `Method` factors a request into a `System`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from .._native.types import Floats
+from .request import Request
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class System(Protocol):
     def logdet(self) -> float: ...
 
     def solve(self, rhs: Floats) -> Floats:
-        """`A⁻¹ rhs`, both `(N, k)`."""
+        """`A⁻¹ rhs`, both `(N, k)`. It may iterate, and be more accurate than `R` below."""
 
     def whiten(self, rhs: Floats) -> Floats:
         """`R⁻¹ rhs`, both `(N, k)`, for a square root `A = R Rᵀ` that need not be triangular."""
@@ -80,7 +81,7 @@ class System(Protocol):
     ) -> Gradient:
         """Derivatives of `logdet_weight * logdet(A) + trace(leftᵀ A right)`.
 
-        `left` and `right` are `(N, k)` constants. A non-zero weight costs a selected inversion.
+        `left` and `right` are `(N, k)` constants. A non-zero weight costs more than a zero one.
         Raises `NotImplementedError`, with the remedy, if `wrt_points` cannot be served.
         """
 
@@ -90,5 +91,23 @@ class System(Protocol):
         Accurate enough for weights of the form `A⁻¹ y`; not a general exact product.
         """
 
-    def explained_variance(self, test: Floats) -> Floats:
-        """`(M,)` diagonal of `k(test, X) A⁻¹ k(X, test)`, in bounded memory."""
+    def variance(self, test: Floats) -> Floats:
+        """`(M,)` posterior variances at `(M, d)` points, in bounded memory."""
+
+
+class Method(Protocol):
+    """One way to factor. It has no state of its own."""
+
+    @property
+    def name(self) -> str:
+        """As in `Compression.solver` and `Diagnostics.solver`."""
+
+    def cost(self, request: Request) -> float:
+        """Estimated seconds of a step on the benchmark machine; infinite if it does not apply."""
+
+    def factor(self, request: Request, kept: Any) -> tuple[System, Any]:
+        """The system, within the request's budget, and a frozen value to be handed back.
+
+        Args:
+            kept: `None`, or that value from an earlier request, which may have been any other.
+        """

@@ -9,7 +9,17 @@ from linear_operator.utils.warnings import NumericalWarning
 from numpy.linalg import LinAlgError
 
 _Factor = TypeVar("_Factor")
-_STEPS = 7
+_STEPS = 7  # tenfold each: from the least jitter up to 1e-4 of the variance, as in GPyTorch
+
+SMALL_NOISE = (
+    "The noise is too small for this kernel in float64, or the kernel is not a valid covariance: "
+    "raise the likelihood's lower bound on the noise."
+)
+
+
+def least_jitter(variance: float) -> float:
+    """What Cholesky's rounding amounts to, `N ε` of the variance, at a million points."""
+    return 1e-10 * variance
 
 
 def factor_with_jitter(

@@ -3,10 +3,8 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Literal
 
 DEFAULT_TOLERANCE = 1e-3
-_SOLVERS = ("auto", "supernodal", "cholmod")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +29,7 @@ class Compression:
     degree: int | None = None
     eta: float | None = None
     threshold: float | None = None
-    solver: Literal["auto", "supernodal", "cholmod"] = "auto"
+    solver: str = "auto"
     dense_below: int = 2048
     max_memory: float | None = None
 
@@ -46,8 +44,10 @@ class Compression:
             self._require("threshold", Real, "a number, 0 or more")
         if self.max_memory is not None:
             self._require("max_memory", Real, "a positive number of bytes, such as 8e9", least=1)
-        if self.solver not in _SOLVERS:
-            raise ValueError(f"Compression: solver must be one of {_SOLVERS}, not {self.solver!r}.")
+        from .methods import SOLVERS  # the methods import this module
+
+        if self.solver not in SOLVERS:
+            raise ValueError(f"Compression: solver must be one of {SOLVERS}, not {self.solver!r}.")
 
     def _require(
         self, name: str, kind: type, expected: str, least: float = 0, most: float = math.inf

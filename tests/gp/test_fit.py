@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 from sampletgp_torch import SampletGP, SampletKernel, fit
 from sampletgp_torch._gp.fitting import driver
 from sampletgp_torch._gp.fitting.objective import Objective
-from sampletgp_torch._system import Factorizer
+from sampletgp_torch._system import Cache
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def left_to_gain(model):
 
 
 def fail_on_call(monkeypatch, number, error):
-    calls, factorize = [], Factorizer.factorize
+    calls, factorize = [], Cache.factor
 
     def failing(*args, **kwargs):
         calls.append(None)
@@ -62,7 +62,7 @@ def fail_on_call(monkeypatch, number, error):
             raise error
         return factorize(*args, **kwargs)
 
-    monkeypatch.setattr(Factorizer, "factorize", failing)
+    monkeypatch.setattr(Cache, "factor", failing)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])
@@ -176,14 +176,14 @@ def test_a_failed_trial_is_stepped_back_from(monkeypatch, error):
 
 @pytest.mark.parametrize("size", [150, 300], ids=["L-BFGS", "in stages"])
 def test_an_optimum_behind_failures_is_warned_about(monkeypatch, small_stages, size):
-    factorize = Factorizer.factorize
+    factorize = Cache.factor
 
-    def needs_noise(self, points, kernel, noise, *args, **kwargs):
-        if noise[0] < 0.02:
+    def needs_noise(self, request, *args, **kwargs):
+        if request.noise.variances[0] < 0.02:
             raise NotPSDError("too little noise")
-        return factorize(self, points, kernel, noise, *args, **kwargs)
+        return factorize(self, request, *args, **kwargs)
 
-    monkeypatch.setattr(Factorizer, "factorize", needs_noise)
+    monkeypatch.setattr(Cache, "factor", needs_noise)
     model = rough_model(*data(size))
     with pytest.warns(NumericalWarning, match="stopped short.*too little noise"):
         report = fit(model, progress=False)

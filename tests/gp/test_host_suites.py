@@ -87,7 +87,7 @@ class TestOperatorCompressed(TestOperator):
     def test_ran_compressed(self):
         operator = self.create_linear_op()
         operator.logdet()
-        assert operator.workspace.factorizers.diagnostics.method == "samplet"
+        assert operator.workspace.cache.diagnostics.method == "samplet"
 
 
 class TestRectangularOperator(operator_suites.RectangularLinearOperatorTestCase, unittest.TestCase):

@@ -33,13 +33,13 @@ from sampletgp_torch import (
     SampletLinearOperator,
     SampletMarginalLogLikelihood,
 )
-from sampletgp_torch._system import Factorizer
+from sampletgp_torch._system import Cache
 
 
 @pytest.fixture
 def systems(monkeypatch):
     """Weak references to every factored system; at most one may be alive when the next is built."""
-    built, factorize = [], Factorizer.factorize
+    built, factorize = [], Cache.factor
 
     def spy(*args, **kwargs):
         assert not any(reference() for reference in built)
@@ -47,7 +47,7 @@ def systems(monkeypatch):
         built.append(weakref.ref(system))
         return system
 
-    monkeypatch.setattr(Factorizer, "factorize", spy)
+    monkeypatch.setattr(Cache, "factor", spy)
     gc.disable()
     yield built
     gc.enable()

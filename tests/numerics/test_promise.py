@@ -16,7 +16,7 @@ from point_sets import POINT_SETS, point_set
 from reference import DenseGP, assert_likelihood_promise, assert_prediction_promise, flat_gradient
 
 from sampletgp_torch import Compression, SampletGP
-from sampletgp_torch._system import prediction
+from sampletgp_torch._system.methods.sparse import prediction
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 SMOOTHNESS = [0.5, 1.5, 2.5, math.inf]

@@ -12,11 +12,12 @@ from sampletgp_torch._basis.basis import Basis
 from sampletgp_torch._compression.matrix import CompressedMatrix, assemble, assemble_adjoint
 from sampletgp_torch._compression.planning import compress
 from sampletgp_torch._compression.rule import Rule
-from sampletgp_torch._native.threads import parallel_map
-from sampletgp_torch._system import Compression, Factorizer, RadialSum, control
+from sampletgp_torch._system import Cache, Compression, Noise, RadialSum, Request, compressed_matrix
+from sampletgp_torch._system.methods import METHODS
+from sampletgp_torch._system.methods.sparse.checks import Probe
 
-COMPRESSED = Compression(dense_below=0)
-NOISE = np.array([0.01])
+COMPRESSED = Compression(dense_below=0, solver="supernodal")
+NOISE = Noise(np.array([0.01]))
 
 
 def matern(dimension=2, nu=1.5, rate=3.0):
@@ -25,7 +26,7 @@ def matern(dimension=2, nu=1.5, rate=3.0):
 
 def dense_matrix(points, rate=3.0):
     r = math.sqrt(3) * rate * np.linalg.norm(points[:, None] - points, axis=2)
-    return (1 + r) * np.exp(-r) + NOISE * np.eye(len(points))
+    return (1 + r) * np.exp(-r) + NOISE.variances * np.eye(len(points))
 
 
 def test_fused_exponential_is_accurate_to_rounding():
@@ -39,7 +40,7 @@ def test_fused_exponential_is_accurate_to_rounding():
 def test_adjoint_is_the_derivative_of_assembly(nu, point_noise):
     rng, points = np.random.default_rng(0), point_set("clustered", 1500, 2)
     kernel, noise = matern(nu=nu), rng.uniform(0.1, 1, len(points) if point_noise else 1)
-    plan = compress(Basis.build(points, 3, np.ones(2)), kernel, noise, Rule(1e-3)).plan
+    plan = compress(Basis.build(points, 3, np.ones(2)), kernel, Noise(noise), Rule(1e-3)).plan
     assert sum(map(len, plan.blocks.far)) and plan.blocks.resolved.any() != point_noise
     values, diagonal = np.zeros(plan.pattern.shape), rng.normal(size=len(points))
     plan.pattern.add_outer(*rng.normal(size=(2, len(plan.coupled), 2)), values)
@@ -49,9 +50,8 @@ def test_adjoint_is_the_derivative_of_assembly(nu, point_noise):
 
     def objective(step):
         moved = RadialSum((nu,), kernel.parameters + step * moves[0])
-        return (
-            cotangent.to_scipy() * assemble(plan, moved, noise + step * moves[1]).to_scipy()
-        ).sum()
+        matrix = assemble(plan, moved, Noise(noise + step * moves[1]))
+        return (cotangent.to_scipy() * matrix.to_scipy()).sum()
 
     slope = sum(map(np.dot, assemble_adjoint(cotangent, kernel), moves))
     assert slope == pytest.approx((objective(1e-5) - objective(-1e-5)) / 2e-5, rel=1e-6)
@@ -59,41 +59,31 @@ def test_adjoint_is_the_derivative_of_assembly(nu, point_noise):
 
 def test_estimated_error_is_the_true_one():
     points = point_set("uniform", 1200, 2)
-    exact, factorizer = dense_matrix(points), Factorizer()
-    matrix, basis = factorizer.compress(points, matern(), NOISE, COMPRESSED)
+    exact, request = dense_matrix(points), Request(points, matern(), NOISE, COMPRESSED)
+    matrix, basis = compressed_matrix(request)
     error = matrix.toarray() - basis.transform(basis.transform(exact).T).numpy()
     eigenvalue = np.mean(np.linalg.eigvalsh(exact) ** -2.0) ** -0.5
     true = np.linalg.norm(error) / math.sqrt(len(points)) / eigenvalue
-    estimate = factorizer.factorize(points, matern(), NOISE, COMPRESSED).diagnostics.estimated_error
+    estimate = Cache().factor(request).diagnostics.estimated_error
     assert true / 2 < estimate < 2 * true
-
-
-def test_roots_are_roots():
-    points = point_set("uniform", 500, 2)
-    system = Factorizer().factorize(points, matern(), NOISE, COMPRESSED)
-    root = system.color(np.eye(500))
-    np.testing.assert_allclose(root @ root.T, dense_matrix(points), atol=1e-5)
-    np.testing.assert_allclose(system.whiten(root), np.eye(500), atol=1e-9)
-    np.testing.assert_allclose(
-        root.T @ system.whiten_transposed(np.eye(500)), np.eye(500), atol=1e-9
-    )
 
 
 def test_a_breakdown_is_repaired_by_tightening(monkeypatch):
     points = point_set("uniform", 900, 2)
-    monkeypatch.setattr(control.Probe, "small_eigenvalue", lambda *_: 300.0)  # far too hopeful
-    system = Factorizer().factorize(points, matern(), NOISE, COMPRESSED)
+    monkeypatch.setattr(Probe, "small_eigenvalue", lambda *_: 300.0)  # far too hopeful
+    system = Cache().factor(Request(points, matern(), NOISE, COMPRESSED))
     assert system.diagnostics.jitter == 0 and system.diagnostics.estimated_error < 2e-3
     assert system.logdet == pytest.approx(np.linalg.slogdet(dense_matrix(points))[1], abs=0.1)
 
 
 def test_basis_follows_the_points():
-    points, factorizer = point_set("uniform", 800, 2), Factorizer()
+    points, kept = point_set("uniform", 800, 2), None
 
     def factor(x):
-        system = factorizer.factorize(x, matern(), NOISE, COMPRESSED)
+        nonlocal kept
+        system, kept = METHODS["supernodal"].factor(Request(x, matern(), NOISE, COMPRESSED), kept)
         assert system.logdet == pytest.approx(np.linalg.slogdet(dense_matrix(x))[1], abs=0.05)
-        return system.diagnostics.reused_pattern, factorizer._probe.basis.inserted
+        return system.diagnostics.reused_pattern, kept.probe.basis.inserted
 
     assert [factor(points[:780]), factor(points[:780])] == [(False, 0), (True, 0)]
     assert factor(points) == (False, 20)
@@ -101,37 +91,37 @@ def test_basis_follows_the_points():
     assert factor(points) == (False, 0)
 
 
-def test_results_do_not_depend_on_the_threads():
-    points = point_set("uniform", 2000, 2)
-
-    def logdet(_=None):
-        return Factorizer().factorize(points, matern(), NOISE, COMPRESSED).logdet
-
-    assert parallel_map(logdet, [0]) == [logdet()]  # inside a region, there is one thread
-
-
 def test_too_many_inputs_are_refused_with_the_way_out():
     class Wide:
         axis_scales = np.ones(11)
 
     with pytest.raises(ValueError, match=r"11 inputs.*0\.2 GB.*active_dims.*SVGP"):
-        Factorizer().factorize(point_set("uniform", 5000, 11), Wide(), NOISE, COMPRESSED)
+        Cache().factor(Request(point_set("uniform", 5000, 11), Wide(), NOISE, COMPRESSED))
 
 
 @pytest.mark.parametrize("max_memory", [1e5, 6e6, 2e7])
 def test_max_memory_is_refused_with_the_estimate(max_memory):
-    options = Compression(dense_below=0, max_memory=max_memory)
+    options = Compression(dense_below=0, solver="supernodal", max_memory=max_memory)
     with pytest.raises(MemoryError, match=r"needs about .* GB.*max_memory.*tolerance"):
-        Factorizer().factorize(point_set("uniform", 2000, 3), matern(3, 0.5), NOISE, options)
+        Cache().factor(Request(point_set("uniform", 2000, 3), matern(3, 0.5), NOISE, options))
+
+
+def test_max_memory_holds_when_appended_points_rebuild_the_basis():
+    points, cache = point_set("uniform", 30_000, 2), Cache()
+    options = Compression(dense_below=0, solver="supernodal", max_memory=2e7)
+    cache.factor(Request(points[:200], matern(), NOISE, options))
+    with pytest.raises(MemoryError, match="The samplet basis"):
+        cache.factor(Request(points, matern(), NOISE, options))
 
 
 UNDER_A_CAP = """
 import resource, numpy as np, psutil
-from sampletgp_torch._system import Compression, Factorizer, RadialSum
+from sampletgp_torch._system import Cache, Compression, Noise, RadialSum, Request
+OPTIONS = Compression(dense_below=0, solver="supernodal")
 def factor(size):
     kernel = RadialSum((0.5,), np.ones((1, 4)))
     points = np.random.default_rng(0).random((size, 3))
-    return Factorizer().factorize(points, kernel, np.array([1e-3]), Compression(dense_below=0))
+    return Cache().factor(Request(points, kernel, Noise(np.array([1e-3])), OPTIONS))
 factor(500)
 cap = psutil.Process().memory_info().vms + 600_000_000
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))

@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..._native.types import Ints
+from ..._system import Cache
 from ..likelihood import log_density
 from ..operators.samplet import SampletLinearOperator, as_samplet_operator
-from ..operators.workspace import Factorizers
 from ..tensors import as_array, working
 from ..validation import as_targets, observed_rows
 
@@ -48,7 +48,7 @@ class Problem(NamedTuple):
 class _Part(NamedTuple):
     rows: Tensor
     weight: float
-    factorizers: Factorizers
+    cache: Cache
 
     def of(self, problem: Problem) -> Problem:
         """The problem on these rows, with a basis and a pattern of its own."""
@@ -57,7 +57,7 @@ class _Part(NamedTuple):
         workspace = replace(
             covariance.workspace,
             compression=replace(options, dense_below=max(options.dense_below, _DENSE_BELOW)),
-            factorizers=self.factorizers,
+            cache=self.cache,
         )
         covariance = SampletLinearOperator(
             *covariance.representation(), form=covariance.form, workspace=workspace
@@ -89,8 +89,8 @@ class Objective:
             weight = (total - len(thin)) / (len(both) - len(thin))
             self.size = len(both)
             self._parts = [
-                _Part(torch.from_numpy(thin), 1 - weight, Factorizers()),
-                _Part(torch.from_numpy(both), weight, Factorizers()),
+                _Part(torch.from_numpy(thin), 1 - weight, Cache()),
+                _Part(torch.from_numpy(both), weight, Cache()),
             ]
 
     def __call__(self) -> Tensor:

@@ -35,11 +35,10 @@ class FactorRoot(LinearOperator):
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
         if self._transposed and not self._inverse:
             rhs = self._matrix._matmul(rhs)  # Rᵀ = R⁻¹ A
-        with torch.no_grad():
-            matrices = self._matrix.factored()
 
         def multiply(element: int, columns: Tensor) -> Tensor:
-            system = matrices[element].factorization.system
+            with torch.no_grad():
+                system = self._matrix.system(element).lazy.system
             forward = system.whiten_transposed if self._inverse else system.color
             apply = system.whiten if self._transposed else forward
             out = torch.from_numpy(apply(as_array(columns.transpose(0, 1).flatten(1))))

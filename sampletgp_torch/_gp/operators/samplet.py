@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, Self
 
+import numpy as np
 import torch
 from linear_operator.operators import LinearOperator, RootLinearOperator
 from linear_operator.utils.broadcasting import _matmul_broadcast_shape
@@ -11,15 +12,17 @@ from scipy.sparse import sparray
 from torch import Tensor
 
 from ..._basis import SampletBasis
+from ..._system import TRAINING, Budget, compressed_matrix
 from ..kernels.evaluation import kernel_blocks, kernel_pairs, kernel_product
 from ..kernels.form import KernelForm, RadialForm
 from ..kernels.spectrum import PriorPaths
 from ..tensors import BatchMap, map_groups, numbered, with_batch, working
 from ..validation import require_finite
-from .factorization import FactoredMatrix, Probes
 from .pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
 from .root import FactorRoot
-from .workspace import Workspace, checked_arrays
+from .solves import Probes
+from .systems import DifferentiableSystem
+from .workspace import Element, Workspace
 
 _SMALL = 1024  # a dense matrix of this size is cheap, whatever `dense_below` says
 _DENSE_ROUTES = (
@@ -45,6 +48,8 @@ class SampletLinearOperator(PointwiseOperator):
         noise: `(*batch, 1)`, `(*batch, n)`, or `(*batch, 0)` for none.
     """
 
+    _systems_for: tuple[Any, ...] = ()  # the state of the tensors that `_systems` came from
+
     def __init__(
         self,
         x1: Tensor,
@@ -58,11 +63,10 @@ class SampletLinearOperator(PointwiseOperator):
         self._store(x1, x2, noise, theta.shape[:-1])
         super().__init__(self.x1, self.x2, theta, self.noise, form=form, workspace=workspace)
         self.theta, self.form, self.workspace = theta, form, workspace
-        self._factored: list[FactoredMatrix] | None = None
-        self._factored_from: tuple[Any, ...] = ()
+        self._systems: dict[int, DifferentiableSystem] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_factored": None}
+        return {**vars(self), "_systems": {}, "_systems_for": ()}
 
     def _rebuild(
         self, x1: Tensor, x2: Tensor, noise: Tensor, batch_map: BatchMap | None = None
@@ -98,8 +102,8 @@ class SampletLinearOperator(PointwiseOperator):
             message = f"Forming {size}, which bypasses the compression. {_DENSE_ROUTES}"
             warnings.warn(message, PerformanceWarning, stacklevel=2)
 
-    def _elements(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """Points, hyperparameters and noise of each batch element of a symmetric operator."""
+    def _element(self, index: int) -> Element:
+        """The tensors of a symmetric operator's batch element at this flat index."""
         if not self.is_symmetric:
             raise RuntimeError(
                 "Only the kernel matrix of one set of points with itself can be factored, but "
@@ -109,34 +113,34 @@ class SampletLinearOperator(PointwiseOperator):
         points = self.x1 if self.x1 is self.x2 else self.x1 + (self.x2 - self.x1) / 2
         theta = with_batch(self.theta, self.batch_shape, 1)
         noise = self.noise if self.has_noise else self.noise.new_zeros(*self.batch_shape, 1)
-        count = self.batch_shape.numel()
-        return list(
-            zip(
-                points.reshape(count, *points.shape[-2:]),
-                theta.reshape(count, -1),
-                noise.reshape(count, -1),
-                strict=True,
-            )
-        )
+        place = np.unravel_index(index, self.batch_shape) if self.batch_shape else ()
+        return points[place], theta[place], noise[place]
 
-    def factored(self, *, predicting: bool = False) -> list[FactoredMatrix]:
-        """One lazy factorisation per batch element, kept while the tensors do not change."""
-        state = [(t.requires_grad, t.is_inference() or t._version) for t in self._args]
-        key = (predicting, torch.is_grad_enabled(), state)
-        if self._factored is None or key != self._factored_from:
-            self._factored_from = key
-            self._factored = [
-                self.workspace.factor(index, self.form, *element, predicting=predicting)
-                for index, element in enumerate(self._elements())
-            ]
-        return self._factored
+    def system(
+        self, index: int, budget: Budget = TRAINING, targets: Tensor | None = None
+    ) -> DifferentiableSystem:
+        """Of the batch element at this flat index; once factored, kept while the tensors stay.
+
+        Args:
+            targets: `(N, k)` residuals that the accuracy should suit, unless already factored.
+        """
+        versions = [(t.requires_grad, t.is_inference() or t._version) for t in self._args]
+        state = (budget, torch.is_grad_enabled(), versions)
+        if state != self._systems_for:
+            self._systems = {}
+            self._systems_for = state
+        system = self._systems.get(index)
+        if system is None or not system.lazy.is_built:
+            element = self._element(index)
+            request = self.workspace.request(self.form, element, budget, targets)
+            system = self._systems[index] = self.workspace.system(index, element, request)
+        return system
 
     def compressed_matrix(self) -> tuple[sparray, SampletBasis]:
         """The sparse matrix in samplet coordinates, and their basis. Nothing is factored."""
         if self.batch_shape.numel() != 1:
             raise ValueError(f"Select one element of the batch {tuple(self.batch_shape)} first.")
-        arrays = checked_arrays(self.form, *self._elements()[0])
-        return self.workspace.factorizers.use(0).compress(*arrays, self.workspace.compression)
+        return compressed_matrix(self.workspace.request(self.form, self._element(0), TRAINING))
 
     def _columns(self, rhs: Tensor) -> Tensor:
         """A right-hand side as checked `(*batch, N, k)` float64 columns."""
@@ -146,10 +150,10 @@ class SampletLinearOperator(PointwiseOperator):
         return columns
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        columns, matrices = self._columns(right_tensor), self.factored()
+        columns = self._columns(right_tensor)
 
         def solve(element: int, rhs: Tensor) -> Tensor:
-            solution = matrices[element].solve(rhs.transpose(0, 1).flatten(1))
+            solution = self.system(element).solve(rhs.transpose(0, 1).flatten(1))
             return solution.unflatten(1, (len(rhs), -1)).transpose(0, 1)
 
         out = map_groups(solve, numbered(self.batch_shape), columns).to(self.x1)
@@ -169,10 +173,11 @@ class SampletLinearOperator(PointwiseOperator):
             rhs: `(*batch, N, k)`. Batch elements that share a matrix share its factor.
             probes: For the stochastic trace in the gradient; it is exact without.
         """
-        columns, matrices = self._columns(rhs), self.factored()
+        columns = self._columns(rhs)
 
         def evaluate(element: int, rhs: Tensor) -> Tensor:
-            terms = matrices[element].inv_quad_logdet(rhs.transpose(0, 1).flatten(1), probes)
+            targets = rhs.transpose(0, 1).flatten(1)
+            terms = self.system(element, TRAINING, targets).inv_quad_logdet(targets, probes)
             forms = terms[:-1].view(len(rhs), rhs.size(-1))
             return torch.cat([forms, terms[-1].expand(len(rhs), 1)], dim=1)
 
@@ -218,7 +223,7 @@ class SampletLinearOperator(PointwiseOperator):
             return super().zero_mean_mvn_samples(num_samples)
         draws = [
             PriorPaths(self.form.bind(theta), points, num_samples)(working(points))
-            for points, theta, _ in self._elements()
+            for points, theta, _ in map(self._element, range(self.batch_shape.numel()))
         ]
         shape = (num_samples, *self.batch_shape, self.size(-1))
         return torch.stack([draw.mT for draw in draws], dim=1).reshape(shape).to(self.x1)

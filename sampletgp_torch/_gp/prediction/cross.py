@@ -15,7 +15,7 @@ from torch.autograd.function import once_differentiable
 from ..._native.types import Floats
 from ..._system import exact_matrix
 from ..kernels.evaluation import Product, PullBack, product
-from ..operators.factorization import FactoredMatrix, Factorization
+from ..operators.systems import DifferentiableSystem, LazySystem
 from ..tensors import CHUNK_ENTRIES, as_array, as_tensor, chunks
 
 _LEAST_ROWS = 16  # fewer columns at a time leave a solve bound by memory traffic
@@ -36,9 +36,9 @@ class CrossCovariances:
     points share one kernel evaluation and one solve.
     """
 
-    def __init__(self, factorization: Factorization) -> None:
-        self.factorization = factorization
-        self.max_rows = max(_LEAST_ROWS, CHUNK_ENTRIES // len(factorization.points))
+    def __init__(self, lazy: LazySystem) -> None:
+        self.lazy = lazy
+        self.max_rows = max(_LEAST_ROWS, CHUNK_ENTRIES // len(lazy.points))
         self._recent: OrderedDict[bytes, _Rows] = OrderedDict()
 
     def are_few(self, count: int) -> bool:
@@ -63,7 +63,7 @@ class CrossCovariances:
 
     def solve_rows(self, rows: Floats) -> Floats:
         """`rows A⁻¹`, both `(..., N)`."""
-        solution = self.factorization.system.solve(rows.reshape(-1, rows.shape[-1]).T)
+        solution = self.lazy.system.solve(rows.reshape(-1, rows.shape[-1]).T)
         return np.ascontiguousarray(solution.T).reshape(rows.shape)
 
     def multiply(self, points: Floats, weights: Floats) -> Floats:
@@ -72,15 +72,15 @@ class CrossCovariances:
             return np.zeros((0, weights.shape[1]))
         if self.are_few(len(points)):
             return product(self.rows(points), weights)
-        return self.factorization.system.cross_product(points, weights)
+        return self.lazy.system.cross_product(points, weights)
 
     def _look_up(self, points: Floats) -> _Rows:
         key = points.tobytes()
         if key not in self._recent:
             if len(self._recent) == _REMEMBERED:
                 self._recent.popitem(last=False)
-            flat, train = points.reshape(-1, points.shape[-1]), self.factorization.points
-            self._recent[key] = _Rows(exact_matrix(self.factorization.kernel, flat, train))
+            flat, train = points.reshape(-1, points.shape[-1]), self.lazy.points
+            self._recent[key] = _Rows(exact_matrix(self.lazy.kernel, flat, train))
         self._recent.move_to_end(key)
         return self._recent[key]
 
@@ -89,7 +89,7 @@ class CrossCovariances:
 class TrainingSet:
     """One batch element's factored matrix, as test points see it."""
 
-    matrix: FactoredMatrix
+    matrix: DifferentiableSystem
     cross: CrossCovariances
 
     def detach(self) -> "TrainingSet":
@@ -97,9 +97,9 @@ class TrainingSet:
 
     def interpolate(self, points: Tensor, weights: Tensor) -> Tensor:
         """`(B, n, k)` values of `k(points, X) weights`, for `(N, k)` weights `A⁻¹ y`."""
-        factorization, train, theta, _ = self.matrix
+        lazy, train, theta, _ = self.matrix
         flat = points.flatten(0, 1)
-        out = Product.apply(flat, train, weights, theta, factorization.kernel, self.cross.multiply)
+        out = Product.apply(flat, train, weights, theta, lazy.kernel, self.cross.multiply)
         return out.view(*points.shape[:2], weights.size(1))
 
     def explained(self, left: Tensor, right: Tensor | None = None) -> Tensor:
@@ -132,8 +132,8 @@ class _Explained(torch.autograd.Function):
         a = as_array(left)
         b = a if right is None else as_array(right)
         if right is None and a.shape[1] == 1 and not cross.are_few(len(a)):
-            variances = cross.factorization.system.explained_variance(a[:, 0])
-            return torch.from_numpy(variances[:, None, None])
+            explained = cross.lazy.kernel.diagonal(a[:, 0]) - cross.lazy.system.variance(a[:, 0])
+            return torch.from_numpy(explained[:, None, None])
         out = np.empty((*a.shape[:2], b.shape[1]))
         for batch, columns, row_runs in _tiles(out.shape, cross.max_rows):
             solved = cross.solved(b[batch, columns]).swapaxes(1, 2)
@@ -148,12 +148,12 @@ class _Explained(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         left, right, theta = ctx.saved_tensors
-        cross, factorization = ctx.cross, ctx.cross.factorization
+        cross, lazy = ctx.cross, ctx.cross.lazy
         needs_left, needs_right, *needs_matrix = ctx.needs_input_grad[:5]
         a = as_array(left)
         b = a if right is None else as_array(right)
         outer = as_array(cotangent + cotangent.mT if right is None else cotangent)
-        kernel, train = factorization.kernel, factorization.points
+        kernel, train = lazy.kernel, lazy.points
         via_left = PullBack(kernel, a, train, len(theta), (needs_left, *needs_matrix[:2]))
         via_right = PullBack(kernel, b, train, len(theta), (needs_right, *needs_matrix[:2]))
         in_matrix: list[Any] = [0.0, 0.0, 0.0]
@@ -170,7 +170,7 @@ class _Explained(torch.autograd.Function):
             adjoint = cross.solve_rows(combined)
             via_right.add((batch, columns), adjoint)
             sides = (side.reshape(-1, len(train)).T for side in (-adjoint, solved))
-            for index, part in enumerate(factorization.gradients(0.0, *sides, tuple(needs_matrix))):
+            for index, part in enumerate(lazy.gradients(0.0, *sides, tuple(needs_matrix))):
                 in_matrix[index] += 0.0 if part is None else part
         for sums in (via_left, via_right):
             for index, part in enumerate((sums.right, sums.theta)):

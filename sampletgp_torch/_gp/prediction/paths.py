@@ -58,15 +58,15 @@ class _Draw:
     """The paths given one training set."""
 
     def __init__(self, training: TrainingSet, num_paths: int, num_frequencies: int) -> None:
-        factorization, points, _, noise = training.matrix
-        if not isinstance(factorization.kernel, RadialSum):
+        lazy, points, _, noise = training.matrix
+        if not isinstance(lazy.kernel, RadialSum):
             raise NotImplementedError(
                 "Joint samples at this many points are drawn as sample paths, which need a sum "
                 "of scaled Matérn and RBF kernels on at most 3 inputs. With this kernel, sample "
                 "at most 8,192 points at a time, or use the marginal variances."
             )
         self._training = training
-        self._prior = PriorPaths(factorization.kernel, points, num_paths, num_frequencies)
+        self._prior = PriorPaths(lazy.kernel, points, num_paths, num_frequencies)
         values = self._prior(points)
         errors = noise.sqrt().unsqueeze(-1) * torch.randn_like(values)
         self._weights = training.matrix.solve(values + errors)

@@ -10,6 +10,7 @@ import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from ..._system import PREDICTION
 from ..operators.samplet import SampletLinearOperator
 from ..tensors import broadcast, map_groups, numbered, with_batch, working
 from .covariance import ConditionedCovariance, Covariance, FactoredCovariance
@@ -53,10 +54,11 @@ class TrainedPosterior:
         self._residuals = with_batch(residuals, self._batch_shape, 1).reshape(-1, operator.size(-1))
         elements = numbered(operator.batch_shape)
         self._elements = elements.expand(self._batch_shape).flatten()
-        matrices = operator.factored(predicting=True)
-        for element, matrix in enumerate(matrices):
-            matrix.factorization.expect(self._residuals[self._elements == element].mT)
-        training_sets = tuple(TrainingSet(m, CrossCovariances(m.factorization)) for m in matrices)
+        matrices = [
+            operator.system(element, PREDICTION, self._residuals[self._elements == element].mT)
+            for element in range(elements.numel())
+        ]
+        training_sets = tuple(TrainingSet(m, CrossCovariances(m.lazy)) for m in matrices)
         theta = working(operator.theta)
         self._covariance = FactoredCovariance(operator.form, theta, training_sets, elements)
         self.detached = self._posterior(self._covariance.detach(), self._residuals.detach())

@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._compression.cross import CrossCovariance, compact_groups
-from .._compression.exact import exact_product
-from .._compression.kernel import KernelFunction
-from .._compression.matrix import Plan
-from .._native.threads import parallel_map, spans
-from .._native.types import Floats, Ints
+from ...._compression.cross import CrossCovariance, compact_groups
+from ...._compression.exact import exact_product
+from ...._compression.kernel import KernelFunction
+from ...._compression.matrix import Plan
+from ...._native.threads import parallel_map, spans
+from ...._native.types import Floats, Ints
 
-_MEAN_GROUP, _VARIANCE_GROUP = 128, 512  # points; variances share work within a group
+_MEAN_GROUP = 128  # points
+_VARIANCE_GROUP = 512  # larger, as variances share a sparse solve within a group
 _FEW_POINTS = 2**14  # over so few training points, a direct sum is faster than the tree's
-_MOMENT_ENTRIES = 2**25
+_MOMENT_ENTRIES = 2**25  # 256 MB of moments at a time
 _MEAN_SHARE = 0.02  # of the matrix's error; hundreds of clusters add theirs to each mean
 _SLACK = 3.0  # for variances, as far as the kernel and not the noise makes the small eigenvalues
 _ANCHOR_VARIANCE = 0.05  # of the small eigenvalues

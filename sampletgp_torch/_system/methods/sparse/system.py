@@ -4,15 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._compression.exact import exact_matrix
-from .._compression.kernel import KernelFunction
-from .._compression.matrix import CompressedMatrix, assemble_adjoint
-from .._factor import Factor
-from .._native.threads import serial_blas
-from .._native.types import Floats, Ints
-from .interface import Diagnostics, Gradient
+from ...._compression.exact import exact_matrix
+from ...._compression.kernel import KernelFunction
+from ...._compression.matrix import CompressedMatrix, assemble_adjoint
+from ...._compression.noise import Noise
+from ...._factor import Factor
+from ...._native.threads import serial_blas
+from ...._native.types import Floats, Ints
+from ...interface import Diagnostics, Gradient
+from ...timing import timed
 from .prediction import Predictor, Resolution
-from .timing import timed
 
 _PEAKED = 0.9  # share of a solution's norm in one entry, from which it is solved for again
 
@@ -30,13 +31,16 @@ class SampletSystem:
         matrix: CompressedMatrix,
         factor: Factor,
         kernel: KernelFunction,
-        noise: Floats,
+        noise: Noise,
         resolution: Resolution,
         seconds: dict[str, float],
     ) -> None:
-        self._plan, self._basis, self._factor = matrix.plan, matrix.plan.basis, factor
-        self._kernel, self._seconds = kernel, seconds
-        self._noise = np.broadcast_to(noise, matrix.diagonal.shape)
+        self._plan = matrix.plan
+        self._basis = matrix.plan.basis
+        self._factor = factor
+        self._kernel = kernel
+        self._seconds = seconds
+        self._noise = noise.per_point(len(matrix.diagonal))
         self._resolution = resolution
         self._solved: tuple[Floats, Floats] | None = None
         self._roots = np.sqrt(matrix.diagonal)[:, None]
@@ -98,9 +102,10 @@ class SampletSystem:
             return self._predictor().cross_product(test, weights)
 
     @serial_blas()
-    def explained_variance(self, test: Floats) -> Floats:
+    def variance(self, test: Floats) -> Floats:
         with timed(self._seconds, "predictive variance"):
-            return self._predictor().explained_variance(test, self._noise, self._inverse_forms)
+            explained = self._predictor().explained_variance(test, self._noise, self._inverse_forms)
+            return self._kernel.diagonal(test) - explained
 
     def _predictor(self) -> Predictor:
         return Predictor(self._plan, self._kernel, self._resolution)

@@ -1,37 +1,41 @@
-"""Dense Cholesky, for problems too small to gain from compression."""
+"""The whole matrix and its Cholesky factor."""
 
 from contextlib import nullcontext
 
 import numpy as np
 import scipy.linalg as linalg
 
-from .._compression.exact import exact_matrix, exact_product, exact_pull_back, exact_pull_back_left
-from .._compression.kernel import KernelFunction
-from .._native.threads import serial_blas, spans
-from .._native.types import Floats
-from .interface import Diagnostics, Gradient
-from .jitter import factor_with_jitter
-from .timing import timed
-
-_CHUNK_ENTRIES = 2**22
-_THREADED_FROM = 1024  # below this size, BLAS's threads cost more in waiting than they gain
-_CAUSE = (
-    "The noise is too small for float64 at these hyperparameters, or the kernel is not a valid "
-    "covariance: raise the likelihood's lower bound on the noise."
+from ...._compression.exact import (
+    exact_matrix,
+    exact_product,
+    exact_pull_back,
+    exact_pull_back_left,
 )
+from ...._compression.kernel import KernelFunction
+from ...._compression.noise import Noise
+from ...._native.threads import serial_blas, spans
+from ...._native.types import Floats
+from ...interface import Diagnostics, Gradient
+from ...jitter import SMALL_NOISE, factor_with_jitter, least_jitter
+from ...timing import timed
+
+_CHUNK_ENTRIES = 2**22  # 32 MB of cross-covariances at a time
+_THREADED_FROM = 1024  # below this size, BLAS's threads cost more in waiting than they gain
 
 
 class DenseSystem:
-    """The `System` of `(N, d)` points and `(1,)` or `(N,)` noise, by LAPACK."""
+    """The `System` of `(N, d)` points, by LAPACK."""
 
-    def __init__(self, points: Floats, kernel: KernelFunction, noise: Floats) -> None:
-        self._points, self._kernel, self._noise = points, kernel, noise
+    def __init__(self, points: Floats, kernel: KernelFunction, noise: Noise) -> None:
+        self._points = points
+        self._kernel = kernel
+        self._noise = noise
         self._seconds: dict[str, float] = {}
         size = len(points)
         self._blas = nullcontext if size >= _THREADED_FROM else serial_blas
         with timed(self._seconds, "assembly"):
             matrix = exact_matrix(kernel, points, points)
-        diagonal = matrix.diagonal() + noise
+        diagonal = matrix.diagonal() + noise.variances
 
         def factorize(jitter: float) -> Floats:
             np.fill_diagonal(matrix, diagonal + jitter)
@@ -41,8 +45,8 @@ class DenseSystem:
             try:
                 self._lower, jitter = factorize(0.0), 0.0
             except linalg.LinAlgError:
-                first = 1e-10 * float(np.abs(diagonal).mean())
-                self._lower, jitter = factor_with_jitter(factorize, first, _CAUSE)
+                first = least_jitter(float(np.abs(diagonal).mean()))
+                self._lower, jitter = factor_with_jitter(factorize, first, SMALL_NOISE)
         self.logdet = 2 * float(np.log(self._lower.diagonal()).sum())
         self.diagnostics = Diagnostics(
             method="dense",
@@ -83,10 +87,9 @@ class DenseSystem:
                 lower *= 2 * logdet_weight
                 np.fill_diagonal(lower, lower.diagonal() / 2)
                 weights += lower.T
-            noise = weights.diagonal()
             return Gradient(
                 exact_pull_back(kernel, points, points, weights),
-                noise.copy() if len(self._noise) > 1 else noise.sum(keepdims=True),
+                self._noise.pull_back(weights.diagonal()),
                 exact_pull_back_left(kernel, points, points, weights + weights.T)
                 if wrt_points
                 else None,
@@ -95,11 +98,11 @@ class DenseSystem:
     def cross_product(self, test: Floats, weights: Floats) -> Floats:
         return exact_product(self._kernel, test, self._points, weights)
 
-    def explained_variance(self, test: Floats) -> Floats:
-        out = np.empty(len(test))
+    def variance(self, test: Floats) -> Floats:
+        out = self._kernel.diagonal(test)
         for chunk in spans(len(test), _CHUNK_ENTRIES // len(self._points)):
             white = self.whiten(exact_matrix(self._kernel, test[chunk], self._points).T)
-            out[chunk] = np.einsum("ij,ij->j", white, white)
+            out[chunk] -= np.einsum("ij,ij->j", white, white)
         return out
 
     def _divide(self, rhs: Floats, trans: str) -> Floats:

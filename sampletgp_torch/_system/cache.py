@@ -1,0 +1,40 @@
+"""The one mutable object between a model and its factor."""
+
+from typing import Any
+
+from .interface import Diagnostics, System
+from .methods import choose
+from .request import Request
+
+
+class Cache:
+    """Holds what the methods keep between the requests of one kernel.
+
+    Kept values are frozen, and checked against each request, so they are never stale and threads
+    may share them. A deep copy shares them too, and a pickle leaves them out.
+
+    Attributes:
+        diagnostics: Of the latest factorisation, if any.
+    """
+
+    def __init__(self) -> None:
+        self.diagnostics: Diagnostics | None = None
+        self._kept: dict[tuple[int, str], Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Cache":
+        twin = type(self)()
+        twin.diagnostics = self.diagnostics
+        twin._kept = self._kept.copy()
+        return twin
+
+    def factor(self, request: Request, element: int = 0) -> System:
+        """The system of one batch element; each has a structure of its own."""
+        method = choose(request)
+        key = element, method.name
+        # Popped, so that the method can free it before it builds a replacement.
+        system, self._kept[key] = method.factor(request, self._kept.pop(key, None))
+        self.diagnostics = system.diagnostics
+        return system

@@ -1,0 +1,49 @@
+"""The units in which clusters should be round, and when a tree built earlier still serves."""
+
+import numpy as np
+
+from .._native.types import Floats
+from .request import Request
+
+MOST_INPUTS = 4
+
+
+def axis_scales(request: Request) -> Floats:
+    """`(d,)` weights, at most 1; 0 for an axis that the kernel ignores or that does not vary."""
+    varies = [(column != column[0]).any() for column in request.points.T]
+    scales = request.kernel.axis_scales * varies
+    if not 0 < scales.max() < np.inf:
+        return np.eye(len(scales))[0]
+    dimension = np.count_nonzero(scales)
+    if dimension > MOST_INPUTS:
+        raise ValueError(
+            f"The kernel varies along {dimension} inputs; samplets are made for 1 to 3 and "
+            f"refuse more than {MOST_INPUTS}, where the factor is dense "
+            f"({8 * request.size**2 / 1e9:.3g} GB for {request.size} points). Select inputs "
+            "with active_dims, raise Compression(dense_below=...) to go dense on purpose, or "
+            "use an approximation such as SVGP or Vecchia's."
+        )
+    return scales / scales.max()
+
+
+def rounded(scales: Floats) -> Floats:
+    """The nearest powers of two, so that close hyperparameters give the same tree."""
+    return np.where(scales > 0, np.exp2(np.log2(scales + (scales == 0)).round()), 0.0)
+
+
+def still_serves(built_with: Floats, scales: Floats, request: Request) -> bool:
+    """Whether a tree with those rounded scales may be used for these."""
+    if np.array_equal(built_with, rounded(scales)):
+        return True
+    is_close = np.all((built_with <= 2 * scales) & (scales <= 2 * built_with))
+    return bool(is_close) and request.budget.follows_history
+
+
+def is_rough(request: Request) -> bool:
+    """Whether increments have a variance like their length, as for Matérn 1/2, not its square."""
+    scales = request.kernel.axis_scales
+    step = np.divide(1e-3, scales, out=np.zeros(len(scales)), where=scales > 0)  # lengthscales
+    line = (request.points[0] + np.arange(3)[:, None] * step)[None]
+    block = request.kernel.blocks(line, line)[0]
+    single, double = block[0, 0] + block.diagonal()[1:] - 2 * block[0, 1:]
+    return bool(double < 3 * single)  # the ratio is 2 if rough, and 4 if smooth

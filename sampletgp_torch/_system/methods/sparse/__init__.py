@@ -1,0 +1,100 @@
+"""Sparse Cholesky of the kernel matrix in the samplet basis: the thesis's method."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ...._basis import SampletBasis
+from ...._basis.basis import Basis
+from ...._native.threads import serial_blas
+from ... import geometry
+from ...control import control
+from ...interface import Method, System
+from ...options import Compression
+from ...request import Request
+from ...timing import timed
+from .checks import Probe
+from .patterns import Setting, new_pattern
+from .step import State, step
+
+# By inputs: for smooth kernels, for rough ones. The fastest steps of degrees 1 to 8 on the cases
+# of `experiments.speed.steps`.
+_DEGREES = {1: (5, 3), 2: (6, 4), 3: (4, 4), 4: (2, 2)}
+
+
+class Kept(NamedTuple):
+    """The basis, and the state of error control with what it was for."""
+
+    probe: Probe
+    state: State = State()
+    made_for: tuple[Compression, bool] | None = None
+
+
+@dataclass(frozen=True)
+class SparseCholesky:
+    """The `Method` that hands the compressed matrix to the solver of this name."""
+
+    name: str
+
+    def cost(self, request: Request) -> float:
+        if self.name == "cholmod":
+            return math.inf  # optional, and no faster than the embedded solver
+        return 0.0
+
+    def factor(self, request: Request, kept: Kept | None) -> tuple[System, Kept]:
+        seconds: dict[str, float] = {}
+        with serial_blas():
+            with timed(seconds, "basis"):
+                kept = _updated(kept, request)  # frees a basis that no longer fits
+                kept = kept or Kept(_new_probe(request))
+            attempt = partial(step, self.name, Setting.of(request, kept.probe, seconds))
+            if not request.budget.follows_history:
+                return control(attempt, State()).system, kept
+            purpose = request.options, request.noise.is_constant
+            accepted = control(attempt, kept.state if kept.made_for == purpose else State())
+        return accepted.system, Kept(kept.probe, accepted.state, purpose)
+
+
+METHODS: tuple[Method, ...] = (SparseCholesky("supernodal"), SparseCholesky("cholmod"))
+
+
+@serial_blas()
+def compressed_matrix(request: Request) -> tuple[scipy.sparse.csc_array, SampletBasis]:
+    """The `(N, N)` matrix that the first try would factor, and the basis that it is in."""
+    setting = Setting.of(request, _new_probe(request), {})
+    matrix = new_pattern(setting, setting.first_limit, steepness=1.0).matrix
+    return matrix.to_scipy(), SampletBasis._of(setting.probe.basis)
+
+
+def _degree(request: Request, dimension: int) -> int:
+    degree = request.options.degree
+    return _DEGREES[dimension][geometry.is_rough(request)] if degree is None else degree
+
+
+def _new_probe(request: Request) -> Probe:
+    scales = geometry.rounded(geometry.axis_scales(request))
+    degree = _degree(request, int(np.count_nonzero(scales)))
+    return Probe(Basis.build(request.points, degree, scales, request.options.max_memory))
+
+
+def _updated(kept: Kept | None, request: Request) -> Kept | None:
+    """What was kept if its basis fits, with any appended points inserted; else `None`."""
+    if kept is None:
+        return None
+    basis = kept.probe.basis
+    known = len(basis.points)
+    if not np.array_equal(basis.points, request.points[:known]):
+        return None
+    scales = geometry.axis_scales(request)
+    if basis.degree != _degree(request, int(np.count_nonzero(scales))):
+        return None
+    if not geometry.still_serves(basis.scales, scales, request):
+        return None
+    if known == request.size:
+        return kept
+    extended = basis.extended(request.points[known:], max_memory=request.options.max_memory)
+    return Kept(Probe(extended))

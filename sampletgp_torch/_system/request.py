@@ -1,0 +1,65 @@
+"""What a method is asked to factor."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from linear_operator.utils.errors import NanError
+
+from .._compression.kernel import KernelFunction
+from .._compression.noise import Noise
+from .._native.types import Floats
+from .budget import TRAINING, Budget
+from .options import Compression
+
+# Each of a row's N entries errs by a few units in the last place of the variance; measured with
+# `tolerance=0`, where nothing else is left.
+_ROUNDING = 4e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The matrix `A = k(points, points) + diag(noise)`, and how accurately it is needed.
+
+    Attributes:
+        points: `(N, d)`, finite. Nobody writes to this array or to the others.
+        budget: Turns `options.tolerance` into limits, for training or for prediction.
+        targets: `(N, k)` residuals about to be solved for; the accuracy adapts to them.
+    """
+
+    points: Floats
+    kernel: KernelFunction
+    noise: Noise
+    options: Compression
+    budget: Budget = TRAINING
+    targets: Floats | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def variance(self) -> float:
+        """The kernel's mean variance at the points."""
+        variance = float(np.abs(self.kernel.diagonal(self.points)).mean())
+        if not math.isfinite(variance + self.noise.variances.sum() + self.kernel.axis_scales.sum()):
+            raise NanError(
+                "The kernel or the noise is NaN or infinite. If an optimiser led here, lower "
+                "its learning rate or constrain the hyperparameters."
+            )
+        return variance
+
+    @property
+    def rounding(self) -> float:
+        """The row error that float64 leaves; no limit is set below it."""
+        return _ROUNDING * math.sqrt(self.size) * (self.variance + self.noise.variances.max())
+
+    def row_limit(self, eigenvalue: float) -> float:
+        """The root mean square norm allowed to a row of the matrix's error.
+
+        Args:
+            eigenvalue: The size of `A`'s small eigenvalues, `mean(λ⁻²)^(−1/2)`.
+        """
+        least_noise = float(self.noise.variances.min())
+        return self.options.tolerance * self.budget.row_scale(eigenvalue, least_noise, self.size)

@@ -1,0 +1,43 @@
+"""Exact rows of the matrix, against which every method is checked."""
+
+import math
+
+import numpy as np
+
+from .._compression.exact import exact_product
+from .._compression.kernel import KernelFunction
+from .._compression.noise import Noise
+from .._native.types import Floats, Ints
+
+_ROWS = 64  # a root mean square over this many scatters by 9%
+
+
+def rms(values: Floats) -> float:
+    return math.sqrt(np.square(values).mean())
+
+
+def spread_rows(order: Ints, generator: np.random.Generator) -> Ints:
+    """One point from each of some equal parts of a tree's `(N,)` order."""
+    count = min(_ROWS, len(order))
+    strata = (np.arange(count) + generator.random(count)) * len(order) / count
+    return order[strata.astype(np.int64)]
+
+
+def exact_rows(
+    kernel: KernelFunction, noise: Noise, points: Floats, rows: Ints, x: Floats
+) -> Floats:
+    """`(A x)[rows]` for `(N, k)` columns, by direct sums."""
+    own = noise.per_point(len(points))[rows, None] * x[rows]
+    return exact_product(kernel, points[rows], points, x) + own
+
+
+def small_eigenvalue(kernel: KernelFunction, noise: Noise, points: Floats, patches: Ints) -> float:
+    """`mean(λ⁻²)^(−1/2)` over the spectra of `(n, k)` rows: a guess, before there is a factor.
+
+    It is near the noise for a smooth kernel, and far above it for a rough one on a lattice.
+    """
+    blocks = kernel.blocks(points[patches], points[patches])
+    np.einsum("nii->ni", blocks)[:] += noise.per_point(len(points))[patches]
+    spectra = np.linalg.eigvalsh(blocks)
+    floor = max(np.finfo(float).eps * spectra.max(), math.sqrt(np.finfo(float).tiny))
+    return 1 / rms(1 / np.maximum(spectra, floor))

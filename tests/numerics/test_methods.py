@@ -1,0 +1,135 @@
+"""The contract of `Method` and `System`, for every method there is, against dense algebra."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from point_sets import point_set
+
+from sampletgp_torch._system import PREDICTION, Compression, Noise, RadialSum, Request
+from sampletgp_torch._system.methods import METHODS
+
+pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
+SIZE = 1200
+POINTS = point_set("uniform", SIZE, 2)
+PARAMETERS = np.array([1.3, 3.0, 2.0])
+NOISES = {
+    "constant": np.array([0.01]),
+    "per-point": 10 ** np.random.default_rng(0).uniform(-2.5, -1, SIZE),
+}
+
+
+def covariances(left, right, parameters=PARAMETERS):
+    r = math.sqrt(3) * np.linalg.norm((left[:, None] - right) * parameters[1:], axis=2)
+    return parameters[0] * (1 + r) * np.exp(-r)
+
+
+def dense_matrix(request):
+    points, parameters = request.points, request.kernel.parameters[0]
+    return covariances(points, points, parameters) + np.diag(request.noise.per_point(len(points)))
+
+
+@pytest.fixture(scope="module", params=METHODS)
+def method(request):
+    if request.param == "cholmod":
+        pytest.importorskip("sksparse.cholmod", reason="needs SuiteSparse and the cholmod extra")
+    return METHODS[request.param]
+
+
+@pytest.fixture(scope="module", params=NOISES)
+def problem(request):
+    """A request whose targets are a draw from its model, and its dense matrix."""
+    kernel, noise = RadialSum((1.5,), PARAMETERS[None]), Noise(NOISES[request.param])
+    asked = Request(POINTS, kernel, noise, Compression())
+    matrix = dense_matrix(asked)
+    targets = np.linalg.cholesky(matrix) @ np.random.default_rng(1).normal(size=(SIZE, 1))
+    return replace(asked, targets=targets), matrix
+
+
+@pytest.fixture(scope="module")
+def system(method, problem):
+    system = method.factor(problem[0], None)[0]
+    assert system.diagnostics.solver == method.name
+    assert system.diagnostics.method == ("dense" if method.name == "lapack" else "samplet")
+    return system
+
+
+def test_log_determinant_and_quadratic_form(system, problem):
+    request, matrix = problem
+    y = request.targets
+    assert system.logdet == pytest.approx(np.linalg.slogdet(matrix)[1], abs=2e-4 * SIZE)
+    form = np.vdot(y, np.linalg.solve(matrix, y))
+    assert np.vdot(y, system.solve(y)) == pytest.approx(form, abs=2e-4 * SIZE)
+
+
+def test_solves_are_accurate_in_the_energy_norm(system, problem):
+    rhs = np.random.default_rng(2).normal(size=(SIZE, 3))
+    rhs[:, 2] = 0
+    exact = np.linalg.solve(problem[1], rhs)
+    error = system.solve(rhs) - exact
+    assert ((error * (problem[1] @ error)).sum(0) <= 3e-3**2 * (exact * rhs).sum(0)).all()
+
+
+def test_roots_are_roots(system, problem):
+    identity = np.eye(SIZE)
+    root, inverse_root = system.color(identity), system.whiten(identity)
+    np.testing.assert_allclose(inverse_root @ root, identity, atol=1e-8)
+    np.testing.assert_allclose(system.whiten_transposed(identity), inverse_root.T, atol=1e-8)
+    # A quarter of this is the divergence of the samples' distribution from the exact one.
+    assert np.square(inverse_root @ problem[1] @ inverse_root.T - identity).sum() < 4e-4 * SIZE
+
+
+@pytest.mark.parametrize("logdet_weight", [0.0, -0.7])
+def test_gradient(system, problem, logdet_weight):
+    request, matrix = problem
+    left = np.linalg.solve(matrix, request.targets) / 2
+    right = left + np.random.default_rng(3).normal(size=left.shape)
+    weights = logdet_weight * np.linalg.inv(matrix) + left @ right.T
+    slopes = [
+        covariances(POINTS, POINTS, PARAMETERS + step)
+        - covariances(POINTS, POINTS, PARAMETERS - step)
+        for step in 1e-5 * np.eye(3)
+    ]
+    gradient = system.gradient(logdet_weight, left, right)
+    for found, exact in (
+        (gradient.kernel, [np.vdot(weights, slope) / 2e-5 for slope in slopes]),
+        (gradient.noise, request.noise.pull_back(weights.diagonal())),
+    ):
+        assert np.linalg.norm(found - exact) <= 0.01 * np.linalg.norm(exact)
+
+
+def test_prediction(method, problem):
+    request, matrix = problem
+    system = method.factor(replace(request, budget=PREDICTION), None)[0]
+    test = np.r_[POINTS[:100], np.random.default_rng(4).uniform(-0.3, 1.3, (400, 2))]
+    cross = covariances(test, POINTS)
+    kriging = np.linalg.solve(matrix, cross.T).T
+    variance = PARAMETERS[0] - (kriging * cross).sum(axis=1)
+    mean = system.cross_product(test, system.solve(request.targets))
+    assert (np.abs(mean - kriging @ request.targets)[:, 0] <= 0.1 * np.sqrt(variance)).all()
+    np.testing.assert_allclose(system.variance(test), variance, rtol=0.02)
+    by_solves = PARAMETERS[0] - (system.solve(cross[::20].T).T * cross[::20]).sum(axis=1)
+    np.testing.assert_allclose(by_solves, variance[::20], rtol=0.02)
+    assert system.variance(test[:0]).shape == (0,)
+
+
+def test_what_is_kept_never_changes_the_answer(method, problem):
+    request = replace(problem[0], targets=None)
+    others = [
+        request,
+        replace(request, kernel=RadialSum((1.5,), np.array([[40.0, 9.0, 0.5]]))),
+        replace(request, points=POINTS[::-1].copy()),
+        replace(request, points=POINTS[:700], noise=Noise(np.array([0.3]))),
+    ]
+    first, kept = method.factor(request, None)
+    for other in others:
+        exact = np.linalg.slogdet(dense_matrix(other))[1]
+        assert method.factor(other, kept)[0].logdet == pytest.approx(exact, abs=2e-4 * other.size)
+    assert method.factor(request, kept)[0].logdet == pytest.approx(first.logdet, rel=1e-12)
+
+
+def test_cost_grows_with_the_points(method, problem):
+    request = replace(problem[0], noise=Noise(np.array([0.01])), targets=None)
+    larger = replace(request, points=point_set("uniform", 30 * SIZE, 2))
+    assert 0 <= method.cost(request) <= method.cost(larger)
