@@ -17,10 +17,10 @@ from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 
 from sampletgp_torch import Compression
-from sampletgp_torch._gp.kernel import samplet_kernels
 from sampletgp_torch.bo import select_baseline
 
 BEST, FANTASIES = 22.0, 4
+BASELINE = data()[0][:12]
 MEAN_OF_TWO = ScalarizedPosteriorTransform(torch.tensor([0.5, 0.5], dtype=torch.float64))
 FIRST_OUTPUT = GenericMCObjective(lambda samples, X: samples[..., 0])
 
@@ -34,8 +34,7 @@ def knowledge_gradient(model, **options):
 
 
 def noisy_improvement(model, **options):
-    baseline = data()[0][:12]
-    return qLogNoisyExpectedImprovement(model, baseline, sampler(), prune_baseline=False, **options)
+    return qLogNoisyExpectedImprovement(model, BASELINE, sampler(), prune_baseline=False, **options)
 
 
 ACQUISITIONS = {  # with the points that each takes
@@ -67,11 +66,6 @@ def test_values_and_gradients(name, kind):
     options = {"posterior_transform": MEAN_OF_TWO} if ours.num_outputs > 1 else {}
     if options and name in ("qLogEI", "qLogNEI"):
         options = {"objective": FIRST_OUTPUT}
-    if name == "qLogNEI":
-        # Where one sample barely improves, its logarithm magnifies posterior errors that are well
-        # within the promise. The test of `optimize_acqf` below runs at the default tolerance.
-        for kernel in samplet_kernels(ours):
-            kernel.compression = Compression(dense_below=0, tolerance=1e-5)
     candidates = points(6, count)
     if name == "qKG":  # beside the new points, where the fantasies matter
         candidates[:, 2:] = candidates[:, :1] + 0.05 * torch.randn(6, FANTASIES, 2)
@@ -80,6 +74,41 @@ def test_values_and_gradients(name, kind):
     torch.testing.assert_close(value, expected, rtol=2e-3, atol=2e-3)
     for part in (slice(None), slice(0, 1)):
         assert (gradient - exact)[:, part].norm() <= 0.01 * exact[:, part].norm()
+    assert_compressed(ours)
+
+
+@pytest.mark.parametrize("kind", ["default", "known noise", "two outputs", "list"])
+def test_noisy_improvement_is_within_what_the_promise_implies(kind):
+    """At many candidates, so also where a sample nearly ties with the baseline's best.
+
+    qLogNEI is the logarithm of a mean over samples of a smoothed `max(gap, 0)`, where `gap` is the
+    best candidate's value less the best baseline value. Near a tie the logarithm's slope is
+    `1 / gap` or more, so no fixed tolerance on it follows from the promise. This does: a sample at
+    a point is `mean + sd * z`. The mean moves by at most 0.1 sd, and sd by 1% (2% of the variance),
+    so at equal `z` the sample moves by at most `(0.1 + 0.01 |z|) sd`, and a gap by the sum of that
+    at its two ends. qLogNEI rises with every gap, so it lies between the exact values with all gaps
+    moved that far down and up. The promise covers marginals; equal `z` also tests correlations.
+    """
+    ours, stock = models(kind)
+    options = {"objective": FIRST_OUTPUT} if ours.num_outputs > 1 else {}
+    candidates = points(200, 2)
+    everywhere = torch.cat([BASELINE, candidates.flatten(0, 1)])
+    largest_z = 4.0  # of 64 samples at 14 points
+    with torch.no_grad():
+        deviation = stock.posterior(everywhere[:, None]).variance[:, 0, 0].sqrt()
+        at_baseline = deviation[: len(BASELINE)].max()
+        at_candidates = deviation[len(BASELINE) :].view(-1, 2).amax(dim=1)
+        reach = (0.1 + 0.01 * largest_z) * (at_baseline + at_candidates)
+
+        def exact_with_gaps_moved(shift):
+            acquisition = noisy_improvement(stock, **options)
+            best_f = acquisition.compute_best_f
+            acquisition.compute_best_f = lambda samples: best_f(samples) - shift
+            return acquisition(candidates)
+
+        value = noisy_improvement(ours, **options)(candidates)
+        assert (exact_with_gaps_moved(-reach) <= value).all()
+        assert (value <= exact_with_gaps_moved(reach)).all()
     assert_compressed(ours)
 
 
