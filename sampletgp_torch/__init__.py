@@ -22,3 +22,8 @@ __all__ = [
     "SampletMarginalLogLikelihood",
     "fit",
 ]
+
+# Pickles name a class by its `__module__`, and must outlive the private layout. Those of release
+# 0.1.0 name private modules, where the classes therefore stay importable.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

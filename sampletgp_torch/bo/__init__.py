@@ -14,6 +14,10 @@ except ModuleNotFoundError as error:
 from . import _paths  # noqa: F401  (registers with BoTorch's dispatchers)
 from ._baseline import select_baseline
 from ._model import SampletSingleTaskGP
-from ._optimizer import ThompsonOptimizer, maximize
+from ._optimizer import OptimizationResult, ThompsonOptimizer, maximize
 
 __all__ = ["SampletSingleTaskGP", "ThompsonOptimizer", "maximize", "select_baseline"]
+
+# Pickles name a class by its `__module__`, and must outlive the private layout.
+for _class in (OptimizationResult, SampletSingleTaskGP, ThompsonOptimizer):
+    _class.__module__ = __name__

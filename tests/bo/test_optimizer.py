@@ -180,6 +180,13 @@ def test_a_failed_run_resumes_as_if_nothing_had_happened(failure):
     assert torch.equal(optimizer.run(bumps, 35).x, maximize(bumps, BOUNDS, 35, **QUICK).x)
 
 
+def test_a_pickled_result_names_no_private_module():
+    stored = pickle.dumps(maximize(bumps, BOUNDS, 11, **QUICK))
+    assert b"sampletgp_torch.bo" in stored
+    assert b"sampletgp_torch._" not in stored
+    assert b"sampletgp_torch.bo._" not in stored
+
+
 def test_nan_stops_the_run_and_keeps_the_finite_values():
     def holed(x):
         return bumps(x).index_fill(0, torch.tensor([3]), torch.nan)

@@ -21,7 +21,8 @@ from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 from gpytorch.priors import GammaPrior
 from reference import Prediction, assert_prediction_promise
 
-from sampletgp_torch import Compression, SampletGP, SampletKernel
+import sampletgp_torch
+from sampletgp_torch import Compression, SampletBasis, SampletGP, SampletKernel, fit
 
 FIXTURE = Path(__file__).with_name("saved_model_0.1.pt")
 TEST = data(20, seed=1)[0]
@@ -81,6 +82,16 @@ def test_no_factor_is_stored(own_class):
     model.eval()(TEST)
     assert len(pickle.dumps(model)) < fresh + 500
     assert_predicts_like_dense(pickle.loads(pickle.dumps(model)), TEST)
+
+
+def test_pickles_name_no_private_module():
+    x, y = data(200)
+    model = samplet_gp(x, y)
+    report = fit(model, max_iterations=1, progress=False)
+    classes = [getattr(sampletgp_torch, name) for name in sampletgp_torch.__all__]
+    stored = pickle.dumps([model, report, model.diagnostics, SampletBasis(x), classes])
+    assert b"sampletgp_torch" in stored
+    assert b"sampletgp_torch._" not in stored
 
 
 def test_a_copy_is_independent():
