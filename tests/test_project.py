@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from sampletgp_torch._gp import extension
+
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "sampletgp_torch"
 ALLOWED = {
@@ -17,8 +19,9 @@ ALLOWED = {
     "_factor": {"_native"},
     "_system": {"_native", "_basis", "_compression", "_factor"},
     "_gp": {"_native", "_basis", "_system", "gpytorch"},
-    "bo": {"_native", "_system", "_gp", "gpytorch", "botorch"},
+    "bo": {"_gp", "gpytorch", "botorch"},
 }
+EXTENSIONS = [layer for layer in ALLOWED if not layer.startswith("_")]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -45,6 +48,17 @@ def test_imports_go_one_way_through_the_layers():
             used = {n.removeprefix("sampletgp_torch.").split(".")[0] for n in imported_names(path)}
             guarded = {*ALLOWED, "gpytorch", "botorch", "experiments"}
             assert used & guarded <= {layer, *allowed}, path
+
+
+def test_extensions_use_the_gp_layer_through_its_surface_and_need_all_of_it():
+    used = {
+        name
+        for layer in EXTENSIONS
+        for path in (PACKAGE / layer).rglob("*.py")
+        for name in imported_names(path)
+        if name.startswith("sampletgp_torch._")
+    }
+    assert used == {f"{extension.__name__}.{name}" for name in extension.__all__}
 
 
 def test_experiments_use_only_public_names():

@@ -13,6 +13,7 @@ from botorch.models.model import Model
 from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
+from .._gp.extension import as_floating
 from ._checks import require_count
 
 _MARGINAL_SAMPLES = 64  # the highest is about 2.4 standard deviations above the mean
@@ -43,6 +44,7 @@ def select_baseline(
         `(n, d)` with `n <= max_points`, the likeliest first. Pass `prune_baseline=False` with it.
     """
     require_count("max_points", max_points)
+    X = as_floating("X", X)
     if X.dim() != 2 or not len(X):
         raise ValueError(f"X must have shape (N, d) with N >= 1, not {tuple(X.shape)}.")
     if model.batch_shape:

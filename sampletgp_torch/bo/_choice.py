@@ -3,16 +3,15 @@
 Points are float64 and on the CPU, `bounds` is `(2, d)`, and torch's global generator is used.
 """
 
+import numpy as np
 import torch
 from botorch.sampling.pathwise import draw_matheron_paths
 from scipy import optimize
 from torch import Tensor
 
-from .._gp.tensors import chunks
-from .._native.types import Floats
+from .._gp.extension import chunks, has_wave_prior
 from ._filter import VarianceFilter
 from ._model import SampletSingleTaskGP
-from ._paths import has_wave_prior
 
 _REACH = 5.0  # standard deviations; a sample goes further once in three million times
 _MEAN_CANDIDATES = 4096
@@ -74,7 +73,7 @@ def highest_mean(model: SampletSingleTaskGP, bounds: Tensor, observed: Tensor) -
         means = model.posterior(candidates).mean[:, 0]
     highest, spread = float(means.max()), float(means.std()) or 1.0
 
-    def loss(unit: Floats) -> tuple[float, Floats]:
+    def loss(unit: np.ndarray) -> tuple[float, np.ndarray]:
         point = torch.tensor(unit, requires_grad=True)
         with torch.enable_grad():
             mean = model.posterior(torch.lerp(bounds[0], bounds[1], point)[None]).mean

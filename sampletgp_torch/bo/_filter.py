@@ -7,7 +7,7 @@ from botorch.models.transforms import Standardize
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .._gp.tensors import as_array, chunks
+from .._gp.extension import chunks
 from ._model import SampletSingleTaskGP
 
 _NEIGHBORS = 16
@@ -63,7 +63,8 @@ def _local_variance(model: SampletSingleTaskGP, points: Tensor) -> Tensor:
     """`(M,)` variances at `(M, d)` points, each given only its nearest observations."""
     (train,), points = model.eval().train_inputs, model.transform_inputs(points)
     count, noise = min(_NEIGHBORS, len(train)), model.likelihood.noise
-    nearest = KDTree(as_array(train)).query(as_array(points), count)[1].reshape(-1, count)
+    tree = KDTree(train.numpy(force=True))
+    nearest = tree.query(points.numpy(force=True), count)[1].reshape(-1, count)
     pivots = []
     for run in chunks(len(points), count**2, _CHUNK_ENTRIES):
         patches = torch.cat([train[torch.from_numpy(nearest[run])], points[run, None]], dim=1)

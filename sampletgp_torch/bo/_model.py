@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, Self
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import OptimizationWarning
@@ -17,6 +18,7 @@ from botorch.models.utils.assorted import (
     multioutput_to_batch_mode_transform,
 )
 from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
+from botorch.sampling import MCSampler
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -26,12 +28,15 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
-from .._gp import SampletMarginalLogLikelihood, fit
-from .._gp.kernel import keys_as_parameter_names, samplet_kernels
-from .._gp.mixin import SampletModelMixin
-from .._gp.model import wrapped
-from .._gp.tensors import concatenate
-from .._system import Compression
+from .. import Compression, SampletMarginalLogLikelihood, fit
+from .._gp.extension import (
+    SampletModelMixin,
+    as_floating,
+    concatenate,
+    keys_as_parameter_names,
+    samplet_kernels,
+    wrapped,
+)
 
 _EXACT_LIKELIHOODS = (ExactMarginalLogLikelihood, SampletMarginalLogLikelihood)
 
@@ -39,7 +44,8 @@ _EXACT_LIKELIHOODS = (ExactMarginalLogLikelihood, SampletMarginalLogLikelihood)
 class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc]
     """BoTorch's `SingleTaskGP`, with its arguments and defaults, for many points in few inputs.
 
-    The two classes have the same `state_dict`.
+    The two classes have the same `state_dict`. Arrays, masked arrays, pandas and xarray objects
+    are converted; a masked or missing entry is NaN.
 
     Args:
         train_X: `(*batch, N, d)`.
@@ -67,9 +73,9 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         compression: Compression | None = None,
     ) -> None:
         super().__init__(
-            train_X,
-            train_Y,
-            train_Yvar,
+            as_floating("train_X", train_X),
+            as_floating("train_Y", train_Y),
+            _as_noise("train_Yvar", train_Yvar),
             likelihood,
             covar_module,
             mean_module,
@@ -123,7 +129,8 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         that can only be sampled through a dense root, so both are done here.
         """
         self.eval()
-        X = self.transform_inputs(X)
+        X = self.transform_inputs(as_floating("X", X))
+        observation_noise = _as_noise("observation_noise", observation_noise)
         with gpt_posterior_settings():
             if self._num_outputs > 1:
                 X = add_output_dim(X, self._input_batch_shape)[0]
@@ -152,6 +159,9 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
                 `SingleTaskGP`, they are in the units of the transformed outcomes.
         """
         self.eval()
+        X = as_floating("X", X)
+        Y = as_floating("Y", Y)
+        noise = _as_noise("noise", noise)
         if hasattr(self, "outcome_transform"):
             Y = self.outcome_transform(Y, X=X)[0]
         if fantasize.off():
@@ -166,6 +176,22 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         shape = model._aug_batch_shape = model.train_batch_shape
         model._input_batch_shape = shape[:-1] if self._num_outputs > 1 else shape
         return model
+
+    def fantasize(
+        self,
+        X: Tensor,
+        sampler: MCSampler,
+        observation_noise: Tensor | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """As in `SingleTaskGP`: a batch of models that have seen samples at `(*batch, q, d)`."""
+        noise = _as_noise("observation_noise", observation_noise)
+        return super().fantasize(as_floating("X", X), sampler, noise, **kwargs)
+
+
+def _as_noise(name: str, variances: Any) -> Any:
+    """Variances as a tensor. `None` and flags pass."""
+    return as_floating(name, variances) if np.ndim(variances) else variances
 
 
 def _stages(transform: Any) -> list[Any]:

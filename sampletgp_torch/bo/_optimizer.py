@@ -19,10 +19,8 @@ from gpytorch.means import ConstantMean
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._gp import fit
-from .._gp.model import wrapped
-from .._gp.validation import as_floating, require_finite
-from .._system import Compression
+from .. import Compression, fit
+from .._gp.extension import as_floating, require_finite, wrapped
 from ._checks import as_bounds, as_values, require_count, require_share
 from ._choice import highest_mean, space_filling, thompson_points
 from ._model import SampletSingleTaskGP

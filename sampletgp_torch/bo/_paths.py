@@ -4,7 +4,7 @@ Importing this module registers with BoTorch's dispatchers. Other models are pas
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import torch
 from botorch.models import SingleTaskGP
@@ -29,14 +29,8 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._gp.kernel import SampletKernel, samplet_kernels
-from .._gp.kernels.form import RadialForm
-from .._gp.mixin import SampletModelMixin
-from .._gp.operators.samplet import as_samplet_operator
-from .._gp.prediction.paths import PosteriorPaths
-from .._gp.prediction.posterior import Posterior, TrainedPosterior
-from .._gp.prediction.strategy import SampletPredictionStrategy
-from .._gp.tensors import chunks, numbered, working
+from .. import SampletKernel
+from .._gp.extension import chunks, has_wave_prior, posterior_paths, samplet_kernels, smoother
 
 _STOCK_FEATURES = 1024
 
@@ -45,7 +39,7 @@ class _Paths(SamplePath):
     """Maps `(*batch, n, d)` inputs to `(*batch, n)` values; the batch broadcasts with the paths'.
 
     Args:
-        function: Does so for float64 points after the input transform and `active_dims`.
+        function: Does so for inputs after the input transform.
         complete: Whether to add the prior mean and undo the outcome transform.
     """
 
@@ -53,33 +47,18 @@ class _Paths(SamplePath):
         self, model: SingleTaskGP, function: Callable[[Tensor], Tensor], *, complete: bool
     ) -> None:
         super().__init__()
-        self.kernel, self._function = model.covar_module, function
+        self.kernel = model.covar_module  # so that the path moves and lists its parameters
+        self._function = function
         self.bias_module = model.mean_module if complete else None
         self.input_transform = get_input_transform(model)
         self.output_transform = get_output_transform(model) if complete else None
 
     def forward(self, x: Tensor) -> Tensor:
-        points = as_samplet_operator(self.kernel(x)).x1
-        values = self._function(working(points)).to(points)
+        values = self._function(x)
         return values if self.bias_module is None else values + self.bias_module(x)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """The model is not an ensemble."""
-
-
-def has_wave_prior(model: SingleTaskGP) -> bool:
-    """Whether the kernel is a sum of scaled Matérn and RBF kernels on at most three inputs."""
-    return isinstance(_posterior(model).covariance.base.form, RadialForm)
-
-
-def _posterior(model: SingleTaskGP) -> Posterior:
-    """That of the model's own factor, less the prior mean."""
-    model.eval()
-    with torch.no_grad():
-        if isinstance(model, SampletModelMixin):
-            return model.samplet_strategy().posterior
-        model(model.train_inputs[0][..., :1, :])
-        return cast(SampletPredictionStrategy, model.prediction_strategy).posterior
 
 
 @DrawMatheronPaths.register(SingleTaskGP)
@@ -91,7 +70,7 @@ def _draw_matheron_paths(
     sample_shape = torch.Size(sample_shape)
     is_stock = prior_sampler is draw_kernel_feature_paths and update_strategy is gaussian_update
     if is_stock and has_wave_prior(model):
-        return _Paths(model, _draw_functions(_posterior(model), sample_shape), complete=True)
+        return _Paths(model, posterior_paths(model, sample_shape), complete=True)
 
     (points,) = get_train_inputs(model, transformed=True)
     entries_each = _STOCK_FEATURES * sample_shape.numel() * points.shape[:-2].numel()
@@ -104,20 +83,6 @@ def _draw_matheron_paths(
             model=model, sample_values=torch.cat(parts, dim=-1), target_values=model.train_targets
         )
     return MatheronPath(prior, update, output_transform=get_output_transform(model))
-
-
-def _draw_functions(posterior: Posterior, sample_shape: torch.Size) -> Callable[[Tensor], Tensor]:
-    """Paths with the batch shape `(*sample_shape, *posterior.batch_shape)`."""
-    paths = PosteriorPaths(posterior.covariance, sample_shape.numel())
-    which = numbered((*sample_shape, *[1] * len(posterior.batch_shape)))
-
-    def evaluate(points: Tensor) -> Tensor:
-        every = paths(points)
-        batch_shape = every.shape[1:-1]
-        flat = every.reshape(len(every), batch_shape.numel(), every.size(-1))
-        return posterior.mean(points) + flat[which, numbered(batch_shape)]
-
-    return evaluate
 
 
 @GaussianUpdate.register(SingleTaskGP, _GaussianLikelihoodBase)
@@ -141,9 +106,7 @@ def _gaussian_update(
         noise = likelihood._shaped_noise_covar(points.shape[:-1])
         errors = targets - sample_values
         errors = errors - noise.diagonal().sqrt() * torch.randn_like(errors)
-        matrix = as_samplet_operator(as_samplet_operator(model.covar_module(points)) + noise)
-        posterior = TrainedPosterior(matrix, working(errors)).detached
-    return _Paths(model, posterior.mean, complete=False)
+    return _Paths(model, smoother(model.covar_module, points, noise, errors), complete=False)
 
 
 @GenKernelFeatures.register(SampletKernel)
