@@ -31,10 +31,17 @@ def run(config, tmp_path, *flags):
 
 @pytest.mark.parametrize("config", sorted(path.stem for path in CONFIGS.glob("rastrigin-*.toml")))
 def test_rastrigin(config, tmp_path):
-    rows = run(config, tmp_path)
+    """The quick size is below the default `dense_below`, where samplets would be dense too."""
+    header = "[methods.samplets]\n"
+    text = (CONFIGS / f"{config}.toml").read_text(encoding="utf-8")
+    compressed = tmp_path / f"{config}.toml"
+    compressed.write_text(text.replace(header, f"{header}compression.dense_below = 0\n"), "utf-8")
+    rows = run(compressed, tmp_path)
     assert all(values["relative_error"] < 0.4 for values in rows.values())
-    assert rows["samplets", 400]["dense_mean_gap"] < 0.1
-    assert rows["samplets", 400]["dense_variance_gap"] < 0.02
+    ours = rows["samplets", 400]
+    assert ours["path"] == "samplet"
+    assert 1e-9 < ours["dense_mean_gap"] < 0.1  # above rounding, so entries were dropped
+    assert ours["dense_variance_gap"] < 0.02
 
 
 @pytest.mark.parametrize("config", ["convergence-interpolation", "convergence-regression"])
@@ -43,6 +50,7 @@ def test_convergence(config, tmp_path):
     errors = {key: values["relative_error"] for key, values in rows.items()}
     assert errors["cholesky", 216] < errors["cholesky", 64]
     assert errors["samplets", 216] == pytest.approx(errors["cholesky", 216], rel=0.02)
+    assert rows["samplets", 216]["path"] == "samplet"
     assert rows["samplets", 216]["mesh_ratio"] == pytest.approx(3**0.5, rel=0.03)
 
 
