@@ -34,6 +34,7 @@ from .._gp.extension import (
     as_floating,
     concatenate,
     keys_as_parameter_names,
+    require_finite,
     samplet_kernels,
     wrapped,
 )
@@ -75,7 +76,7 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         super().__init__(
             as_floating("train_X", train_X),
             as_floating("train_Y", train_Y),
-            _as_noise("train_Yvar", train_Yvar),
+            None if train_Yvar is None else as_floating("train_Yvar", train_Yvar),
             likelihood,
             covar_module,
             mean_module,
@@ -190,8 +191,12 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
 
 
 def _as_noise(name: str, variances: Any) -> Any:
-    """Variances as a tensor. `None` and flags pass."""
-    return as_floating(name, variances) if np.ndim(variances) else variances
+    """Finite `(*batch, q, m)` or `(m,)` variances as a tensor. `None` and flags pass."""
+    if not np.ndim(variances):
+        return variances
+    noise = as_floating(name, variances)
+    require_finite(name, torch.atleast_2d(noise), row_dim=-2)
+    return noise
 
 
 def _stages(transform: Any) -> list[Any]:
