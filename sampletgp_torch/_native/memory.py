@@ -1,27 +1,18 @@
 """Refusing an allocation before it is made."""
 
-import contextlib
 import gc
-from pathlib import Path
 
 import psutil
 
-_CONTAINER_FILES = (
-    ("memory.max", "memory.current", "memory.stat"),
-    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat"),
-)
+from .cgroups import room_in_cgroups
+
 _UNCHECKED_BYTES = 5e7  # asking the system takes longer than filling this much
 _TIGHT_SHARE = 0.5  # of the free memory; only a larger request is worth a garbage collection
 
 
 def free_memory() -> float:
     """Bytes left under the tightest of the machine's, the container's and the process's limits."""
-    free = [psutil.virtual_memory().available]
-    for names in _CONTAINER_FILES:
-        with contextlib.suppress(OSError, ValueError):  # no such container, or no limit
-            limit, used, stat = (Path("/sys/fs/cgroup", name).read_text() for name in names)
-            counts = dict(line.split() for line in stat.splitlines())
-            free.append(int(limit) - int(used) + int(counts.get("inactive_file", 0)))
+    free = [psutil.virtual_memory().available, *room_in_cgroups()]
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         usage = process.memory_info()
