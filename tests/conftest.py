@@ -1,5 +1,6 @@
 """Settings that every test shares."""
 
+import numba
 import pytest
 import scipy.linalg  # noqa: F401  (loads the BLAS that is limited below)
 import torch
@@ -17,3 +18,14 @@ def serial_libraries():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def set_threads(monkeypatch):
+    """`set_threads(n)` gives our parallel regions `n` threads, up to 4 whatever the machine has.
+
+    Without it they follow torch, and have one.
+    """
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 4)
+    yield torch.set_num_threads
+    torch.set_num_threads(1)

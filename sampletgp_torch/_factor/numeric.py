@@ -2,12 +2,13 @@
 
 Every thread runs the same loop: take the next panel of the schedule, and pull in what it needs
 from other panels as they are finished. A panel has one writer and a fixed order of updates, so
-the result does not depend on the threads.
+the result does not depend on the threads. Once the work is called off, each thread stops before
+its next update.
 """
 
 import numpy as np
 
-from .._native.atomics import fetch_add, wait_for
+from .._native.atomics import called_off, fetch_add, wait_for
 from .._native.blas import cholesky, gemm, invert_triangle, times_triangle
 from .._native.compile import compiled
 from .._native.types import Floats, Ints
@@ -31,17 +32,20 @@ def factor_panels(
     schedule, then whether the work is called off.
     """
     count = len(updates.schedule)
-    places, scratch = np.empty(panels.first[-1], np.int64), np.empty(2 * _BAND)
+    places = np.empty(panels.first[-1], np.int64)
+    scratch = np.empty(2 * _BAND)
     while True:
         turn = fetch_add(state, count, 1)
-        if turn >= count:
+        if turn >= count or called_off(state):
             return
         t = updates.schedule[turn]
-        target, rows = panel_of(panels, storage, t), rows_of(panels, t)
+        target = panel_of(panels, storage, t)
+        rows = rows_of(panels, t)
         width = target.shape[1]
         _move_tiles(placement, t, values, target, True)
         for u in updates.incoming[updates.incoming_starts[t] : updates.incoming_starts[t + 1]]:
-            s, begin = updates.source[u], updates.begin[u]
+            s = updates.source[u]
+            begin = updates.begin[u]
             if not wait_for(state, s):
                 return
             source = panel_of(panels, storage, s)[begin:]
@@ -70,23 +74,27 @@ def invert_panels(
     `Z[R, s] = −Z[R, R] Y` and `Z[s, s] = D⁻ᵀ D⁻¹ − Yᵀ Z[R, s]`; `Z[R, R]` lies in later panels.
     """
     count = len(updates.schedule)
-    places, scratch = np.empty(panels.first[-1], np.int64), np.empty(2 * _BAND)
+    places = np.empty(panels.first[-1], np.int64)
+    scratch = np.empty(2 * _BAND)
     while True:
         turn = fetch_add(state, count, 1)
-        if turn >= count:
+        if turn >= count or called_off(state):
             return
         s = updates.schedule[count - 1 - turn]
         out = panel_of(panels, storage, s)
-        ratio, width = out.copy(), out.shape[1]
+        width = out.shape[1]
+        ratio = out.copy()
         out[:] = 0.0
         reciprocal = _inverse_of(ratio[:width])
         times_triangle(ratio[width:], reciprocal, False)
         for u in range(updates.starts[s + 1] - 1, updates.starts[s] - 1, -1):
-            t, begin = updates.target[u], updates.begin[u]
+            t = updates.target[u]
+            begin = updates.begin[u]
             if not wait_for(state, t):
                 return
             _locate(rows_of(panels, s)[begin:], rows_of(panels, t), places)
-            known, shared = panel_of(panels, storage, t), updates.end[u] - begin
+            known = panel_of(panels, storage, t)
+            shared = updates.end[u] - begin
             _subtract_known(known, shared, places, ratio[begin:], out[begin:], scratch)
         gemm(1.0, reciprocal, True, reciprocal, False, 0.0, out[:width])
         gemm(-1.0, ratio[width:], True, out[width:], False, 1.0, out[:width])
@@ -140,7 +148,8 @@ def _subtract_update(
     source: Floats, shared: int, places: Ints, target: Floats, scratch: Floats
 ) -> None:
     """`target[places, places[:shared]] -= source source[:shared]ᵀ`."""
-    height, top = len(source), places[0]
+    height = len(source)
+    top = places[0]
     if places[height - 1] - top == height - 1:
         corner = target[top : top + height, top : top + shared]
         gemm(-1.0, source, False, source[:shared], True, 1.0, corner)
@@ -164,7 +173,8 @@ def _subtract_known(
 
     The rest of `Z`, at the lower right, counts as zero.
     """
-    height, top = len(ratio), places[0]
+    height = len(ratio)
+    top = places[0]
     whole = places[height - 1] - top == height - 1
     band = height if whole else 2 * _BAND // shared
     columns = places[:shared].view(np.uint64)

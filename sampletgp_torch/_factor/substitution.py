@@ -14,7 +14,8 @@ def reached(parent: Ints, seeds: Ints) -> Mask:
     mask = np.zeros(len(parent), np.bool_)
     for s in seeds:
         while s != -1 and not mask[s]:
-            mask[s], s = True, parent[s]
+            mask[s] = True
+            s = parent[s]
     return mask
 
 
@@ -22,8 +23,10 @@ def reached(parent: Ints, seeds: Ints) -> Mask:
 def forward(panels: Panels, storage: Floats, nodes: Ints, where: Ints, x: Floats) -> None:
     """`x ← L⁻¹ x` over ascending `nodes`, whose column `i` is held in row `where[i]` of `x`."""
     for s in nodes:
-        panel, rows = panel_of(panels, storage, s), rows_of(panels, s)
-        width, top = panel.shape[1], where[rows[0]]
+        panel = panel_of(panels, storage, s)
+        rows = rows_of(panels, s)
+        width = panel.shape[1]
+        top = where[rows[0]]
         solve_triangle(panel[:width], False, x[top : top + width])
         update = np.empty((len(rows) - width, x.shape[1]))
         gemm(1.0, panel[width:], False, x[top : top + width], False, 0.0, update)
@@ -34,10 +37,11 @@ def forward(panels: Panels, storage: Floats, nodes: Ints, where: Ints, x: Floats
 
 
 @compiled
-def backward(panels: Panels, storage: Floats, x: Floats) -> None:
-    """`x ← L⁻ᵀ x`."""
-    for s in range(len(panels.first) - 2, -1, -1):
-        panel, rows = panel_of(panels, storage, s), rows_of(panels, s)
+def backward(panels: Panels, storage: Floats, nodes: Ints, x: Floats) -> None:
+    """`x ← L⁻ᵀ x` over ascending `nodes`, once all later ones are done."""
+    for s in nodes[::-1]:
+        panel = panel_of(panels, storage, s)
+        rows = rows_of(panels, s)
         width = panel.shape[1]
         known = np.empty((len(rows) - width, x.shape[1]))
         for i in range(len(known)):
@@ -50,14 +54,16 @@ def backward(panels: Panels, storage: Floats, x: Floats) -> None:
 
 
 @compiled
-def multiply(panels: Panels, storage: Floats, x: Floats) -> None:
-    """`x ← L x`."""
-    for s in range(len(panels.first) - 2, -1, -1):
-        panel, rows = panel_of(panels, storage, s).copy(), rows_of(panels, s)
+def multiply(panels: Panels, storage: Floats, nodes: Ints, x: Floats) -> None:
+    """`x ← L x` over ascending `nodes`, once all later ones are done."""
+    for s in nodes[::-1]:
+        panel = panel_of(panels, storage, s).copy()
+        rows = rows_of(panels, s)
         width = panel.shape[1]
         for i in range(width):
             panel[i, i + 1 :] = 0.0
-        own, product = x[rows[0] : rows[0] + width], np.empty((len(rows), x.shape[1]))
+        own = x[rows[0] : rows[0] + width]
+        product = np.empty((len(rows), x.shape[1]))
         gemm(1.0, panel, False, own, False, 0.0, product)
         copy(product[:width], own)
         for i in range(width, len(rows)):

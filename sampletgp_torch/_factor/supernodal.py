@@ -1,7 +1,7 @@
 """The embedded solver: needs only wheels."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from . import substitution
 from .forms import inverse_forms
 from .numeric import factor_panels, invert_panels
 from .symbolic import Structure, analyze
+
+_UNBROKEN_FLOPS = 5e9  # between two looks for Ctrl-C: half a second on a core of 10 Gflop/s
+_READING_FLOPS = 16  # what fetching an entry of the factor costs: 8 bytes at 5 GB/s on that core
 
 
 class SupernodalFactor:
@@ -24,59 +27,80 @@ class SupernodalFactor:
     def __init__(
         self, pattern: TilePattern, structure: Structure, compute: Callable[[], Floats]
     ) -> None:
-        self._pattern, self._structure, self._compute = pattern, structure, compute
+        self._pattern = pattern
+        self._structure = structure
+        self._compute = compute
+        # Not `cached_property`: in Python 3.11 its lock is shared by all factors.
+        self._computed: Floats | None = None
+        self._logdet: float | None = None
 
-    @cached_property
+    @property
     def _storage(self) -> Floats:
-        return self._compute()
+        storage = self._computed
+        if storage is None:
+            storage = self._computed = self._compute()
+        return storage
 
-    @cached_property
+    @property
     def logdet(self) -> float:
-        panels, owner = self._structure.panels, self._structure.owner
-        inside = np.arange(len(owner)) - panels.first[owner]
-        diagonal = panels.offsets[owner] + inside * (np.diff(panels.first)[owner] + 1)
-        return 2 * float(np.log(self._storage[diagonal]).sum())
+        if self._logdet is None:
+            panels = self._structure.panels
+            owner = self._structure.owner
+            inside = np.arange(len(owner)) - panels.first[owner]
+            widths = np.diff(panels.first)[owner]
+            diagonal = panels.offsets[owner] + inside * (widths + 1)
+            self._logdet = 2 * float(np.log(self._storage[diagonal]).sum())
+        return self._logdet
 
     def whiten(self, rhs: Floats) -> Floats:
-        everything = np.arange(len(self._structure.parent)), np.arange(len(rhs))
-        return self._sweep(substitution.forward, rhs[self._structure.order], *everything)
+        ordered = rhs[self._structure.order]
+        return self._sweep(substitution.forward, self._runs(rhs), ordered, np.arange(len(rhs)))
 
     def whiten_transposed(self, rhs: Floats) -> Floats:
-        return self._sweep(substitution.backward, rhs)[self._structure.place]
+        return self._sweep(substitution.backward, self._runs(rhs)[::-1], rhs)[self._structure.place]
 
     def color(self, rhs: Floats) -> Floats:
-        return self._sweep(substitution.multiply, rhs)[self._structure.place]
+        return self._sweep(substitution.multiply, self._runs(rhs)[::-1], rhs)[self._structure.place]
 
     def inverse_forms(self, rows: Ints, values: Floats, tolerance: float) -> Floats:
         return inverse_forms(self._structure, self._storage, rows, values, tolerance)
 
     def selected_inverse(self) -> Floats:
-        values, storage = np.zeros(self._pattern.shape), self._storage
-        del self._storage
+        values = np.zeros(self._pattern.shape)
+        storage = self._storage
+        self._computed = None
         _on_all_threads(invert_panels, self._structure, values, storage)
         return values
 
-    def _sweep(self, routine: Callable[..., None], rhs: Floats, *arguments: Ints) -> Floats:
+    def _runs(self, rhs: Floats) -> list[Ints]:
+        """All supernodes in order, cut into runs short enough for Ctrl-C to wait for one."""
+        offsets = self._structure.panels.offsets
+        entries = _UNBROKEN_FLOPS / (2 * rhs.shape[1] + _READING_FLOPS)
+        cuts = np.searchsorted(offsets, np.arange(entries, offsets[-1], entries))
+        return np.split(np.arange(len(offsets) - 1), cuts)
+
+    def _sweep(
+        self, routine: Callable[..., None], runs: list[Ints], rhs: Floats, *arguments: Ints
+    ) -> Floats:
         """Run an in-place routine on a copy of `rhs`, its columns shared among the threads."""
-        out, storage = np.empty(rhs.shape), self._storage
-
-        def run(columns: slice) -> None:
-            x = np.array(rhs[:, columns], np.float64, order="C")
-            routine(self._structure.panels, storage, *arguments, x)
-            out[:, columns] = x
-
+        panels = self._structure.panels
+        storage = self._storage
         count = rhs.shape[1]
-        parallel_map(run, spans(count, -(-count // thread_count())))
-        return out
+        parts = spans(count, -(-count // thread_count()))
+        blocks = [np.array(rhs[:, part], np.float64, order="C") for part in parts]
+        for nodes in runs:
+            parallel_map(partial(routine, panels, storage, nodes, *arguments), blocks)
+        return np.hstack(blocks) if blocks else np.empty(rhs.shape)
 
 
 class SupernodalSolver:
-    """The `Solver` that runs a supernodal Cholesky on BLAS, in METIS's nested-dissection order."""
+    """The `Solver` that runs a supernodal Cholesky on BLAS."""
 
     name = "supernodal"
 
     def __init__(self, pattern: TilePattern) -> None:
-        self._pattern, self.structure = pattern, analyze(pattern)
+        self._pattern = pattern
+        self.structure = analyze(pattern)
 
     @property
     def peak_bytes(self) -> float:
@@ -98,14 +122,17 @@ class SupernodalSolver:
 def _on_all_threads(loop: Callable[..., None], structure: Structure, *arrays: Floats) -> int:
     """Run one of the loops in `numeric`; the number of panels that failed."""
     state = np.zeros(len(structure.parent) + 2, np.int64)
-    arguments = (structure.panels, structure.updates, structure.placement, *arrays, state)
+
+    def call_off() -> None:
+        state[-1] = 1
 
     def work(thread: int) -> None:
         try:
-            loop(*arguments)
+            loop(structure.panels, structure.updates, structure.placement, *arrays, state)
         except BaseException:
-            state[-1] = 1  # or the other threads would wait for this one for ever
+            call_off()  # or the other threads would wait for this one for ever
             raise
 
-    parallel_map(work, range(thread_count()))
+    is_long = structure.flops > _UNBROKEN_FLOPS
+    parallel_map(work, range(thread_count()), call_off=call_off if is_long else None)
     return int(state[-1])

@@ -41,10 +41,16 @@ def fetch_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> An
 
 
 @compiled
+def called_off(flags: Ints) -> bool:
+    """Whether the last flag is set, which asks all threads to stop."""
+    return fetch_add(flags, len(flags) - 1, 0) != 0
+
+
+@compiled
 def wait_for(flags: Ints, index: int) -> bool:
-    """Wait until another thread sets `flags[index]`; false if the last flag calls the work off."""
-    while not fetch_add(flags, index, 0):
-        if fetch_add(flags, len(flags) - 1, 0):
-            return False
+    """Wait until another thread sets `flags[index]`; false if the work is called off."""
+    while not called_off(flags):
+        if fetch_add(flags, index, 0):
+            return True
         _yield_thread()
-    return True
+    return False

@@ -1,96 +1,109 @@
 """Our own parallelism: Python threads around compiled loops, each with a serial BLAS."""
 
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
 
 import numba
-import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
-from threadpoolctl import ThreadpoolController
+import torch
+from threadpoolctl import LibController
+
+from .blas_limits import limit_blas, loaded_blas
+from .pool import Team
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
-_worker = threading.local()
+
+
+class _ThisThread(threading.local):
+    count: int | None = None  # what `thread_count` says; set within `serial_blas`
+
+
+_this_thread = _ThisThread()
 
 
 def thread_count() -> int:
-    """Threads for the next parallel region: `NUMBA_NUM_THREADS`, or one inside a region."""
-    return 1 if getattr(_worker, "busy", False) else numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    """Threads for the next parallel region: torch's, within Numba's; one inside a region.
+
+    Torch's count follows `OMP_NUM_THREADS` and `threadpool_limits`. A limit on BLAS alone is not
+    meant for us: BoTorch sets one around every fit, to quieten SciPy's optimiser.
+    """
+    most = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return _this_thread.count or min(torch.get_num_threads(), most)
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool per process, since a forked child inherits no threads."""
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="sampletgp")
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
+def _blas() -> list[LibController]:
     """NumPy's and SciPy's. Where those are their own, CHOLMOD's keeps its threads."""
-    found = ThreadpoolController().select(user_api="blas")
-    bundled = found.select(prefix="libscipy_openblas")
-    return bundled if len(bundled) else found
+    found = loaded_blas()
+    return [library for library in found if library.prefix == "libscipy_openblas"] or found
+
+
+@contextmanager
+def _with_count(count: int) -> Iterator[None]:
+    outer = _this_thread.count
+    try:
+        _this_thread.count = count
+        yield
+    finally:
+        _this_thread.count = outer
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS on the calling thread; its idle workers would spin on the cores that we need."""
-    if getattr(_worker, "serial", False):
+    if _this_thread.count:
         yield
         return
-    _worker.serial = True
-    try:
-        with _blas().limit(limits=1):
-            yield
-    finally:
-        _worker.serial = False
+    # The count is read first, because limiting a BLAS that runs on OpenMP lowers torch's too.
+    with _with_count(thread_count()), limit_blas(_blas(), 1):
+        yield
+
+
+def threaded_blas() -> AbstractContextManager[None]:
+    """For large single calls: let BLAS use its own threads, but no more than we would."""
+    return limit_blas(_blas(), thread_count())
 
 
 def parallel_map(
-    function: Callable[[_Task], _Result], tasks: Sequence[_Task], *, parallel: bool = True
+    function: Callable[[_Task], _Result],
+    tasks: Sequence[_Task],
+    *,
+    parallel: bool = True,
+    call_off: Callable[[], None] | None = None,
 ) -> list[_Result]:
-    """Apply `function` to every task, on all threads if `parallel`; results keep their order."""
-    if not parallel or len(tasks) < 2:
-        with serial_blas():
-            return [function(task) for task in tasks]
-    results: dict[int, _Result] = {}
-    queue = iter(list(enumerate(tasks)))
-    failed = threading.Event()
+    """Apply `function` to every task, on all threads if `parallel`; results keep their order.
 
-    def drain() -> None:
-        was_busy = getattr(_worker, "busy", False)
-        _worker.busy = _worker.serial = True
-        try:
-            for index, task in queue:
-                if failed.is_set():
-                    return
-                results[index] = function(task)
-        except BaseException:
-            failed.set()
-            raise
-        finally:
-            _worker.busy = was_busy
-
+    An error or Ctrl-C is raised once the running tasks have ended, so a task should take well
+    under a second. Longer ones need `call_off`, which makes them end early; the main thread then
+    leaves them to others, because it sees no Ctrl-C while it is in compiled code.
+    """
+    only_wait = call_off is not None and threading.current_thread() is threading.main_thread()
     with serial_blas():
-        helpers = [
-            _pool(os.getpid()).submit(drain) for _ in range(min(thread_count(), len(tasks)) - 1)
-        ]
-        try:
-            drain()
-        finally:
-            wait(helpers)
-    for helper in helpers:
-        helper.result()
+        count = min(thread_count() if parallel else 1, len(tasks))
+        if count == 0 or (count == 1 and not only_wait):
+            return [function(task) for task in tasks]
+        queue = iter(list(enumerate(tasks)))
+        results: dict[int, _Result] = {}
+
+        def drain(failed: Callable[[], bool]) -> None:
+            # Some BLAS libraries have a count for each thread, so each sets its own limit.
+            with _with_count(1), limit_blas(_blas(), 1):
+                for index, task in queue:
+                    if failed():
+                        return
+                    results[index] = function(task)
+
+        Team(drain, call_off).run(count, only_wait)
     return [results[index] for index in range(len(tasks))]
 
 
 def spans(count: int, size: int, start: int = 0) -> list[slice]:
     """Cut `range(start, start + count)` into slices of at most `size` (and at least 1)."""
-    size, stop = max(size, 1), start + count
+    size = max(size, 1)
+    stop = start + count
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
