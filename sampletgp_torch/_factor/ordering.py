@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 import scipy.sparse
+import scipy.sparse.linalg
 
 from .._native.compile import compiled
 from .._native.tiles import TilePattern
@@ -25,15 +25,17 @@ class Graph(NamedTuple):
 def earlier_neighbours(pattern: TilePattern, order: Ints) -> Graph:
     """The graph of the pattern, with groups numbered by their place in `order`."""
     place = np.argsort(order)
-    rows, columns = place[pattern.rows], place[pattern.columns]
+    rows = place[pattern.rows]
+    columns = place[pattern.columns]
     lower = _adjacency(np.maximum(rows, columns), np.minimum(rows, columns), len(order))
     return Graph(lower.indptr.astype(np.int64), lower.indices.astype(np.int64))
 
 
 def order_groups(pattern: TilePattern) -> tuple[Ints, Ints]:
     """`(groups,)` elimination order, and the supernode of each place in it."""
-    order = _nested_dissection(pattern)
-    graph, sizes = earlier_neighbours(pattern, order), pattern.sizes[order]
+    order = _fill_reducing_order(pattern)
+    graph = earlier_neighbours(pattern, order)
+    sizes = pattern.sizes[order]
     itself = np.arange(len(order))
     parent = elimination_tree(graph, itself)
     heights = np.zeros(len(order), np.int64)
@@ -49,28 +51,58 @@ def _adjacency(rows: Ints, columns: Ints, size: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(entries, shape=(size, size))
 
 
-def _nested_dissection(pattern: TilePattern) -> Ints:
+def _fill_reducing_order(pattern: TilePattern) -> Ints:
+    """By METIS's nested dissection; by minimum degree on platforms that have no METIS wheel."""
     graph = _adjacency(pattern.rows, pattern.columns, len(pattern.sizes))
     if not graph.nnz:
         return np.arange(len(pattern.sizes))
     graph = graph + graph.T
+    try:
+        import pymetis
+    except ImportError:
+        return _minimum_degree(graph)
     arrays = (a.astype(pymetis.zero_copy_dtype()) for a in (graph.indptr, graph.indices))
     order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(*arrays), vweights=pattern.sizes)
     return np.array(order, np.int64)
 
 
+def _minimum_degree(graph: scipy.sparse.csr_array) -> Ints:
+    """SuperLU's multiple minimum degree order of a symmetric graph.
+
+    SciPy offers it only with a factorisation, so ask for an incomplete one that drops every entry
+    beside a dominant diagonal.
+    """
+    size = graph.shape[0]
+    matrix = scipy.sparse.csc_array(graph + size * scipy.sparse.eye_array(size))
+    matrix.indices = matrix.indices.astype(np.intc)
+    matrix.indptr = matrix.indptr.astype(np.intc)
+    factor = scipy.sparse.linalg.spilu(
+        matrix,
+        drop_tol=1.0,
+        fill_factor=1.0,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+    return np.argsort(factor.perm_c)
+
+
 def _cut_wide(top: Ints, sizes: Ints) -> Ints:
     """Number the runs of equal `top`, cutting wide ones into equal parts."""
     _, first, run = np.unique(top, return_index=True, return_inverse=True)
-    widths, before = np.add.reduceat(sizes, first), np.cumsum(sizes) - sizes
-    part = (before - before[first][run]) * -(-widths // _MAX_WIDTH)[run] // widths[run]
+    widths = np.add.reduceat(sizes, first)
+    num_parts = -(-widths // _MAX_WIDTH)
+    starts = np.cumsum(sizes) - sizes
+    start_in_run = starts - starts[first][run]
+    part = start_in_run * num_parts[run] // widths[run]
     return np.append(0, np.cumsum((np.diff(run) != 0) | (np.diff(part) != 0)))
 
 
 @compiled
 def elimination_tree(graph: Graph, node: Ints) -> Ints:
     """Parent of each node, or -1, where group `i` is eliminated in `node[i]` (Liu's algorithm)."""
-    parent, ancestor = np.full(node[-1] + 1, -1), np.full(node[-1] + 1, -1)
+    parent = np.full(node[-1] + 1, -1)
+    ancestor = np.full(node[-1] + 1, -1)
     for i in range(len(node)):
         for j in graph.indices[graph.indptr[i] : graph.indptr[i + 1]]:
             s = node[j]
@@ -91,7 +123,8 @@ def trace_rows(
 
     A row has entries in the nodes on the paths from its neighbours up to its own node.
     """
-    visited, first_row = np.full(len(parent), -1), 0
+    visited = np.full(len(parent), -1)
+    first_row = 0
     for i in range(len(node)):
         for j in graph.indices[graph.indptr[i] : graph.indptr[i + 1]]:
             s = node[j]
@@ -114,7 +147,8 @@ def _cost(width: float, height: float) -> float:
 @compiled
 def _amalgamate(parent: Ints, sizes: Ints, heights: Ints) -> Ints:
     """Merge a child into its parent where the zeros cost less than they save; each group's top."""
-    widths, top = sizes * 1.0, np.arange(len(parent))
+    widths = sizes.astype(np.float64)
+    top = np.arange(len(parent))
     for child in range(len(parent)):
         above = parent[child]
         if above != -1:

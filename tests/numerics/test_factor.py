@@ -1,10 +1,17 @@
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
-from sampletgp_torch._factor import SOLVERS, substitution
+from sampletgp_torch._factor import SOLVERS, substitution, supernodal
 from sampletgp_torch._native.tiles import TilePattern
+
+
+@pytest.fixture(autouse=True)
+def two_threads(set_threads):
+    set_threads(2)
 
 
 def solver_for(name, pattern):
@@ -27,9 +34,13 @@ def random_matrix(groups, reach, seed=0, width=6):
     return pattern, values, pattern.to_scipy(values).toarray()
 
 
-@pytest.mark.parametrize("name", ["supernodal", "cholmod"])
+@pytest.mark.parametrize(
+    ("name", "with_metis"), [("supernodal", True), ("supernodal", False), ("cholmod", True)]
+)
 @pytest.mark.parametrize(("groups", "reach"), [(1, 0), (20, 0), (300, 0.05), (400, 0.2), (250, 2)])
-def test_matches_dense(name, groups, reach):
+def test_matches_dense(name, with_metis, groups, reach, monkeypatch):
+    if not with_metis:
+        monkeypatch.setitem(sys.modules, "pymetis", None)
     pattern, values, dense = random_matrix(groups, reach)
     factor, inverse = solver_for(name, pattern).factorize(values), np.linalg.inv(dense)
     assert factor.logdet == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-8)
@@ -43,6 +54,30 @@ def test_matches_dense(name, groups, reach):
     np.testing.assert_allclose(factor.inverse_forms(rows, rhs[rows], 0.0), expected, rtol=1e-9)
     selected = pattern.to_scipy(factor.selected_inverse()).toarray()
     np.testing.assert_allclose(selected, inverse * (dense != 0), atol=1e-9)
+
+
+def test_the_order_without_metis_is_about_as_good(monkeypatch):
+    pytest.importorskip("pymetis")
+    sites = np.random.default_rng(0).random((1500, 2))
+    pairs = KDTree(sites).query_pairs(0.05, output_type="ndarray")
+    rows, columns = np.hstack([[np.arange(1500)] * 2, pairs.T])
+    pattern = TilePattern(np.full(1500, 8), rows, columns, 8)
+    with_metis = solver_for("supernodal", pattern).structure
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    without = solver_for("supernodal", pattern).structure
+    assert not np.array_equal(without.order, with_metis.order)
+    assert without.flops < 1.5 * with_metis.flops
+
+
+def test_solves_cut_into_runs_give_the_same(monkeypatch):
+    pattern, values, dense = random_matrix(300, 0.1)
+    factor = solver_for("supernodal", pattern).factorize(values)
+    rhs = np.random.default_rng(1).normal(size=(len(dense), 3))
+    routines = factor.whiten, factor.whiten_transposed, factor.color
+    whole = [routine(rhs) for routine in routines]
+    monkeypatch.setattr(supernodal, "_UNBROKEN_FLOPS", 1e5)
+    assert len(factor._runs(rhs)) > 5
+    np.testing.assert_array_equal([routine(rhs) for routine in routines], whole)
 
 
 def test_similar_columns_share_their_solve(monkeypatch):
@@ -94,4 +129,11 @@ def test_tile_products_match_dense():
 def test_missing_cholmod_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "sksparse", None)
     with pytest.raises(ImportError, match=r"pip install .*\[cholmod\]"):
+        SOLVERS["cholmod"](random_matrix(3, 0)[0])
+
+
+def test_a_later_scikit_sparse_gives_the_version_to_install(monkeypatch):
+    later = SimpleNamespace(cholmod=SimpleNamespace(cho_factor=None))
+    monkeypatch.setitem(sys.modules, "sksparse", later)
+    with pytest.raises(ImportError, match=r"pip install .scikit-sparse>=0\.4\.16,<0\.5"):
         SOLVERS["cholmod"](random_matrix(3, 0)[0])
