@@ -64,7 +64,8 @@ class ThompsonOptimizer:
         bounds: `(2, d)`, lower and upper. Proposals have its dtype and device.
         batch_size: Points per round.
         gamma: A candidate needs this share of the largest posterior variance among its sample's
-            candidates, which keeps the points spread out. 0 turns the filter off.
+            candidates, which keeps the points spread out. 0 turns the filter off, and had the
+            least regret in `experiments.speed.gamma`.
         num_candidates: Per sample; `100 * d` by default.
         kernel: On inputs scaled to the unit cube, for standardised values; it is copied. By
             default a scaled Matérn 5/2 with one lengthscale per input.
@@ -80,7 +81,7 @@ class ThompsonOptimizer:
         bounds: Tensor,
         *,
         batch_size: int = 100,
-        gamma: float = 0.1,
+        gamma: float = 0.0,
         num_candidates: int | None = None,
         kernel: Kernel | None = None,
         refit_steps: int = 2,
@@ -236,7 +237,7 @@ def maximize(
     budget: int,
     *,
     batch_size: int = 100,
-    gamma: float = 0.1,
+    gamma: float = 0.0,
     num_candidates: int | None = None,
     kernel: Kernel | None = None,
     refit_steps: int = 2,

@@ -20,6 +20,8 @@ INTERNAL = {
     "SampletGP.samplet_strategy",
     "bo.SampletSingleTaskGP.samplet_strategy",
 }
+# Changed on purpose: a call without the argument still works, and has less regret.
+NEW_DEFAULTS = {("bo.ThompsonOptimizer", "gamma"): "0.0", ("bo.maximize", "gamma"): "0.0"}
 
 
 def breaks(released, current):
@@ -45,7 +47,11 @@ def breaks(released, current):
 def test_released_calls_keep_working(name):
     current = operator.attrgetter(name)(sampletgp_torch)
     if RELEASED[name] is not None:
-        assert not list(breaks(RELEASED[name], parameters(current)))
+        released = [
+            (parameter, kind, NEW_DEFAULTS.get((name, parameter), default))
+            for parameter, kind, default in RELEASED[name]
+        ]
+        assert not list(breaks(released, parameters(current)))
 
 
 @pytest.mark.parametrize(

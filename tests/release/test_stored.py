@@ -119,7 +119,9 @@ def test_optimizer_resumes_with_its_pending_points():
 
 def test_optimizer_keeps_its_seed_and_options():
     """An error within the promise can swap two candidates whose samples nearly tie."""
-    is_same = (load("optimizer")["whole"].ask(20) == load("optimizer.proposals")).all(dim=1)
+    optimizer = load("optimizer")["whole"]
+    assert optimizer._gamma == 0.1  # the release's default
+    is_same = (optimizer.ask(20) == load("optimizer.proposals")).all(dim=1)
     assert is_same.sum() >= 18
 
 
