@@ -2,16 +2,17 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import torch
+from gpytorch import Module
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._system import Cache, Compression, Diagnostics
+from .callers import called_from
 from .kernels.form import split
 from .operators.samplet import SampletLinearOperator
 from .operators.workspace import Workspace
@@ -25,7 +26,8 @@ class SampletKernel(Kernel):
     """Wraps any GPyTorch kernel, so that its matrices are compressed and factored sparsely.
 
     It has no parameters of its own, and its `state_dict` is that of `base_kernel`, so
-    hyperparameters load to and from the model without the wrapper.
+    hyperparameters load to and from the model without the wrapper. The public members of
+    `base_kernel`, such as `outputscale` or `initialize_from_data`, are read and set through it.
 
     Args:
         base_kernel: The whole kernel, with its sums and products. A `ScaleKernel` may be inside
@@ -33,8 +35,6 @@ class SampletKernel(Kernel):
         compression: Accuracy and resource options; `Compression()` by default.
         prediction_compression: Other options for the factor that predictions use.
     """
-
-    _hides_its_name = True  # in the keys of a `state_dict`
 
     def __init__(
         self,
@@ -54,6 +54,7 @@ class SampletKernel(Kernel):
             if not isinstance(options, Compression | None):
                 raise TypeError(f"Options must be a Compression(...), not {options!r}.")
         super().__init__(active_dims=base_kernel.active_dims)
+        self.ard_num_dims = base_kernel.ard_num_dims
         self.base_kernel = base_kernel
         self.compression = compression or Compression()
         self.prediction_compression = prediction_compression
@@ -63,6 +64,46 @@ class SampletKernel(Kernel):
     def diagnostics(self) -> Diagnostics | None:
         """What the latest factorisation did; `None` before the first."""
         return self._cache.diagnostics
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or not hasattr(self._modules.get("base_kernel"), name):
+                raise
+        return getattr(self.base_kernel, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._forwards(name):
+            setattr(self.base_kernel, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def _forwards(self, name: str) -> bool:
+        """Whether the member belongs to `base_kernel`."""
+        state = vars(self)
+        if "_cache" not in state or name.startswith("_"):  # the constructor sets `_cache` last
+            return False
+        is_own = any(name in names for names in (state, self._modules, self._buffers))
+        return not (is_own or hasattr(type(self), name)) and hasattr(self.base_kernel, name)
+
+    def initialize(self, **values: Any) -> Self:
+        theirs = {
+            name: values.pop(name) for name in list(values) if self._forwards(name.split(".")[0])
+        }
+        self.base_kernel.initialize(**theirs)
+        return super().initialize(**values)
+
+    def register_constraint(self, *args: Any, **kwargs: Any) -> None:
+        self.base_kernel.register_constraint(*args, **kwargs)
+
+    def local_load_samples(self, *args: Any) -> None:
+        """`Kernel`'s would add the samples to the batch shape, as `base_kernel` does itself."""
+        Module.local_load_samples(self, *args)
+
+    @property
+    def has_lengthscale(self) -> bool:  # type: ignore[override]
+        return "base_kernel" in self._modules and self.base_kernel.has_lengthscale
 
     @property
     def is_stationary(self) -> bool:
@@ -103,16 +144,13 @@ class SampletKernel(Kernel):
         **params: Any,
     ) -> SampletLinearOperator | Tensor:
         """The lazy `(*batch, n, k)` matrix, or with `diag` its `(*batch, n)` diagonal."""
+        _refuse_tracing()
         if last_dim_is_batch or params:
             raise NotImplementedError(
                 "SampletKernel passes only the points to its kernel, not "
                 f"{', '.join(params) or 'last_dim_is_batch'}."
             )
-        if self.base_kernel.num_outputs_per_input(x1, x2) != 1:
-            raise NotImplementedError(
-                "SampletKernel needs one output per input. Model several outputs as a batch, "
-                "with the kernel's batch_shape."
-            )
+        self.num_outputs_per_input(x1, x2)
         left = self._promoted(x1)
         right = left if x2 is x1 else self._promoted(x2)
         form, theta = split(self.base_kernel, left.size(-1))
@@ -123,12 +161,22 @@ class SampletKernel(Kernel):
         matrix = SampletLinearOperator(left, right, theta, no_noise, form=form, workspace=workspace)
         return matrix._diagonal() if diag else matrix
 
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """One; a `base_kernel` with more is refused."""
+        if self.base_kernel.num_outputs_per_input(x1, x2) != 1:
+            raise NotImplementedError(
+                "SampletKernel needs one output per input. Model several outputs as a batch, "
+                "with the kernel's batch_shape."
+            )
+        return 1
+
     def _promoted(self, points: Tensor) -> Tensor:
         points = as_floating("The inputs", points)
         parameter = next(self.parameters(), points)
         return points.to(torch.promote_types(points.dtype, parameter.dtype))
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
+        _refuse_tracing()
         is_square = x2 is None or x2 is x1
         x1 = as_argument("The inputs", x1)
         x2 = None if is_square else as_argument("The inputs", x2)
@@ -165,12 +213,16 @@ class SampletKernel(Kernel):
         return twin
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        owner: Any = self.base_kernel if self._hides_its_name else super()
+        """That of `base_kernel`, except in the checkpoints of BoTorch's fit.
+
+        A retry looks frozen parameters up there, by their `named_parameters` names.
+        """
+        owner: Any = super() if _is_botorch_checkpoint() else self.base_kernel
         return owner.state_dict(*args, **kwargs)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Put the wrapper's name back into the keys, for `base_kernel` to find."""
-        if not self._hides_its_name:
+        if _is_botorch_checkpoint():
             return
         own = {key: state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
         for key, value in own.items():
@@ -201,17 +253,20 @@ class _LazySampletKernel(LazyEvaluatedKernelTensor):
         return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
 
 
-@contextlib.contextmanager
-def keys_as_parameter_names(module: torch.nn.Module) -> Iterator[None]:
-    """Within it, `state_dict` and `named_parameters` agree, as they do for any other module."""
-    kernels = samplet_kernels(module)
-    for kernel in kernels:
-        kernel._hides_its_name = False
-    try:
-        yield
-    finally:
-        for kernel in kernels:
-            del kernel._hides_its_name
+keys_as_parameter_names = contextlib.nullcontext
+
+
+def _is_botorch_checkpoint() -> bool:
+    return called_from("botorch.utils.context_managers") and called_from("botorch.fit")
+
+
+def _refuse_tracing() -> None:
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot record a SampletKernel: its compiled loops run outside torch, "
+            "so the trace would repeat the example's answer. Call the model itself, and store it "
+            "with torch.save."
+        )
 
 
 def samplet_kernels(module: torch.nn.Module) -> list[SampletKernel]:

@@ -4,19 +4,24 @@ import math
 from numbers import Integral
 from typing import Any, Literal
 
+import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
+from .._system import TRAINING
+from .missing import observed_mask, on_own_rows, on_shared_rows
 from .operators.samplet import SampletLinearOperator, as_samplet_operator
 from .operators.solves import Probes
 from .prediction.operator import PosteriorOperator
-from .tensors import working
-from .validation import as_argument, as_targets, observed_rows
+from .tensors import broadcast, working
+from .validation import as_argument, as_targets
+from .variance import floored_variance
 
 _TRACES = ("auto", "exact", "stochastic")
+_LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def log_density(
@@ -28,15 +33,25 @@ def log_density(
     """
     values = as_targets("The targets", values, mean.shape)
     residuals = working(values) - working(mean)
-    if (rows := observed_rows(values)) is not None:
-        covariance, residuals = covariance.principal(rows), residuals[..., rows]
-    forms, logdet = covariance.gaussian_terms(residuals.unsqueeze(-1), probes)
-    total = forms[..., 0] + logdet + residuals.size(-1) * math.log(2 * math.pi)
-    return -0.5 * total
+    observed = observed_mask(values)
+    if observed is None or observed.dim() == 1:
+        covariance, residuals = on_shared_rows(covariance, residuals, observed)
+        forms, logdet = covariance.gaussian_terms(residuals.unsqueeze(-1), probes)
+        return -0.5 * (forms[..., 0] + logdet + residuals.size(-1) * _LOG_TWO_PI)
+    totals = [
+        system.inv_quad_logdet(column, probes).sum() + len(column) * _LOG_TWO_PI
+        for system, column in on_own_rows(covariance, residuals, observed, TRAINING)
+    ]
+    return -0.5 * torch.stack(totals).view(broadcast(covariance.batch_shape, residuals.shape[:-1]))
 
 
 class SampletMultivariateNormal(MultivariateNormal):
-    """Keeps `log_prob` on the compressed factor, whatever GPyTorch's global settings are."""
+    """Keeps `log_prob` compressed under any global settings, and small variances as they are."""
+
+    @property
+    def variance(self) -> Tensor:
+        variance = floored_variance(self.lazy_covariance_matrix)
+        return variance.expand(self.batch_shape + self.event_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         covariance = self.lazy_covariance_matrix.evaluate_kernel()

@@ -15,7 +15,7 @@ from .kernel import samplet_kernels
 from .likelihood import SampletMultivariateNormal
 from .prediction.strategy import SampletPredictionStrategy
 from .tensors import broadcast, compact, concatenate, with_batch
-from .validation import as_argument, as_points, as_targets
+from .validation import as_argument, as_points, as_targets, require_one_output
 
 
 class _Observations(NamedTuple):
@@ -92,12 +92,13 @@ class SampletModelMixin(ExactGP):
         has_data = self._train_inputs is not None and self._train_targets is not None
         if self.training or settings.prior_mode.on() or not has_data:
             prior = super().__call__(*args, **kwargs)
+            require_one_output(prior)
             return SampletMultivariateNormal(prior.loc, prior.lazy_covariance_matrix)
         strategy = self.samplet_strategy(**kwargs)
         inputs = [x.unsqueeze(-1) if x.dim() == 1 else x for x in args]
         prior = Module.__call__(self, *inputs, **kwargs)
         mean, covariance = strategy.exact_prediction(prior.loc, prior.lazy_covariance_matrix)
-        return MultivariateNormal(mean, covariance)
+        return SampletMultivariateNormal(mean, covariance)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """As in `ExactGP`; arrays and tables are converted."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
@@ -68,6 +69,15 @@ def as_targets(name: str, values: Any, rows: tuple[int, ...]) -> Tensor:
     else:
         require_finite(name, targets.masked_fill(targets.isnan(), 0), row_dim=-1)
     return targets
+
+
+def require_one_output(prior: MultivariateNormal) -> None:
+    if len(prior.event_shape) > 1:
+        raise TypeError(
+            f"The model returns a {type(prior).__name__}, which the compressed factor cannot "
+            "serve. Model several outputs as a batch: return a MultivariateNormal from a kernel "
+            "and a mean with batch_shape=(outputs,), and give the targets the shape (outputs, N)."
+        )
 
 
 def observed_rows(targets: Tensor) -> Tensor | None:

@@ -129,6 +129,6 @@ def test_unsupported_uses_are_named():
     with pytest.raises(ValueError, match="wrap the kernel once"):
         SampletKernel(ScaleKernel(SampletKernel(MaternKernel())))
     with pytest.raises(RuntimeError, match="ard_num_dims=3, but is given 2"):
-        SampletKernel(MaternKernel(ard_num_dims=3))(x).to_dense()
+        SampletKernel(ScaleKernel(MaternKernel(ard_num_dims=3)))(x).to_dense()
     with pytest.raises(NotImplementedError, match="one output per input"):
         SampletKernel(kernels.RBFKernelGrad())(x).to_dense()

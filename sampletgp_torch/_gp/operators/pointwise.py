@@ -1,10 +1,12 @@
 """What the prior and the posterior operator share: being a function of two sets of points."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
+from gpytorch import settings
 from linear_operator.operators import (
     ConstantDiagLinearOperator,
     DiagLinearOperator,
@@ -12,8 +14,10 @@ from linear_operator.operators import (
     SumLinearOperator,
     ZeroLinearOperator,
 )
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from ..callers import called_from
 from ..tensors import BatchMap, broadcast, compact, with_batch, working
 
 MAX_DENSE_ENTRIES = 8192**2
@@ -106,6 +110,20 @@ class PointwiseOperator(LinearOperator):
     def _diagonal(self) -> Tensor:
         values = self._pairs(*self._working_points())
         return (values + working(self.noise) if self.has_noise else values).to(self.x1).contiguous()
+
+    def diagonal(self, offset: int = 0, dim1: int = -2, dim2: int = -1) -> Tensor:
+        """The diagonal. GPyTorch's distributions take their variances from here."""
+        values = super().diagonal(offset, dim1, dim2)
+        least = settings.min_variance.value(values.dtype)
+        if called_from("gpytorch.distributions.") and (values < least).any():
+            warnings.warn(
+                f"GPyTorch rounds variances up to its floor, settings.min_variance ({least:g}), "
+                "and some here are truly smaller. Standardise the targets, lower that setting, or "
+                "use SampletGP, whose floor scales with the targets.",
+                NumericalWarning,
+                stacklevel=2,
+            )
+        return values
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.dim() == 1:

@@ -7,6 +7,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..tensors import as_array, map_groups, numbered
+from .bypass import announce
 from .pointwise import MAX_DENSE_ENTRIES
 
 
@@ -54,10 +55,12 @@ class FactorRoot(LinearOperator):
         )
 
     def to_dense(self) -> Tensor:
+        root = (
+            f"the dense {self.size(-1):,} x {self.size(-1):,} root of a kernel matrix, which "
+            "bypasses the compression. Multiply by it instead. If a prediction led here, return "
+            "SampletKernel's result from `forward` unchanged, or use SampletGP."
+        )
         if self.matrix_shape.numel() > MAX_DENSE_ENTRIES:
-            raise RuntimeError(
-                f"Refusing to form the dense {self.size(-1):,} x {self.size(-1):,} root of a "
-                "kernel matrix. Multiply by it instead. If a prediction led here, return "
-                "SampletKernel's result from `forward` unchanged, or use SampletGP."
-            )
+            raise RuntimeError(f"Refusing to form {root}")
+        announce(f"Forming {root}")
         return super().to_dense()

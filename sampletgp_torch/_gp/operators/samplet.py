@@ -1,37 +1,32 @@
 """The kernel matrix plus noise, solved through its sparse factor in the samplet basis."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 import torch
 from linear_operator.operators import LinearOperator, RootLinearOperator
 from linear_operator.utils.broadcasting import _matmul_broadcast_shape
-from linear_operator.utils.warnings import PerformanceWarning
 from scipy.sparse import sparray
 from torch import Tensor
 
 from ..._basis import SampletBasis
 from ..._system import TRAINING, Budget, compressed_matrix
+from ..callers import called_from
+from ..kernels.density import warn_if_dense
 from ..kernels.evaluation import kernel_blocks, kernel_pairs, kernel_product
 from ..kernels.form import KernelForm, RadialForm
+from ..kernels.general import GeneralForm
 from ..kernels.spectrum import PriorPaths
 from ..tensors import BatchMap, map_groups, numbered, with_batch, working
 from ..validation import require_finite
-from .pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
+from . import bypass
+from .pointwise import PointwiseOperator
 from .root import FactorRoot
 from .solves import Probes
 from .systems import DifferentiableSystem
 from .workspace import Element, Workspace
 
 _SMALL = 1024  # a dense matrix of this size is cheap, whatever `dense_below` says
-_DENSE_ROUTES = (
-    "To train, use SampletMarginalLogLikelihood, SampletGP or, in BoTorch, SampletSingleTaskGP: "
-    "after `import botorch`, GPyTorch's own log_prob takes a dense Cholesky. "
-    "Keep sums and products of kernels inside SampletKernel, "
-    "and return its result from `forward` unchanged, without add_jitter. For the matrix itself, "
-    "index the operator or raise Compression(dense_below=...)."
-)
 
 
 class SampletLinearOperator(PointwiseOperator):
@@ -92,15 +87,16 @@ class SampletLinearOperator(PointwiseOperator):
         return max(self.matrix_shape) < max(_SMALL, self.workspace.compression.dense_below)
 
     def _check_dense(self) -> None:
-        if self._is_small:
-            return
-        rows, columns = self.matrix_shape
-        size = f"a dense {rows:,} x {columns:,} kernel matrix ({8e-9 * rows * columns:.2g} GB)"
-        if rows * columns > MAX_DENSE_ENTRIES:
-            raise RuntimeError(f"Refusing to form {size}. {_DENSE_ROUTES}")
-        if self.has_noise:
-            message = f"Forming {size}, which bypasses the compression. {_DENSE_ROUTES}"
-            warnings.warn(message, PerformanceWarning, stacklevel=2)
+        if not self._is_small:
+            bypass.check_dense(self)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        bypass.check_product(self)
+        return super()._matmul(rhs)
+
+    def representation_tree(self) -> Any:
+        bypass.unmask_on_evaluation()
+        return super().representation_tree()
 
     def _element(self, index: int) -> Element:
         """The tensors of a symmetric operator's batch element at this flat index."""
@@ -133,6 +129,9 @@ class SampletLinearOperator(PointwiseOperator):
         if system is None or not system.lazy.is_built:
             element = self._element(index)
             request = self.workspace.request(self.form, element, budget, targets)
+            if isinstance(self.form, GeneralForm) and self.size(-1) >= request.options.dense_below:
+                kernel = self.form.module(working(element[1].detach()))
+                warn_if_dense(kernel, request.points, request.kernel.axis_scales)
             system = self._systems[index] = self.workspace.system(index, element, request)
         return system
 
@@ -150,6 +149,8 @@ class SampletLinearOperator(PointwiseOperator):
         return columns
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        if self.size(-1) >= self.workspace.compression.dense_below:
+            bypass.announce_stock_prediction()
         columns = self._columns(right_tensor)
 
         def solve(element: int, rhs: Tensor) -> Tensor:
@@ -201,7 +202,8 @@ class SampletLinearOperator(PointwiseOperator):
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         """A dense Cholesky factor if small; else the implicit square root of the sparse factor."""
-        if self._is_small or method is not None:
+        is_in_product = called_from("linear_operator.operators.mul_")  # it forms the root anyway
+        if self._is_small or method is not None or is_in_product:
             return super().root_decomposition(method=method or "cholesky")
         return RootLinearOperator(FactorRoot(self, inverse=False))
 
@@ -235,8 +237,6 @@ def as_samplet_operator(covariance: LinearOperator) -> SampletLinearOperator:
     if not isinstance(operator, SampletLinearOperator):
         raise TypeError(
             f"The model's covariance is a {type(operator).__name__}, which would be solved "
-            "densely or by conjugate gradients. Wrap the whole kernel, with its sums and "
-            "products, as in SampletKernel(k1 + k2); only a ScaleKernel may stay outside. The "
-            "likelihood must be Gaussian, with constant or per-point noise."
+            f"densely or by conjugate gradients. {bypass.WRAP_EVERYTHING}"
         )
     return operator

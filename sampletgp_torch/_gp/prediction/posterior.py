@@ -11,6 +11,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ..._system import PREDICTION
+from ..missing import on_own_rows, on_shared_rows
 from ..operators.samplet import SampletLinearOperator
 from ..tensors import broadcast, map_groups, numbered, with_batch, working
 from .covariance import ConditionedCovariance, Covariance, FactoredCovariance
@@ -45,37 +46,67 @@ class Posterior:
 class TrainedPosterior:
     """Factors a `(*batch, N, N)` matrix once, for posteriors given `(*batch, N)` residuals.
 
+    Args:
+        observed: The targets' `observed_mask`; the other residuals are left out.
+
     Attributes:
         detached: The posterior with the training data and hyperparameters as constants.
     """
 
-    def __init__(self, operator: SampletLinearOperator, residuals: Tensor) -> None:
+    def __init__(
+        self, operator: SampletLinearOperator, residuals: Tensor, observed: Tensor | None = None
+    ) -> None:
         self._batch_shape = broadcast(operator.batch_shape, residuals.shape[:-1])
-        self._residuals = with_batch(residuals, self._batch_shape, 1).reshape(-1, operator.size(-1))
-        elements = numbered(operator.batch_shape)
-        self._elements = elements.expand(self._batch_shape).flatten()
-        matrices = [
-            operator.system(element, PREDICTION, self._residuals[self._elements == element].mT)
-            for element in range(elements.numel())
-        ]
+        self._observed = torch.ones(operator.size(-1), dtype=torch.bool)
+        if observed is not None:
+            self._observed = observed
+        if observed is None or observed.dim() == 1:
+            operator, residuals = on_shared_rows(operator, residuals, observed)
+            flat = with_batch(residuals, self._batch_shape, 1).reshape(-1, operator.size(-1))
+            elements = numbered(operator.batch_shape)
+            owners = elements.expand(self._batch_shape).flatten()
+            matrices = [
+                operator.system(element, PREDICTION, flat[owners == element].mT)
+                for element in range(elements.numel())
+            ]
+            self._columns = list(flat.unsqueeze(-1))
+        else:
+            elements = numbered(self._batch_shape)
+            outputs = on_own_rows(operator, residuals, observed, PREDICTION)
+            matrices = [matrix for matrix, _ in outputs]
+            self._columns = [column for _, column in outputs]
         training_sets = tuple(TrainingSet(m, CrossCovariances(m.lazy)) for m in matrices)
         theta = working(operator.theta)
         self._covariance = FactoredCovariance(operator.form, theta, training_sets, elements)
-        self.detached = self._posterior(self._covariance.detach(), self._residuals.detach())
+        self.detached = self._posterior(detach=True)
 
     def differentiable(self) -> Posterior:
         """The same posterior, differentiable in the hyperparameters and the training data."""
-        return self._posterior(self._covariance, self._residuals)
+        return self._posterior(detach=False)
 
-    def _posterior(self, covariance: FactoredCovariance, residuals: Tensor) -> Posterior:
-        training_sets = [covariance.training_sets[element] for element in self._elements.tolist()]
-        weights = [
-            training.matrix.solve(residual.unsqueeze(-1))
-            for training, residual in zip(training_sets, residuals, strict=True)
+    def weights(self, *, detach: bool) -> Tensor:
+        """`(*batch, N)`: `A⁻¹ residuals`, and NaN where a target is missing."""
+        observed = with_batch(self._observed, self._batch_shape, 1)
+        values = torch.cat([weights for _, weights in self._solved(detach)])
+        return values.new_full(observed.shape, torch.nan).masked_scatter(observed, values)
+
+    def _solved(self, detach: bool) -> list[tuple[TrainingSet, Tensor]]:
+        """Each batch element's training set and `(n, 1)` weights."""
+        covariance = self._covariance.detach() if detach else self._covariance
+        elements = covariance.elements.expand(self._batch_shape).flatten().tolist()
+        training_sets = [covariance.training_sets[element] for element in elements]
+        return [
+            (training, training.matrix.solve(column.detach() if detach else column))
+            for training, column in zip(training_sets, self._columns, strict=True)
         ]
+
+    def _posterior(self, *, detach: bool) -> Posterior:
+        covariance = self._covariance.detach() if detach else self._covariance
+        solved = self._solved(detach)
         groups = numbered(self._batch_shape)
 
         def interpolate(group: int, points: Tensor) -> Tensor:
-            return training_sets[group].interpolate(points, weights[group]).squeeze(-1)
+            training, weights = solved[group]
+            return training.interpolate(points, weights).squeeze(-1)
 
         return Posterior(lambda x: map_groups(interpolate, groups, x), covariance, groups.shape)

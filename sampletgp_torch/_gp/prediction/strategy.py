@@ -10,18 +10,20 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from ..missing import observed_mask
 from ..operators.samplet import as_samplet_operator
 from ..tensors import with_batch, working
-from ..validation import as_targets, observed_rows, require_finite
+from ..validation import as_targets, require_finite, require_one_output
+from .observations import Observations, joined
 from .operator import PosteriorOperator
-from .posterior import Posterior, TrainedPosterior
+from .posterior import Posterior
 
 
 class SampletPredictionStrategy:
     """Holds the factor of the training data while a model is in eval mode.
 
     It predicts with the hyperparameters that it was built with. Copies and pickles of a model
-    leave it out.
+    leave it out. The members that it shares with GPyTorch's strategy are computed when read.
 
     Attributes:
         num_train: Observations conditioned on, fantasies included.
@@ -34,16 +36,18 @@ class SampletPredictionStrategy:
         train_labels: Tensor,
         likelihood: Likelihood,
     ) -> None:
-        self.train_prior_dist, self.likelihood = train_prior_dist, likelihood
+        require_one_output(train_prior_dist)
+        self.likelihood = likelihood
         self.num_train = train_prior_dist.event_shape.numel()
         marginal = likelihood(train_prior_dist, train_inputs)
         operator = as_samplet_operator(marginal.lazy_covariance_matrix)
         targets = as_targets("The training targets", train_labels, marginal.loc.shape)
-        residuals = working(targets) - working(marginal.loc)
-        if (rows := observed_rows(targets)) is not None:
-            operator, residuals = operator.principal(rows), residuals[..., rows]
+        data = Observations(
+            train_inputs, train_prior_dist, operator, targets, observed_mask(targets)
+        )
         self._num_inputs = operator.x1.size(-1)
-        self._trained = TrainedPosterior(operator, residuals)
+        self._parts: tuple[Observations, ...] = (data,)
+        self._trained = data.factored()
         self._fantasy: Posterior | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -52,6 +56,36 @@ class SampletPredictionStrategy:
     @property
     def train_shape(self) -> torch.Size:
         return torch.Size([self.num_train])
+
+    @property
+    def train_inputs(self) -> Sequence[Tensor]:
+        return joined(self._parts).inputs
+
+    @property
+    def train_labels(self) -> Tensor:
+        return joined(self._parts).targets
+
+    @property
+    def train_prior_dist(self) -> MultivariateNormal:
+        return joined(self._parts).prior
+
+    @property
+    def lik_train_train_covar(self) -> LinearOperator:
+        """`A`, the kernel matrix with its noise."""
+        return joined(self._parts).covariance
+
+    @property
+    def mean_cache(self) -> Tensor:
+        """`(*batch, N)`: `A⁻¹ (y − mean)`, NaN at missing targets. Fantasies cost a new factor."""
+        data = joined(self._parts)
+        trained = self._trained if self._fantasy is None else data.factored()
+        return trained.weights(detach=settings.detach_test_caches.on()).to(data.covariance.x1)
+
+    @property
+    def covar_cache(self) -> Tensor:
+        """The dense `(*batch, N, N)` root of `A⁻¹`, a constant; announced or refused if large."""
+        with torch.no_grad():
+            return self.lik_train_train_covar.root_inv_decomposition().root.to_dense()
 
     @property
     def posterior(self) -> Posterior:
@@ -107,9 +141,9 @@ class SampletPredictionStrategy:
         require_finite("The new noise", noise, row_dim=-1)
         strategy = object.__new__(type(self))
         vars(strategy).update(vars(self))
-        strategy._fantasy = self.posterior.condition(
-            points, working(targets) - working(marginal.loc), noise
-        )
+        new = Observations(inputs, prior, operator, targets)
+        strategy._parts = (*self._parts, new)
+        strategy._fantasy = self.posterior.condition(points, new.residuals, noise)
         strategy.num_train = self.num_train + points.size(-2)
         return strategy
 

@@ -1,0 +1,110 @@
+"""Which kernels samplets cannot compress on given points, judged before anything is built.
+
+A samplet's entries vanish only where the kernel is smooth across its cluster. A kernel that
+oscillates, or jumps between groups, is not smooth across coarse clusters however far apart they
+are. Their samplets form a dense core, among the points that the kernel reaches.
+"""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from gpytorch import kernels
+from gpytorch.kernels import Kernel
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from ..._native.types import Floats
+from ..tensors import as_array
+from .tree import active_columns
+
+# Fitted to `factor_entries_per_row` on 1,500 points, with 5 to 150 periods and 2 to 100 groups.
+_CORE_PER_CYCLE = 30
+_CORE_PER_GROUP = 10
+_CORE_PER_GROUP_AND_LENGTHSCALE = 5
+_REACH = 4.5  # lengthscales; an RBF kernel has fallen to 4e-5 there
+_MOST_ENTRIES_PER_ROW = 500  # as many as a dense triangle of 1,000 points has
+
+_OSCILLATION = (
+    "it goes through many periods before it decays. Multiply it by a kernel that decays within a "
+    "few periods, or put the period into the mean as sines and cosines"
+)
+_GROUPS = (
+    "it jumps between the groups of an IndexKernel. Put the groups' offsets into the mean, or fit "
+    "each group as a model of its own"
+)
+
+
+class _Term(NamedTuple):
+    """A product of kernels; the arrays have one value per input column."""
+
+    reach: Floats  # the distance at which it has decayed
+    frequency: Floats  # cycles per unit
+    groups: int = 1
+
+    def times(self, other: "_Term") -> "_Term":
+        reach = np.minimum(self.reach, other.reach)
+        return _Term(reach, self.frequency + other.frequency, self.groups * other.groups)
+
+
+def warn_if_dense(kernel: Kernel, points: Floats, axis_scales: Floats) -> None:
+    """Warn if an unbatched kernel leaves much of the factor dense on `(N, d)` points."""
+    extent = np.array([np.ptp(column) for column in points.T])
+    lengthscales = np.maximum(extent * axis_scales, 1).prod()
+    for term in _terms(kernel, list(range(len(extent))), len(extent)):
+        window = np.minimum(extent, 2 * term.reach)
+        share = (window[extent > 0] / extent[extent > 0]).prod()
+        neighbours = max(len(points) * share, 1)
+        per_group = _CORE_PER_GROUP + _CORE_PER_GROUP_AND_LENGTHSCALE * lengthscales * share
+        cores = {
+            _OSCILLATION: np.maximum(_CORE_PER_CYCLE * term.frequency * window, 1).prod(),
+            _GROUPS: term.groups * per_group if term.groups > 1 else 0,
+        }
+        for cause, core in cores.items():
+            if min(core, neighbours) ** 2 / (2 * neighbours) > _MOST_ENTRIES_PER_ROW:
+                warnings.warn(
+                    "Samplets cannot compress this kernel on these inputs, so much of the factor "
+                    f"will be dense and cost like dense Cholesky: {cause}. To go dense on purpose, "
+                    "raise Compression(dense_below=...).",
+                    PerformanceWarning,
+                    stacklevel=2,
+                )
+                return
+
+
+def _terms(kernel: Kernel, columns: list[int], num_inputs: int) -> list[_Term]:
+    """The kernel as a sum of products, if `kernel.forward` sees `columns`."""
+
+    def term(reach: Tensor | None = None, frequency: Tensor | None = None) -> _Term:
+        out = _Term(np.full(num_inputs, math.inf), np.zeros(num_inputs))
+        for array, values in ((out.reach, reach), (out.frequency, frequency)):
+            if values is not None:
+                array[columns] = np.abs(as_array(values).ravel())
+        return out
+
+    if isinstance(kernel, kernels.ScaleKernel):
+        return _terms(kernel.base_kernel, columns, num_inputs)
+    if isinstance(kernel, kernels.AdditiveKernel | kernels.ProductKernel):
+        parts = [_terms(part, active_columns(part, columns), num_inputs) for part in kernel.kernels]
+        if isinstance(kernel, kernels.AdditiveKernel):
+            return [each for part in parts for each in part]
+        products = [term()]
+        for part in parts:
+            products = [left.times(right) for left in products for right in part]
+        return products
+    if isinstance(kernel, kernels.PeriodicKernel):
+        harmonics = 1 + kernel.lengthscale.rsqrt()  # its lengthscale is a squared one
+        return [term(frequency=harmonics / kernel.period_length)]
+    if isinstance(kernel, kernels.CosineKernel):
+        return [term(frequency=0.5 / kernel.period_length)]
+    if isinstance(kernel, kernels.SpectralMixtureKernel):
+        reaches = _REACH / (2 * math.pi * kernel.mixture_scales)
+        return [term(*pair) for pair in zip(reaches, kernel.mixture_means, strict=True)]
+    if isinstance(kernel, kernels.IndexKernel):
+        return [term()._replace(groups=len(kernel.raw_var))]
+    if isinstance(kernel, kernels.RBFKernel | kernels.MaternKernel):
+        return [term(reach=_REACH * kernel.lengthscale)]
+    if isinstance(kernel, kernels.PiecewisePolynomialKernel):
+        return [term(reach=kernel.lengthscale)]
+    return [term()]

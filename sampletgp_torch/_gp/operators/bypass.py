@@ -1,0 +1,93 @@
+"""The routes on which GPyTorch would leave the compressed factor: led back, or announced."""
+
+import warnings
+from typing import Any
+
+from gpytorch import settings
+from linear_operator.operators import LinearOperator, MaskedLinearOperator
+from linear_operator.operators.linear_operator_representation_tree import (
+    LinearOperatorRepresentationTree,
+)
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from ..callers import called_from, frames
+from .pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
+
+WRAP_EVERYTHING = (
+    "Wrap the whole kernel, with its sums and products, as in SampletKernel(k1 + k2); only a "
+    "ScaleKernel may stay outside, unless checkpoint_kernel is on. Model several outputs as a "
+    "batch, with targets of shape (outputs, N) and the kernel's batch_shape, in place of "
+    "MultitaskKernel or a MultitaskMultivariateNormal. The likelihood must be Gaussian, with "
+    "constant or per-point noise."
+)
+_DENSE_REMEDIES = (
+    "To train, use SampletMarginalLogLikelihood, SampletGP or, in BoTorch, SampletSingleTaskGP: "
+    "after `import botorch`, GPyTorch's own log_prob takes a dense Cholesky, and "
+    f"LeaveOneOutPseudoLikelihood always does. {WRAP_EVERYTHING} For the matrix itself, index the "
+    "operator or raise Compression(dense_below=...)."
+)
+_ITERATIONS = tuple(f"linear_operator.utils.{name}" for name in ("linear_cg", "lanczos", "minres"))
+
+
+def check_dense(matrix: PointwiseOperator) -> None:
+    """Refuse a huge dense matrix, and announce a large one that is formed in order to solve."""
+    rows, columns = matrix.matrix_shape
+    size = f"a dense {rows:,} x {columns:,} kernel matrix ({8e-9 * rows * columns:.2g} GB)"
+    if rows * columns > MAX_DENSE_ENTRIES:
+        raise RuntimeError(f"Refusing to form {size}. {_DENSE_REMEDIES}")
+    if matrix.has_noise or (matrix.is_symmetric and called_from("linear_operator.")):
+        announce(f"Forming {size}, which bypasses the compression. {_DENSE_REMEDIES}")
+
+
+def check_product(matrix: PointwiseOperator) -> None:
+    """Announce a product that iterates on the matrix, or forms it from the identity."""
+    if any(frame.f_code.co_name == "to_dense" for frame in frames()):
+        matrix._check_dense()
+    if called_from(*_ITERATIONS):
+        announce(
+            "GPyTorch is running conjugate gradients or Lanczos on a SampletKernel's matrix, which "
+            "bypasses the compression: it is approximate, and each iteration evaluates every "
+            f"entry. {WRAP_EVERYTHING}"
+        )
+
+
+def announce_stock_prediction() -> None:
+    """Call before a solve with the compressed factor."""
+    if called_from("gpytorch.models.exact_prediction_strategies"):
+        announce(
+            "GPyTorch's own prediction is running, which bypasses the accuracy checks for "
+            "predictions and forms dense test-by-train matrices. Return SampletKernel's result "
+            "from `forward` unchanged, without add_jitter, and leave lazily_evaluate_kernels on; "
+            "or use SampletGP."
+        )
+
+
+def announce(message: str) -> None:
+    warnings.warn(message, PerformanceWarning, stacklevel=3)
+
+
+def unmask_on_evaluation() -> None:
+    """Call from `representation_tree`, so that a mask around the operator evaluates to its rows.
+
+    Under `observation_nan_policy("mask")`, GPyTorch's loss wraps the covariance in a
+    `MaskedLinearOperator`, which can only iterate, and rebuilds it from a tree of constructors in
+    `evaluate_kernel`. That one tree, which is discarded after the call, is given another root.
+    """
+    if settings.observation_nan_policy.value() != "mask":
+        return
+    for frame in frames():
+        if frame.f_code is not LinearOperatorRepresentationTree.__init__.__code__:
+            continue
+        tree = frame.f_locals["self"]
+        user: Any = frame.f_back and frame.f_back.f_back
+        is_evaluating = user.f_code is LinearOperator.evaluate_kernel.__code__
+        if is_evaluating and tree._cls is MaskedLinearOperator:
+            tree._cls = _masked
+
+
+def _masked(base: LinearOperator, rows: Tensor, columns: Tensor) -> LinearOperator:
+    base = base.evaluate_kernel()
+    if isinstance(base, PointwiseOperator) and rows.equal(columns):
+        return base.principal(rows.nonzero()[:, 0].cpu())
+    return MaskedLinearOperator(base, rows, columns)

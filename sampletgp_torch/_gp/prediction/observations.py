@@ -1,0 +1,56 @@
+"""What a prediction strategy has conditioned on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from ..operators.samplet import SampletLinearOperator
+from ..tensors import concatenate, working
+from .posterior import TrainedPosterior
+
+
+class Observations(NamedTuple):
+    """`(*batch, n)` targets, with their prior and its noisy covariance.
+
+    Attributes:
+        inputs: The model's arguments, each `(*batch, n, d)`.
+        observed: The targets' `observed_mask`.
+    """
+
+    inputs: Sequence[Tensor]
+    prior: MultivariateNormal
+    covariance: SampletLinearOperator
+    targets: Tensor
+    observed: Tensor | None = None
+
+    @property
+    def residuals(self) -> Tensor:
+        return working(self.targets) - working(self.prior.loc)
+
+    def factored(self) -> TrainedPosterior:
+        return TrainedPosterior(self.covariance, self.residuals, self.observed)
+
+
+def joined(parts: Sequence[Observations]) -> Observations:
+    """The training data and the fantasies after it, as one. Only the first part has gaps."""
+    first, *others = parts
+    if not others:
+        return first
+    columns = zip(*(part.inputs for part in parts), strict=True)
+    points = concatenate([part.covariance.x1 for part in parts], 2)
+    noise = concatenate([p.covariance.noise.expand(p.covariance.shape[:-1]) for p in parts], 1)
+    mean = concatenate([part.prior.loc for part in parts], 1)
+    observed = first.observed
+    if observed is not None:
+        new = torch.ones(points.size(-2) - observed.size(-1), dtype=torch.bool)
+        observed = concatenate([observed, new], 1)
+    return Observations(
+        [concatenate(pieces, 2) for pieces in columns],
+        MultivariateNormal(mean, first.covariance._rebuild(points, points, noise[..., :0])),
+        first.covariance._rebuild(points, points, noise),
+        concatenate([part.targets for part in parts], 1),
+        observed,
+    )
