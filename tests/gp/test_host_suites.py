@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import pytest
 import torch
-from gp.helpers import COMPRESSED, LOSSLESS, host_settings, matern
+from gp.helpers import COMPRESSED, host_settings, matern
 from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
@@ -13,6 +13,10 @@ from gpytorch.test.model_test_case import BaseModelTestCase
 from linear_operator.test import linear_operator_test_case as operator_suites
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletLinearOperator
+from sampletgp_torch._gp.operators import samplet
+
+# The suites also ask for dense matrices and for Lanczos, which are announced.
+pytestmark = pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.PerformanceWarning")
 
 
 @pytest.fixture(autouse=True)
@@ -44,11 +48,14 @@ class TestOperator(operator_suites.LinearOperatorTestCase, unittest.TestCase):
             for name in ("grad", "inv_quad", "logdet", "solve", "root_decomposition")
         },
     }
-    batch_shape, noise_size, compression = torch.Size(), 1, Compression()
+    batch_shape = torch.Size()
+    points_shape = (6, 2)
+    noise_size = 1
+    compression = Compression()
 
     def create_linear_op(self):
         generator = torch.Generator().manual_seed(1)
-        x = torch.rand(*self.batch_shape, 6, 2, generator=generator)
+        x = torch.rand(*self.batch_shape, *self.points_shape, generator=generator)
         noise = 1 + torch.rand(*self.batch_shape, self.noise_size, generator=generator)
         kernel = matern(batch_shape=self.batch_shape[-1:]).float()
         kernel.base_kernel.raw_lengthscale.data += torch.rand(
@@ -78,16 +85,51 @@ class FixedPoints(SampletLinearOperator):
 
 
 class TestOperatorCompressed(TestOperator):
-    compression, noise_size = LOSSLESS, 6
+    """On enough points for entries to be dropped, and with the factor's own square root."""
+
+    points_shape = (128, 1)
+    noise_size = 128
+    # The suite bounds each entry of a solve, and of sums over it, by `atol`: ten times this.
+    compression = Compression(dense_below=0, tolerance=1e-5)
+    should_test_sample = False  # its 50,000 draws are too few at this size; see test_sampling.py
+
+    @pytest.fixture(autouse=True)
+    def nothing_is_small(self, monkeypatch):
+        monkeypatch.setattr(samplet, "_SMALL", 0)
 
     def create_linear_op(self):
         plain = super().create_linear_op().detach()
+        self.cache = plain.workspace.cache
         return FixedPoints(*plain.representation(), **plain._kwargs).requires_grad_(True)
 
-    def test_ran_compressed(self):
-        operator = self.create_linear_op()
-        operator.logdet()
-        assert operator.workspace.cache.diagnostics.method == "samplet"
+    def assert_entries_were_dropped(self):
+        assert self.cache.diagnostics.method == "samplet"
+        assert self.cache.diagnostics.entries_per_row < 0.7 * self.points_shape[0] / 2
+
+    def _test_solve(self, *args, **kwargs):
+        super()._test_solve(*args, **kwargs)
+        self.assert_entries_were_dropped()
+
+    def _test_inv_quad_logdet(self, *args, **kwargs):
+        super()._test_inv_quad_logdet(*args, **kwargs)
+        self.assert_entries_were_dropped()
+
+    def test_diagonalization(self, symeig=True):
+        """GPyTorch's Lanczos, the alternative, stops short of this many rows."""
+        super().test_diagonalization(symeig)
+
+    def test_logdet(self):
+        super().test_logdet()
+        self.assert_entries_were_dropped()
+
+    def test_root_decomposition(self, cholesky=False):
+        super().test_root_decomposition(cholesky)
+        self.assert_entries_were_dropped()
+
+
+class TestOperatorCompressedBatch(TestOperatorCompressed):
+    batch_shape = torch.Size([2])
+    noise_size = 1
 
 
 class TestRectangularOperator(operator_suites.RectangularLinearOperatorTestCase, unittest.TestCase):
