@@ -100,11 +100,11 @@ class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
                 "The first argument must be the model's output, a MultivariateNormal, "
                 f"not {type(function_dist).__name__}."
             )
-        target = as_argument("The targets", target)
         if "noise" in kwargs:
             kwargs["noise"] = as_argument("noise", kwargs["noise"])
         if isinstance(function_dist.lazy_covariance_matrix, PosteriorOperator):
-            return super().forward(function_dist, target, *params, **kwargs)  # held-out data
+            held_out = as_targets("The targets", target, function_dist.loc.shape)
+            return super().forward(function_dist, held_out, *params, **kwargs)
         marginal = self.likelihood(function_dist, *params, **kwargs)
         covariance = as_samplet_operator(marginal.lazy_covariance_matrix)
         value = log_density(marginal.loc, covariance, target, self._probes).to(covariance.x1)

@@ -7,6 +7,7 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.likelihoods.multitask_gaussian_likelihood import _MultitaskGaussianLikelihoodBase
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
@@ -52,6 +53,11 @@ class SampletGP(SampletModelMixin):
         batch_shape = torch.broadcast_shapes(x.shape[:-2], y.shape[:-1])
         if likelihood is None:
             likelihood = _default_likelihood(y, batch_shape)
+        if isinstance(likelihood, _MultitaskGaussianLikelihoodBase):
+            raise TypeError(
+                f"SampletGP cannot use a {type(likelihood).__name__}. Model several outputs as a "
+                "batch, with train_y of shape (outputs, N) and the default likelihood."
+            )
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
             noise = as_floating("The likelihood's noise", likelihood.noise_covar.noise)
             likelihood.noise_covar.noise = noise

@@ -187,6 +187,17 @@ def test_posterior_samples_load_as_a_batch_of_models(kind, own_class):
         assert_prediction_promise(posterior.mean[index], posterior.variance[index], expected)
 
 
+def test_gradients_reach_the_samples_in_a_random_module():
+    """Pyro's samplers run on such a copy, whose parameters are replaced by plain tensors."""
+    model = PlainGP(X, Y, SampletKernel(matern(), COMPRESSED)).to_random_module()
+    sample = torch.tensor([[0.25]], dtype=torch.float64, requires_grad=True)
+    model.covar_module.base_kernel.base_kernel.lengthscale = sample
+    (gradient,) = torch.autograd.grad(log_likelihood(model), sample, retain_graph=True)
+    (exact,) = torch.autograd.grad(DenseGP(model).log_likelihood(), sample)
+    assert abs(gradient / exact - 1) < 0.01
+    assert_compressed(model)
+
+
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("own_class", [False, True])
 def test_tracing_is_refused_by_name(own_class):

@@ -108,6 +108,43 @@ def predict(build):
     assert_compressed(model)
 
 
+def held_out(loss):
+    model = ready().eval()
+    points = data(SIZE, dim=1, seed=2)[0]
+    kept = ~GAPS.isnan()
+    targets = torch.sin(6 * points[:, 0]).where(kept, torch.nan)
+    value = loss(model.likelihood, model)(model(points), targets)
+    dense = DenseGP(model)
+    covariance = dense.covariance(points[kept]) + model.likelihood.noise * torch.eye(kept.sum())
+    expected = torch.distributions.MultivariateNormal(dense.predict(points[kept]).mean, covariance)
+    assert abs(value - expected.log_prob(targets[kept]) / SIZE) <= 1e-4
+
+
+def like_unwrapped(build):
+    """For models that the reference lacks; `build` takes what to put around each kernel."""
+    ours, stock = build(wrapped).eval(), build(lambda kernel: kernel).eval()
+    actual = ours(TEST)
+    assert_compressed(ours)
+    with host_settings(botorch=True):
+        stock(TEST)  # creates the buffers that some kernels make at their first call
+        stock.load_state_dict(ours.state_dict())
+        expected = stock(TEST)
+    assert_prediction_promise(actual.mean, actual.variance, expected)
+
+
+def heteroskedastic(wrap):
+    noise = likelihoods.HeteroskedasticNoise(own(wrap(matern()), targets=0.1 * Y - 3))
+    return own(wrap(matern()), likelihoods._GaussianLikelihoodBase(noise))
+
+
+def dirichlet(wrap):
+    likelihood = likelihoods.DirichletClassificationLikelihood((Y > 0).long(), dtype=Y.dtype)
+    kernel = wrap(matern(batch_shape=torch.Size([2])))
+    model = own(kernel, likelihood, likelihood.transformed_targets)
+    model.mean_module = gpytorch.means.ZeroMean(batch_shape=torch.Size([2]))
+    return model
+
+
 def train_in_list():
     models = gpytorch.models.IndependentModelList(ready(), own(targets=Y.square()))
     loss = mlls.SumMarginalLogLikelihood(models.likelihood, models, SampletMarginalLogLikelihood)
@@ -237,6 +274,29 @@ ROUTES = [
     route("SampletGP, stock loss", train, ready),
     route("leave one out", train, ready, mlls.LeaveOneOutPseudoLikelihood, says="LeaveOneOut"),
     route("list of models", train_in_list),
+    route("held out, stock loss", held_out, mlls.ExactMarginalLogLikelihood, under=MASK),
+    route("held out, our loss", held_out, SampletMarginalLogLikelihood, under=MASK),
+    route("held out, no policy", held_out, SampletMarginalLogLikelihood, says="row 0 has NaN"),
+    route("HeteroskedasticNoise", like_unwrapped, heteroskedastic),
+    route("DirichletClassificationLikelihood", like_unwrapped, dirichlet),
+    route("RFFKernel", like_unwrapped, lambda wrap: own(wrap(kernels.RFFKernel(20)))),
+    route(
+        "MultitaskGaussianLikelihood",
+        lambda: SampletGP(X, PAIRS.mT, likelihoods.MultitaskGaussianLikelihood(2)),
+        says=AS_BATCH,
+    ),
+    route(
+        "GridInterpolationKernel",
+        predict,
+        lambda: own(wrapped(kernels.GridInterpolationKernel(matern(), 20, num_dims=1))),
+        says="Wrap its base kernel",
+    ),
+    route(
+        "InducingPointKernel",
+        predict,
+        lambda: own(wrapped(kernels.InducingPointKernel(matern(), X[:9], likelihood=None))),
+        says="Wrap its base kernel",
+    ),
     *model_routes("fixed noise", fixed_noise),
     *model_routes("fixed and learned noise", partial(fixed_noise, learn_additional_noise=True)),
     *model_routes("scale outside", scale_outside),

@@ -151,9 +151,19 @@ def _children(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:
             yield name, child
 
 
+def _own_parameters(module: nn.Module) -> dict[str, Tensor | None]:
+    """Also the plain tensors that `to_random_module` puts in their place, for Pyro's samplers."""
+    sampled = {
+        name: value
+        for name, value in vars(module).items()
+        if name.startswith("raw_") and isinstance(value, Tensor)
+    }
+    return {**module._parameters, **sampled}
+
+
 def _parameters(module: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:
     """Owner, name and value of every parameter, once for each use."""
-    for name, parameter in module._parameters.items():
+    for name, parameter in _own_parameters(module).items():
         if parameter is not None:
             yield module, name, parameter
     for _, child in _children(module):
@@ -171,9 +181,10 @@ def _clone(module: Any, values: Iterator[Tensor]) -> Any:
     """A copy of the module tree without priors, with `values` in the order of `_parameters`."""
     clone = object.__new__(type(module))
     state = vars(clone)
-    state.update(vars(module))
+    parameters = _own_parameters(module)
+    state.update({name: value for name, value in vars(module).items() if name not in parameters})
     state["_parameters"] = {
-        name: None if old is None else next(values) for name, old in module._parameters.items()
+        name: None if old is None else next(values) for name, old in parameters.items()
     }
     state["_buffers"] = {name: _frozen(buffer) for name, buffer in module._buffers.items()}
     state["_modules"] = {name: _clone(child, values) for name, child in _children(module)}

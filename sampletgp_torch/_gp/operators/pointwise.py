@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..callers import called_from
 from ..tensors import BatchMap, broadcast, compact, with_batch, working
+from .masked import unmask_on_evaluation
 
 MAX_DENSE_ENTRIES = 8192**2
 _ALL = slice(None)
@@ -93,6 +94,10 @@ class PointwiseOperator(LinearOperator):
 
     def evaluate_kernel(self) -> Self:
         return self
+
+    def representation_tree(self) -> Any:
+        unmask_on_evaluation()
+        return super().representation_tree()
 
     def _dense(self) -> Tensor:
         """The matrix in float64 on the CPU."""

@@ -94,10 +94,6 @@ class SampletLinearOperator(PointwiseOperator):
         bypass.check_product(self)
         return super()._matmul(rhs)
 
-    def representation_tree(self) -> Any:
-        bypass.unmask_on_evaluation()
-        return super().representation_tree()
-
     def _element(self, index: int) -> Element:
         """The tensors of a symmetric operator's batch element at this flat index."""
         if not self.is_symmetric:
