@@ -78,6 +78,19 @@ def test_many_points_are_sampled_by_paths_with_noise_and_seed():
     assert torch.equal(posterior.sample(torch.Size([50])), draws)
 
 
+@torch.no_grad()
+@pytest.mark.parametrize("size", [1, 8, 4100])
+def test_a_generator_takes_the_place_of_the_global_one(size):
+    x, y = data(50)
+    fantasy = samplet_gp(x, y).eval().get_fantasy_model(x[:2] + 0.1, y[:2])
+    covariance = fantasy.likelihood(fantasy(data(size, seed=1)[0])).lazy_covariance_matrix
+    state = torch.get_rng_state()
+    draws = covariance.zero_mean_mvn_samples(3, generator=torch.Generator().manual_seed(5))
+    assert torch.equal(torch.get_rng_state(), state)
+    torch.manual_seed(5)
+    torch.testing.assert_close(draws, covariance.zero_mean_mvn_samples(3))
+
+
 def test_many_points_with_an_unknown_spectrum_are_refused():
     model = samplet_gp(*data(50), RQKernel()).eval()
     with pytest.raises(NotImplementedError, match="at most 8,192 points"):

@@ -4,13 +4,13 @@ Tensors here are float64 and on the CPU. Every kernel is symmetric, so a derivat
 points is one in the left points with the roles swapped.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..._native.types import Floats
 from ..._system import (
@@ -20,10 +20,13 @@ from ..._system import (
     exact_pull_back,
     exact_pull_back_left,
 )
+from ..derivatives import Operation, Tile, untransformed
 from ..tensors import as_array, as_tensor, chunks, map_groups, numbered
 from .form import KernelForm
+from .formulas import kernel_formula
 
 _TILE_ENTRIES = 2**17
+_FORMULA_ENTRIES = 2**15  # a second derivative keeps about 100 numbers for each
 
 
 def kernel_blocks(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -31,7 +34,7 @@ def kernel_blocks(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) 
     rows = theta.reshape(-1, theta.size(-1))
 
     def evaluate(group: int, left: Tensor, right: Tensor) -> Tensor:
-        return Blocks.apply(left, right, rows[group], form.bind(rows[group]))
+        return Blocks(untransformed(form.bind, rows[group]))(left, right, rows[group])
 
     return map_groups(evaluate, numbered(theta.shape[:-1]), left, right)
 
@@ -52,9 +55,9 @@ def kernel_product(
     rows = theta.reshape(-1, theta.size(-1))
 
     def multiply(group: int, *operands: Tensor) -> Tensor:
-        kernel = form.bind(rows[group])
+        multiplied = Product(untransformed(form.bind, rows[group]))
         elements = zip(*operands, strict=True)
-        return torch.stack([Product.apply(*each, rows[group], kernel, None) for each in elements])
+        return torch.stack([multiplied(*each, rows[group]) for each in elements])
 
     return map_groups(multiply, numbered(theta.shape[:-1]), left, right, rhs)
 
@@ -91,42 +94,53 @@ class PullBack:
             self.theta += exact_pull_back(kernel, left, right, weights)
 
 
-class Blocks(torch.autograd.Function):
-    """`(B, n, k)` kernel values of `(B, n, d)` against `(B, k, d)` points."""
+@dataclass(frozen=True)
+class Blocks(Operation):
+    """`(B, n, k)` values of `(B, n, d)` against `(B, k, d)` points, at the kernel's own `theta`."""
 
-    @staticmethod
-    def forward(
-        ctx: Any, left: Tensor, right: Tensor, theta: Tensor, kernel: KernelFunction
-    ) -> Tensor:
-        ctx.save_for_backward(left, right, theta)
-        ctx.kernel = kernel
+    kernel: KernelFunction
+
+    def value(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
         a, b = as_array(left), as_array(right)
         entries = a.shape[1] * b.shape[1]
         if entries > _TILE_ENTRIES and len(a) == 1:
-            return torch.from_numpy(exact_matrix(kernel, a[0], b[0])[None])
+            return torch.from_numpy(exact_matrix(self.kernel, a[0], b[0])[None])
         out = np.empty((*a.shape[:2], b.shape[1]))
         for batch, rows in _tiles(out.shape):
-            out[batch, rows] = kernel.blocks(a[batch, rows], b[batch])
+            out[batch, rows] = self.kernel.blocks(a[batch, rows], b[batch])
         return torch.from_numpy(out)
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        left, right, theta = map(as_array, ctx.saved_tensors)
-        weights, kernel = cotangent.numpy(), ctx.kernel
+    def pull_back(self, needs: tuple[bool, ...], *tensors: Tensor) -> Sequence[Tensor | None]:
+        left, right, theta, weights = map(as_array, tensors)
         in_left, in_right, in_theta = (
             np.zeros(array.shape) if needed else None
-            for array, needed in zip((left, right, theta), ctx.needs_input_grad[:3], strict=True)
+            for array, needed in zip((left, right, theta), needs, strict=True)
         )
         for batch, rows in _tiles(weights.shape):
             a, b, tile = left[batch, rows], right[batch], weights[batch, rows]
             if in_left is not None:
-                in_left[batch, rows] = kernel.pull_back_left(a, b, tile)
+                in_left[batch, rows] = self.kernel.pull_back_left(a, b, tile)
             if in_right is not None:
-                in_right[batch] += kernel.pull_back_left(b, a, tile.swapaxes(1, 2))
+                in_right[batch] += self.kernel.pull_back_left(b, a, tile.swapaxes(1, 2))
             if in_theta is not None:
-                in_theta += kernel.pull_back(a, b, tile)
-        return as_tensor(in_left), as_tensor(in_right), as_tensor(in_theta), None
+                in_theta += self.kernel.pull_back(a, b, tile)
+        return as_tensor(in_left), as_tensor(in_right), as_tensor(in_theta)
+
+    def tiles(self, left: Tensor, right: Tensor, theta: Tensor) -> Iterator[Tile]:
+        height, width = left.size(1), right.size(1)
+        for batch in chunks(len(left), height * width, _FORMULA_ENTRIES):
+            for rows, columns in _formula_tiles(height, width):
+                yield (batch, rows), (batch, columns), ..., (batch, rows, columns)
+
+    def formula(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
+        return kernel_formula(self.kernel, left, right, theta)
+
+
+def _formula_tiles(height: int, width: int) -> Iterator[tuple[slice, slice]]:
+    """Row and column ranges that cut a matrix into parts for `kernel_formula`."""
+    for rows in chunks(height, width, _FORMULA_ENTRIES):
+        for columns in chunks(width, 1, _FORMULA_ENTRIES):
+            yield rows, columns
 
 
 def _tiles(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
@@ -139,40 +153,37 @@ def _tiles(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
     ]
 
 
-class Product(torch.autograd.Function):
-    """`k(left, right) rhs`: `(n, d)`, `(k, d)` and `(k, c)` to `(n, c)`.
+@dataclass(frozen=True)
+class Product(Operation):
+    """`k(left, right) rhs`: `(n, d)`, `(k, d)`, `(k, c)` and the kernel's `theta` to `(n, c)`.
 
     `multiply(left, rhs)`, if given, is a faster way to the same value.
     """
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        left: Tensor,
-        right: Tensor,
-        rhs: Tensor,
-        theta: Tensor,
-        kernel: KernelFunction,
-        multiply: Callable[[Floats, Floats], Floats] | None,
-    ) -> Tensor:
-        ctx.save_for_backward(left, right, rhs, theta)
-        ctx.kernel = kernel
-        if multiply is not None:
-            return torch.from_numpy(multiply(as_array(left), as_array(rhs)))
-        return torch.from_numpy(exact_product(kernel, *map(as_array, (left, right, rhs))))
+    kernel: KernelFunction
+    multiply: Callable[[Floats, Floats], Floats] | None = None
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        left, right, rhs, theta = map(as_array, ctx.saved_tensors)
-        needs_left, needs_right, needs_rhs, needs_theta = ctx.needs_input_grad[:4]
-        outer = as_array(cotangent)
-        needs = (needs_left, needs_right, needs_theta)
-        sums = PullBack(ctx.kernel, left, right, len(theta), needs)
-        for rows in chunks(len(left), len(right)) if any(needs) else ():
+    def value(self, left: Tensor, right: Tensor, rhs: Tensor, theta: Tensor) -> Tensor:
+        if self.multiply is not None:
+            return torch.from_numpy(self.multiply(as_array(left), as_array(rhs)))
+        return torch.from_numpy(exact_product(self.kernel, *map(as_array, (left, right, rhs))))
+
+    def pull_back(self, needs: tuple[bool, ...], *tensors: Tensor) -> Sequence[Tensor | None]:
+        left, right, rhs, theta, outer = map(as_array, tensors)
+        needs_left, needs_right, needs_rhs, needs_theta = needs
+        needs_kernel = (needs_left, needs_right, needs_theta)
+        sums = PullBack(self.kernel, left, right, len(theta), needs_kernel)
+        for rows in chunks(len(left), len(right)) if any(needs_kernel) else ():
             sums.add(rows, product(outer[rows], rhs.T))
-        in_rhs = exact_product(ctx.kernel, right, left, outer) if needs_rhs else None
-        return *map(as_tensor, (sums.left, sums.right, in_rhs, sums.theta)), None, None
+        in_rhs = exact_product(self.kernel, right, left, outer) if needs_rhs else None
+        return [as_tensor(part) for part in (sums.left, sums.right, in_rhs, sums.theta)]
+
+    def tiles(self, left: Tensor, right: Tensor, rhs: Tensor, theta: Tensor) -> Iterator[Tile]:
+        for rows, columns in _formula_tiles(len(left), len(right)):
+            yield rows, columns, columns, ..., rows
+
+    def formula(self, left: Tensor, right: Tensor, rhs: Tensor, theta: Tensor) -> Tensor:
+        return kernel_formula(self.kernel, left[None], right[None], theta)[0] @ rhs
 
 
 def product(first: Floats, second: Floats) -> Floats:

@@ -1,8 +1,9 @@
 """Any GPyTorch kernel as a `KernelFunction`, evaluated and differentiated by torch."""
 
 import math
+import threading
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from ..._native.types import Floats
+from ..derivatives import untransformed
 from ..tensors import as_array, working
 from .tree import leaves
 
@@ -28,6 +30,8 @@ _STATIONARY = (
     kernels.RQKernel,
     kernels.SpectralMixtureKernel,
 )
+# While GPyTorch evaluates a part of a kernel, it unsets its `active_dims` and a global setting.
+_EVALUATING = threading.RLock()
 
 
 class GeneralForm:
@@ -39,7 +43,7 @@ class GeneralForm:
             parameter.shape[_batch_dims(module, parameter) :]
             for module, _, parameter in _parameters(kernel)
         ]
-        self._template = _clone(kernel, iter([torch.zeros(shape) for shape in self._shapes]))
+        self._template = untransformed(lambda: _clone(kernel, map(torch.zeros, self._shapes)))
 
     def flatten(self, kernel: Kernel) -> list[Tensor]:
         """The `(*batch, size)` pieces of `theta`."""
@@ -49,11 +53,14 @@ class GeneralForm:
             pieces.append(working(parameter).reshape(*batch_shape, -1))
         return pieces
 
-    def module(self, theta: Tensor) -> Kernel:
-        """An unbatched float64 copy of the kernel, whose parameters are views of `theta[1:]`."""
+    def module(self, theta: Tensor, softening: float = 0.0) -> Kernel:
+        """An unbatched float64 copy of the kernel, whose parameters are views of `theta[1:]`.
+
+        It takes the distance `r` as `√(r² + softening²)`.
+        """
         pieces = theta[1:].split([shape.numel() for shape in self._shapes])
         views = (piece.view(shape) for piece, shape in zip(pieces, self._shapes, strict=True))
-        return _clone(self._template, views)
+        return _clone(self._template, views, softening)
 
     def bind(self, theta: Tensor, points: Floats | None = None) -> "TorchKernel":
         extent = np.ones(self.num_inputs) if points is None else np.ptp(points, axis=0)
@@ -69,6 +76,7 @@ class TorchKernel:
     releases_gil = False
 
     def __init__(self, form: GeneralForm, theta: Floats, extent: Floats) -> None:
+        self._form = form
         self._extent = extent
         with torch.inference_mode(False), torch.enable_grad():
             self._theta = torch.from_numpy(theta).requires_grad_()
@@ -109,16 +117,26 @@ class TorchKernel:
     def pull_back_diagonal(self, points: Floats, cotangent: Floats) -> Floats:
         return self.pull_back(points[:, None], points[:, None], cotangent[:, None, None])
 
+    def formula(self, left: Tensor, right: Tensor, theta: Tensor, softening: float) -> Tensor:
+        """`blocks` for torch to differentiate repeatedly, with the `softening` of `module`."""
+        if not left.requires_grad:
+            # At constant points, GPyTorch takes a short cut whose second derivative is zero.
+            left = left.detach().requires_grad_()
+        return theta[0] * self._unscaled(self._form.module(theta, softening), left, right)
+
     def _evaluate(self, module: Kernel, left: Tensor, right: Tensor) -> Tensor:
+        return self._theta[0] * self._unscaled(module, left, right)
+
+    def _unscaled(self, module: Kernel, left: Tensor, right: Tensor) -> Tensor:
         width = right.size(1)
         if self._stationary and width:
             left, right = left - right[:, :1], right - right[:, :1]
         if left.shape == right.shape:
             # Kernels that find their arguments equal use `left` twice, or multiply by roots.
             right = torch.cat([right, right[:, :1]], dim=1)
-        with settings.lazily_evaluate_kernels(True):
+        with _EVALUATING, settings.lazily_evaluate_kernels(True):
             values = to_dense(module.forward(left, right))
-        return self._theta[0] * values.expand(*left.shape[:2], right.size(1))[..., :width]
+        return values.expand(*left.shape[:2], right.size(1))[..., :width]
 
 
 def _gradient(values: Tensor, variable: Tensor, cotangent: Floats) -> Floats:
@@ -177,7 +195,7 @@ def _batch_dims(module: nn.Module, parameter: Tensor) -> int:
     return next(len(shape) for shape in shapes if parameter.shape[: len(shape)] == shape)
 
 
-def _clone(module: Any, values: Iterator[Tensor]) -> Any:
+def _clone(module: Any, values: Iterator[Tensor], softening: float = 0.0) -> Any:
     """A copy of the module tree without priors, with `values` in the order of `_parameters`."""
     clone = object.__new__(type(module))
     state = vars(clone)
@@ -187,14 +205,16 @@ def _clone(module: Any, values: Iterator[Tensor]) -> Any:
         name: None if old is None else next(values) for name, old in parameters.items()
     }
     state["_buffers"] = {name: _frozen(buffer) for name, buffer in module._buffers.items()}
-    state["_modules"] = {name: _clone(child, values) for name, child in _children(module)}
+    state["_modules"] = {
+        name: _clone(child, values, softening) for name, child in _children(module)
+    }
     if "_constraints" in state:
         state["_constraints"] = {name: state["_modules"][name] for name in module._constraints}
         state["_priors"] = {}
     if isinstance(module, Kernel):
         state["_batch_shape"] = torch.Size()
         if type(module).covar_dist is Kernel.covar_dist:
-            state["covar_dist"] = _direct_distance
+            state["covar_dist"] = partial(_direct_distance, softening)
     return clone
 
 
@@ -205,6 +225,7 @@ def _frozen(buffer: Tensor | None) -> Tensor | None:
 
 
 def _direct_distance(
+    softening: float,
     x1: Tensor,
     x2: Tensor,
     diag: bool = False,
@@ -219,4 +240,6 @@ def _direct_distance(
         x1, x2 = x1.unsqueeze(-2), x2.unsqueeze(-3)
     first, *others = ((a - b).square() for a, b in zip(x1.unbind(-1), x2.unbind(-1), strict=True))
     squared = sum(others, first)
-    return squared if square_dist else squared.clamp_min(1e-200).sqrt()
+    if square_dist:
+        return squared
+    return (squared + softening**2 if softening else squared.clamp_min(1e-200)).sqrt()

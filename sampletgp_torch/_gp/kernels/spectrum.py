@@ -6,16 +6,17 @@ evenly in their logarithm, and each wave carries the exact spectral mass of its 
 """
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..._native.types import Floats
 from ..._system import RadialSum
+from ..derivatives import Operation, Tile
 from ..tensors import as_array, chunks
 
 NUM_FREQUENCIES = 2048
@@ -27,13 +28,14 @@ _PLASTIC = 1.324717957244746
 
 
 class PriorPaths:
-    """Functions drawn from the zero-mean prior, with torch's global generator.
+    """Functions drawn from the zero-mean prior, as sums of waves.
 
     Args:
         kernel: The prior's covariance.
         points: `(N, d)`; the paths resolve detail well below their spacing.
         num_paths: S. The paths share their frequencies and are independent given those.
         num_frequencies: For each term of the kernel.
+        generator: Of the random numbers; torch's global one by default.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class PriorPaths:
         points: Tensor,
         num_paths: int,
         num_frequencies: int = NUM_FREQUENCIES,
+        generator: torch.Generator | None = None,
     ) -> None:
         coordinates = as_array(points)
         self._center = torch.from_numpy(coordinates.mean(axis=0))
@@ -52,25 +55,28 @@ class PriorPaths:
             used = np.flatnonzero(rates)
             span = float(np.linalg.norm(extent * rates)) or 1.0
             highest = _BEYOND_SPACING * max(len(coordinates) ** (1 / len(used)) / span, 1.0)
-            radii, masses = _shells(smoothness, len(used), highest, num_frequencies)
+            radii, masses = _shells(smoothness, len(used), highest, num_frequencies, generator)
             waves = np.zeros((num_frequencies, len(rates)))
-            waves[:, used] = radii[:, None] * _directions(len(used), num_frequencies)
+            waves[:, used] = radii[:, None] * _directions(len(used), num_frequencies, generator)
             frequencies.append(waves * rates)
             variances.append(parameters[0] * masses)
-        self._frequencies = torch.from_numpy(np.concatenate(frequencies))
         deviations = torch.from_numpy(np.concatenate(variances)).sqrt()[:, None]
-        self._weights = deviations * torch.randn(2, len(deviations), num_paths, dtype=torch.float64)
+        shape = (2, len(deviations), num_paths)
+        weights = deviations * torch.randn(shape, dtype=torch.float64, generator=generator)
+        self._waves = _Waves(torch.from_numpy(np.concatenate(frequencies)), weights)
 
     def __call__(self, points: Tensor) -> Tensor:
         """`(M, S)` values at `(M, d)` float64 points, differentiable in the points."""
-        return _Waves.apply(points - self._center, self._frequencies, self._weights)
+        return self._waves(points - self._center)
 
 
-def _uniform(count: int) -> Floats:
-    return torch.rand(count, dtype=torch.float64).numpy()
+def _uniform(count: int, generator: torch.Generator | None) -> Floats:
+    return torch.rand(count, dtype=torch.float64, generator=generator).numpy()
 
 
-def _shells(smoothness: float, dim: int, highest: float, count: int) -> tuple[Floats, Floats]:
+def _shells(
+    smoothness: float, dim: int, highest: float, count: int, generator: torch.Generator | None
+) -> tuple[Floats, Floats]:
     """A radius in each of `count` shells, and their masses, which sum to one.
 
     At unit lengthscale `r² / 2` is Gamma(d/2) for the RBF kernel, and `2ν / (2ν + r²)` is
@@ -87,16 +93,16 @@ def _shells(smoothness: float, dim: int, highest: float, count: int) -> tuple[Fl
         beyond = special.gammaincc(dim / 2, inner / 2)
     else:
         beyond = special.betainc(smoothness, dim / 2, 2 * smoothness / (2 * smoothness + inner))
-    radii = edges[:-1] * (edges[1:] / edges[:-1]) ** _uniform(count)
+    radii = edges[:-1] * (edges[1:] / edges[:-1]) ** _uniform(count, generator)
     return radii, -np.diff(np.concatenate([[1.0], beyond, [0.0]]))
 
 
-def _directions(dim: int, count: int) -> Floats:
+def _directions(dim: int, count: int, generator: torch.Generator | None) -> Floats:
     """`(count, dim)` unit vectors, each uniform up to sign, any run of them evenly spread."""
     if dim == 1:
         return np.ones((count, 1))
     steps = [_GOLDEN] if dim == 2 else [1 / _PLASTIC, 1 / _PLASTIC**2]
-    lattice = (_uniform(dim - 1) + np.arange(count)[:, None] * np.array(steps)) % 1
+    lattice = (_uniform(dim - 1, generator) + np.arange(count)[:, None] * np.array(steps)) % 1
     angle = (dim - 1) * math.pi * lattice[:, 0]
     circle = np.stack([np.cos(angle), np.sin(angle)], axis=1)
     if dim == 2:
@@ -105,25 +111,32 @@ def _directions(dim: int, count: int) -> Floats:
     return np.hstack([circle * np.sqrt(1 - height**2), height])
 
 
-class _Waves(torch.autograd.Function):
-    """`cos(x Ωᵀ) W₀ + sin(x Ωᵀ) W₁` for `(M, d)`, `(F, d)` and `(2, F, S)`, a tile at a time."""
+@dataclass(frozen=True)
+class _Waves(Operation):
+    """`cos(x Ωᵀ) W₀ + sin(x Ωᵀ) W₁` at `(M, d)` points, for `(F, d)` Ω and `(2, F, S)` W."""
 
-    @staticmethod
-    def forward(ctx: Any, points: Tensor, frequencies: Tensor, weights: Tensor) -> Tensor:
-        ctx.save_for_backward(points, frequencies, weights)
-        out = points.new_empty(len(points), weights.size(-1))
-        for rows in chunks(len(points), len(frequencies), _TILE_ENTRIES):
-            phases = points[rows] @ frequencies.mT
-            out[rows] = phases.cos() @ weights[0] + phases.sin_() @ weights[1]
+    frequencies: Tensor
+    weights: Tensor
+
+    def value(self, points: Tensor) -> Tensor:
+        out = points.new_empty(len(points), self.weights.size(-1))
+        for rows, _ in self.tiles(points):
+            phases = points[rows] @ self.frequencies.mT
+            out[rows] = phases.cos() @ self.weights[0] + phases.sin_() @ self.weights[1]
         return out
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        points, frequencies, weights = ctx.saved_tensors
+    def pull_back(self, needs: tuple[bool, ...], *tensors: Tensor) -> tuple[Tensor]:
+        points, cotangent = tensors
         out = torch.empty_like(points)
-        for rows in chunks(len(points), len(frequencies), _TILE_ENTRIES):
-            phases = points[rows] @ frequencies.mT
-            of_cos, of_sin = cotangent[rows] @ weights.mT
-            out[rows] = (of_sin * phases.cos() - of_cos * phases.sin_()) @ frequencies
-        return out, None, None
+        for rows, _ in self.tiles(points):
+            phases = points[rows] @ self.frequencies.mT
+            of_cos, of_sin = cotangent[rows] @ self.weights.mT
+            out[rows] = (of_sin * phases.cos() - of_cos * phases.sin_()) @ self.frequencies
+        return (out,)
+
+    def tiles(self, points: Tensor) -> Iterator[Tile]:
+        return ((rows, rows) for rows in chunks(len(points), len(self.frequencies), _TILE_ENTRIES))
+
+    def formula(self, points: Tensor) -> Tensor:
+        phases = points @ self.frequencies.mT
+        return phases.cos() @ self.weights[0] + phases.sin() @ self.weights[1]

@@ -4,18 +4,25 @@ Tensors here are unbatched, float64 and on the CPU.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..._native.types import Floats
+from ..derivatives import ArrayFunction, final, save, under_torch_func
 from ..tensors import as_array
 
 if TYPE_CHECKING:
     from .systems import LazySystem
+
+_GRADIENT_ONLY = (
+    "The likelihood, and solves in the hyperparameters or the training inputs, have only a "
+    "gradient, by `backward` or `torch.autograd.grad`. For a Hessian or a forward-mode "
+    "derivative, take finite differences of that gradient."
+)
 
 
 @dataclass(frozen=True)
@@ -30,30 +37,43 @@ class Probes:
         return 2.0 * np.random.default_rng(self.seed).integers(2, size=(size, self.count)) - 1.0
 
 
-class Solve(torch.autograd.Function):
-    """`s = A⁻¹ r`. With `u = A⁻¹ g` for a cotangent `g`, `gᵀ ds = uᵀ dr − uᵀ dA s`."""
+class Solve(ArrayFunction):
+    """`s = A⁻¹ r`. With `u = A⁻¹ g` for a cotangent `g`, `gᵀ ds = uᵀ dr − uᵀ dA s`.
+
+    It has every derivative in `r`, and the gradient in what `A` is made of.
+    """
 
     @staticmethod
     def forward(
-        ctx: Any,
-        lazy: "LazySystem",
-        points: Tensor,
-        theta: Tensor,
-        noise: Tensor,
-        rhs: Tensor,
+        lazy: "LazySystem", points: Tensor, theta: Tensor, noise: Tensor, rhs: Tensor
     ) -> Tensor:
-        solution = torch.from_numpy(lazy.system.solve(as_array(rhs)))
-        ctx.lazy = lazy
-        ctx.save_for_backward(solution)
-        return solution
+        return torch.from_numpy(lazy.system.solve(as_array(rhs)))
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        adjoint = ctx.lazy.system.solve(as_array(cotangent))
-        solution = as_array(ctx.saved_tensors[0])
-        gradients = ctx.lazy.gradients(0.0, -adjoint, solution, ctx.needs_input_grad[1:4])
-        return None, *gradients, torch.from_numpy(adjoint)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.lazy = inputs[0]
+        save(ctx, *inputs[1:4], output)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        if cotangents[0] is None:
+            return (None,) * 5
+        *matrix, solution = ctx.saved_tensors
+        adjoint = Solve.apply(ctx.lazy, *matrix, cotangents[0])
+        needs = ctx.needs_input_grad[1:4]
+        if not any(needs):
+            return None, None, None, None, adjoint
+
+        def in_matrix(left: Tensor, right: Tensor) -> tuple[Tensor | None, ...]:
+            return ctx.lazy.gradients(0.0, -as_array(left), as_array(right), needs)
+
+        return None, *final(_GRADIENT_ONLY, in_matrix, adjoint, solution), adjoint
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        if any(tangent is not None for tangent in tangents[1:4]):
+            raise NotImplementedError(_GRADIENT_ONLY)
+        return Solve.apply(ctx.lazy, *ctx.saved_tensors[:3], tangents[4])
 
 
 class InvQuadLogdet(torch.autograd.Function):
@@ -63,6 +83,12 @@ class InvQuadLogdet(torch.autograd.Function):
     The exact trace takes a selected inversion. The stochastic one is the mean of `zᵀ dA z` over
     `z = R⁻ᵀ w`, for `A = R Rᵀ` and random signs `w`; it is unbiased as `E[z zᵀ] = A⁻¹`.
     """
+
+    @classmethod
+    def apply(cls, *arguments: Any) -> Tensor:
+        if under_torch_func():
+            raise NotImplementedError(_GRADIENT_ONLY)
+        return super().apply(*arguments)
 
     @staticmethod
     def forward(
@@ -77,11 +103,23 @@ class InvQuadLogdet(torch.autograd.Function):
         system, residual = lazy.system, as_array(rhs)
         solution = system.solve(residual) if residual.size else residual
         ctx.lazy, ctx.solution, ctx.probes = lazy, solution, probes
-        return torch.from_numpy(np.append(np.einsum("ik,ik->k", residual, solution), system.logdet))
+        forms = np.einsum("ik,ik->k", residual, solution)
+        terms = torch.from_numpy(np.append(forms, system.logdet))
+        ctx.save_for_backward(terms)
+        return terms
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        # Through the saved result, a second derivative in any input runs into the refusal.
+        pull_back = partial(InvQuadLogdet._pull_back, ctx)
+        return None, *final(_GRADIENT_ONLY, pull_back, *cotangents, *ctx.saved_tensors), None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        raise NotImplementedError(_GRADIENT_ONLY)
+
+    @staticmethod
+    def _pull_back(ctx: Any, cotangent: Tensor, terms: Tensor) -> tuple[Tensor | None, ...]:
         lazy, needs = ctx.lazy, ctx.needs_input_grad[1:4]
         weighted = ctx.solution * as_array(cotangent[:-1])
         logdet_weight, left, right = float(cotangent[-1]), -weighted, ctx.solution
@@ -96,4 +134,4 @@ class InvQuadLogdet(torch.autograd.Function):
         finally:
             # A training loop keeps the previous loss, and so this context, during the next step.
             lazy.release()
-        return None, *gradients, torch.from_numpy(2 * weighted), None
+        return *gradients, torch.from_numpy(2 * weighted)

@@ -3,24 +3,27 @@
 Tensors here are float64 and on the CPU.
 """
 
+import threading
 from collections import OrderedDict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..._native.types import Floats
 from ..._system import exact_matrix
-from ..kernels.evaluation import Product, PullBack, product
+from ..derivatives import Operation, Tile
+from ..kernels.evaluation import Blocks, Product, PullBack, product
 from ..operators.systems import DifferentiableSystem, LazySystem
 from ..tensors import CHUNK_ENTRIES, as_array, as_tensor, chunks
 
 _LEAST_ROWS = 16  # fewer columns at a time leave a solve bound by memory traffic
 _MOST_EXACT_ROWS = 256  # beyond this, the system's own sparse routes are faster
 _REMEMBERED = 3
+_FORMULA_SHARE = 4  # of `max_rows`: a second derivative holds four times the rows of a first
 
 
 @dataclass
@@ -33,13 +36,14 @@ class CrossCovariances:
     """Exact rows `k(x, X)` and `k(x, X) A⁻¹` for a few points `x` at a time.
 
     The latest are remembered, so that the mean, the covariance and their gradients at the same
-    points share one kernel evaluation and one solve.
+    points share one kernel evaluation and one solve. Several threads may call at once.
     """
 
     def __init__(self, lazy: LazySystem) -> None:
         self.lazy = lazy
         self.max_rows = max(_LEAST_ROWS, CHUNK_ENTRIES // len(lazy.points))
         self._recent: OrderedDict[bytes, _Rows] = OrderedDict()
+        self._lock = threading.Lock()
 
     def are_few(self, count: int) -> bool:
         return count <= min(self.max_rows, _MOST_EXACT_ROWS)
@@ -76,13 +80,21 @@ class CrossCovariances:
 
     def _look_up(self, points: Floats) -> _Rows:
         key = points.tobytes()
-        if key not in self._recent:
-            if len(self._recent) == _REMEMBERED:
-                self._recent.popitem(last=False)
-            flat, train = points.reshape(-1, points.shape[-1]), self.lazy.points
-            self._recent[key] = _Rows(exact_matrix(self.lazy.kernel, flat, train))
-        self._recent.move_to_end(key)
-        return self._recent[key]
+        with self._lock:
+            if key in self._recent:
+                self._recent.move_to_end(key)
+                return self._recent[key]
+            self._keep_latest(_REMEMBERED - 1)  # before the new rows take their memory
+        flat = points.reshape(-1, points.shape[-1])
+        entry = _Rows(exact_matrix(self.lazy.kernel, flat, self.lazy.points))
+        with self._lock:
+            self._recent[key] = entry
+            self._keep_latest(_REMEMBERED)
+        return entry
+
+    def _keep_latest(self, count: int) -> None:
+        while len(self._recent) > count:
+            self._recent.popitem(last=False)
 
 
 @dataclass(frozen=True)
@@ -99,17 +111,19 @@ class TrainingSet:
         """`(B, n, k)` values of `k(points, X) weights`, for `(N, k)` weights `A⁻¹ y`."""
         lazy, train, theta, _ = self.matrix
         flat = points.flatten(0, 1)
-        out = Product.apply(flat, train, weights, theta, lazy.kernel, self.cross.multiply)
+        out = Product(lazy.kernel, self.cross.multiply)(flat, train, weights, theta)
         return out.view(*points.shape[:2], weights.size(1))
 
     def explained(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         """`k(left, X) A⁻¹ k(X, right)`: `(B, n, d)` and `(B, k, d)`, or `left`, to `(B, n, k)`."""
-        if right is None and self.matrix.requires_grad and torch.is_grad_enabled():
-            right = left  # the short cut for equal sides serves only the test points' gradient
-        return _Explained.apply(left, right, *self.matrix[1:], self.cross)
+        # The short cut for equal sides serves only the test points' gradient.
+        is_symmetric = right is None and not (self.matrix.requires_grad and torch.is_grad_enabled())
+        explained = _Explained(self.cross, is_symmetric)
+        return explained(left, left if right is None else right, *self.matrix[1:])
 
 
-class _Explained(torch.autograd.Function):
+@dataclass(frozen=True)
+class _Explained(Operation):
     """`E = K_l A⁻¹ K_rᵀ`, where `K_l = k(left, X)` and `K_r = k(right, X)`.
 
     For a cotangent `G`, with `V = K_r A⁻¹` and `U = Gᵀ K_l A⁻¹`,
@@ -117,42 +131,37 @@ class _Explained(torch.autograd.Function):
     If the two sides are the same, the first two terms are `⟨(G + Gᵀ) V, dK_l⟩`.
     """
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        left: Tensor,
-        right: Tensor | None,
-        points: Tensor,
-        theta: Tensor,
-        noise: Tensor,
-        cross: CrossCovariances,
-    ) -> Tensor:
-        ctx.save_for_backward(left, right, theta)
-        ctx.cross = cross
+    cross: CrossCovariances
+    is_symmetric: bool
+
+    def value(self, left: Tensor, right: Tensor, *matrix: Tensor) -> Tensor:
+        cross = self.cross
         a = as_array(left)
-        b = a if right is None else as_array(right)
-        if right is None and a.shape[1] == 1 and not cross.are_few(len(a)):
+        b = a if self.is_symmetric else as_array(right)
+        if self.is_symmetric and a.shape[1] == 1 and not cross.are_few(len(a)):
             explained = cross.lazy.kernel.diagonal(a[:, 0]) - cross.lazy.system.variance(a[:, 0])
             return torch.from_numpy(explained[:, None, None])
         out = np.empty((*a.shape[:2], b.shape[1]))
         for batch, columns, row_runs in _tiles(out.shape, cross.max_rows):
             solved = cross.solved(b[batch, columns]).swapaxes(1, 2)
             for rows in row_runs:
-                if right is None and rows.start < columns.start:
+                if self.is_symmetric and rows.start < columns.start:
                     out[batch, rows, columns] = out[batch, columns, rows].swapaxes(1, 2)
                 else:
                     out[batch, rows, columns] = product(cross.rows(a[batch, rows]), solved)
-        return torch.from_numpy((out + out.swapaxes(1, 2)) / 2 if right is None else out)
+        return torch.from_numpy((out + out.swapaxes(1, 2)) / 2 if self.is_symmetric else out)
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        left, right, theta = ctx.saved_tensors
-        cross, lazy = ctx.cross, ctx.cross.lazy
-        needs_left, needs_right, *needs_matrix = ctx.needs_input_grad[:5]
+    def pull_back(self, needs: tuple[bool, ...], *tensors: Tensor) -> Sequence[Tensor | None]:
+        left, right, _, theta, _, cotangent = tensors
+        cross = self.cross
+        lazy = cross.lazy
+        needs_left, needs_right, *needs_matrix = needs
         a = as_array(left)
-        b = a if right is None else as_array(right)
-        outer = as_array(cotangent + cotangent.mT if right is None else cotangent)
+        b = a if self.is_symmetric else as_array(right)
+        if self.is_symmetric:  # one tensor is both sides, so the left can take the whole gradient
+            cotangent = cotangent + cotangent.mT
+            needs_right = False
+        outer = as_array(cotangent)
         kernel, train = lazy.kernel, lazy.points
         via_left = PullBack(kernel, a, train, len(theta), (needs_left, *needs_matrix[:2]))
         via_right = PullBack(kernel, b, train, len(theta), (needs_right, *needs_matrix[:2]))
@@ -176,7 +185,24 @@ class _Explained(torch.autograd.Function):
             for index, part in enumerate((sums.right, sums.theta)):
                 in_matrix[index] += 0.0 if part is None else torch.from_numpy(part)
         in_matrix = [part if torch.is_tensor(part) else None for part in in_matrix]
-        return as_tensor(via_left.left), as_tensor(via_right.left), *in_matrix, None
+        in_right = torch.zeros_like(right) if self.is_symmetric else as_tensor(via_right.left)
+        return as_tensor(via_left.left), in_right, *in_matrix
+
+    def tiles(self, left: Tensor, right: Tensor, *matrix: Tensor) -> Iterator[Tile]:
+        shape = (*left.shape[:2], right.size(1))
+        for batch, columns, row_runs in _tiles(shape, self.cross.max_rows // _FORMULA_SHARE):
+            for rows in row_runs:
+                yield (batch, rows), (batch, columns), ..., ..., ..., (batch, rows, columns)
+
+    def formula(self, left: Tensor, right: Tensor, *tensors: Tensor) -> Tensor:
+        matrix = DifferentiableSystem(self.cross.lazy, *tensors)
+        blocks = Blocks(matrix.lazy.kernel)
+
+        def rows(points: Tensor) -> Tensor:
+            return blocks(points.flatten(0, 1)[None], matrix.points[None], matrix.theta)[0]
+
+        solved = matrix.solve(rows(right).mT).mT
+        return rows(left).unflatten(0, left.shape[:2]) @ solved.unflatten(0, right.shape[:2]).mT
 
 
 def _tiles(shape: tuple[int, ...], max_rows: int) -> list[tuple[slice, slice, list[slice]]]:

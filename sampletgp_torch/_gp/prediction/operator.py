@@ -13,8 +13,10 @@ from linear_operator.operators import (
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from ..derivatives import is_constant
 from ..kernels.form import RadialForm
 from ..operators.pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
+from ..sampling import root_samples, white_like
 from ..tensors import BatchMap, chunks, working
 from .covariance import Covariance
 from .paths import PosteriorPaths
@@ -60,7 +62,7 @@ class PosteriorOperator(PointwiseOperator):
 
     def _working_points(self) -> tuple[Tensor, Tensor]:
         left, right = super()._working_points()
-        if left is not right and not right.requires_grad and not left.requires_grad:
+        if left is not right and is_constant(left) and is_constant(right):
             right = left if torch.equal(left, right) else right
         return left, right
 
@@ -139,7 +141,9 @@ class PosteriorOperator(PointwiseOperator):
     ) -> tuple[Tensor | None, Tensor | None]:
         return self.root_decomposition().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
 
-    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+    def zero_mean_mvn_samples(
+        self, num_samples: int, generator: torch.Generator | None = None
+    ) -> Tensor:
         """`(num_samples, *batch, M)` draws: by Cholesky if that is affordable, else pathwise."""
         size, base = self.size(-1), self.covariance.base
         work = size**2 * len(base.training_sets[0].matrix.points)
@@ -148,19 +152,21 @@ class PosteriorOperator(PointwiseOperator):
         else:
             exact = size**2 <= MAX_DENSE_ENTRIES
         if exact:
-            return super().zero_mean_mvn_samples(num_samples)
+            return root_samples(self, num_samples, generator)
         elements = itertools.product(*map(range, self.batch_shape))
-        draws = [self._select_batch(index)._sample_paths(num_samples) for index in elements]
+        draws = [
+            self._select_batch(index)._sample_paths(num_samples, generator) for index in elements
+        ]
         return torch.stack(draws, dim=1).reshape(num_samples, *self.shape[:-1]).to(self.x1)
 
-    def _sample_paths(self, num_samples: int) -> Tensor:
+    def _sample_paths(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
         if self.covariance.base.requires_grad and torch.is_grad_enabled():
             raise NotImplementedError(
                 "Joint samples at this many points have no gradient in the hyperparameters or "
                 "the training data. Use .sample(), or leave detach_test_caches on."
             )
-        paths = PosteriorPaths(self.covariance, num_samples)
+        paths = PosteriorPaths(self.covariance, num_samples, generator=generator)
         draws = working(self.scale).sqrt() * paths(working(self.x1))
         if self.has_noise:
-            draws = draws + working(self.noise).sqrt() * torch.randn_like(draws)
+            draws = draws + working(self.noise).sqrt() * white_like(draws, generator)
         return draws

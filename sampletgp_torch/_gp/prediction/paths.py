@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._system import RadialSum
 from ..kernels.spectrum import NUM_FREQUENCIES, PriorPaths
+from ..sampling import white_like
 from ..tensors import map_groups
 from .covariance import ConditionedCovariance, Covariance
 from .cross import TrainingSet
@@ -17,20 +18,26 @@ from .cross import TrainingSet
 class PosteriorPaths:
     """`S` functions with zero mean and a posterior's covariance; add the posterior mean to them.
 
-    They are drawn with torch's global generator and cost one solve each. Batch elements that
-    share a training set share its random numbers.
+    They are drawn with `generator`, or else torch's global one, and cost one solve each. Batch
+    elements that share a training set share its random numbers.
 
     Raises:
         NotImplementedError: If the kernel is not a sum of scaled Matérn and RBF kernels.
     """
 
     def __init__(
-        self, covariance: Covariance, num_paths: int, num_frequencies: int = NUM_FREQUENCIES
+        self,
+        covariance: Covariance,
+        num_paths: int,
+        num_frequencies: int = NUM_FREQUENCIES,
+        generator: torch.Generator | None = None,
     ) -> None:
         base = covariance.base
         self._elements = base.elements
         self._draws = {
-            element: _Draw(base.training_sets[element].detach(), num_paths, num_frequencies)
+            element: _Draw(
+                base.training_sets[element].detach(), num_paths, num_frequencies, generator
+            )
             for element in base.elements.unique().tolist()
         }
         later: list[ConditionedCovariance] = []
@@ -40,7 +47,7 @@ class PosteriorPaths:
         self._updates: list[tuple[ConditionedCovariance, Tensor]] = []
         for step in later:
             values = self._evaluate(step.points)
-            errors = step.noise.sqrt().unsqueeze(-1) * torch.randn_like(values)
+            errors = step.noise.sqrt().unsqueeze(-1) * white_like(values, generator)
             self._updates.append((step, step.whiten(values + errors)))
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -57,7 +64,13 @@ class PosteriorPaths:
 class _Draw:
     """The paths given one training set."""
 
-    def __init__(self, training: TrainingSet, num_paths: int, num_frequencies: int) -> None:
+    def __init__(
+        self,
+        training: TrainingSet,
+        num_paths: int,
+        num_frequencies: int,
+        generator: torch.Generator | None,
+    ) -> None:
         lazy, points, _, noise = training.matrix
         if not isinstance(lazy.kernel, RadialSum):
             raise NotImplementedError(
@@ -66,9 +79,9 @@ class _Draw:
                 "at most 8,192 points at a time, or use the marginal variances."
             )
         self._training = training
-        self._prior = PriorPaths(lazy.kernel, points, num_paths, num_frequencies)
+        self._prior = PriorPaths(lazy.kernel, points, num_paths, num_frequencies, generator)
         values = self._prior(points)
-        errors = noise.sqrt().unsqueeze(-1) * torch.randn_like(values)
+        errors = noise.sqrt().unsqueeze(-1) * white_like(values, generator)
         self._weights = training.matrix.solve(values + errors)
 
     def __call__(self, points: Tensor) -> Tensor:
