@@ -7,6 +7,7 @@ the posterior mean. Regret and noise are in standard deviations of the function 
 import argparse
 import itertools
 import time
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from tqdm.auto import tqdm
 
 from sampletgp_torch.bo import maximize
 
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, Any] = {
     "Ackley": test_functions.Ackley(2, negate=True, bounds=[(-5.0, 5.0)] * 2),
     "Rastrigin": test_functions.Rastrigin(2, negate=True),
     "Branin": test_functions.Branin(negate=True),
@@ -60,9 +61,10 @@ def main() -> None:
     regrets = np.empty((len(problems), options.seeds, len(options.gammas)))
     seconds = np.zeros(len(options.gammas))
     for problem, seed, column in tqdm(np.ndindex(regrets.shape), total=regrets.size):
+        name, noise = problems[problem]
         started = time.process_time()
         regrets[problem, seed, column] = _regret(
-            *problems[problem], options.gammas[column], seed, options.budget, options.batch
+            name, noise, options.gammas[column], seed, options.budget, options.batch
         )
         seconds[column] += time.process_time() - started
 
