@@ -1,7 +1,7 @@
 """All that a package on top of the GP layer, such as `bo`, may use besides the public names.
 
-- To build a model class: `SampletModelMixin`, `wrapped`, `samplet_kernels` and
-  `keys_as_parameter_names`.
+- To build a model class: `SampletModelMixin`, `SampletMultivariateNormal`, `wrapped` and
+  `samplet_kernels`.
 - To take data: `as_floating`, the one conversion of arrays and tables, and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
 - To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
@@ -18,8 +18,9 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .kernel import keys_as_parameter_names, samplet_kernels
+from .kernel import samplet_kernels
 from .kernels.form import RadialForm
+from .likelihood import SampletMultivariateNormal
 from .mixin import SampletModelMixin
 from .model import wrapped
 from .operators.samplet import as_samplet_operator
@@ -31,11 +32,11 @@ from .validation import as_floating, require_finite
 
 __all__ = [
     "SampletModelMixin",
+    "SampletMultivariateNormal",
     "as_floating",
     "chunks",
     "concatenate",
     "has_wave_prior",
-    "keys_as_parameter_names",
     "posterior_paths",
     "require_finite",
     "samplet_kernels",

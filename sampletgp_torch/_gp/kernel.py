@@ -1,6 +1,5 @@
 """The kernel wrapper that routes a GPyTorch model through the compressed factor."""
 
-import contextlib
 import copy
 from typing import Any, Self
 
@@ -253,9 +252,6 @@ class _LazySampletKernel(LazyEvaluatedKernelTensor):
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
-
-
-keys_as_parameter_names = contextlib.nullcontext
 
 
 def _is_botorch_checkpoint() -> bool:

@@ -31,9 +31,9 @@ from torch import Tensor
 from .. import Compression, SampletMarginalLogLikelihood, fit
 from .._gp.extension import (
     SampletModelMixin,
+    SampletMultivariateNormal,
     as_floating,
     concatenate,
-    keys_as_parameter_names,
     require_finite,
     samplet_kernels,
     wrapped,
@@ -110,8 +110,7 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         is_exact = type(mll) in _EXACT_LIKELIHOODS and getattr(mll, "_probes", None) is None
         dense_below = samplet_kernels(self)[0].compression.dense_below
         if not (is_default and is_exact) or self.train_targets.size(-1) < dense_below:
-            with keys_as_parameter_names(self):  # a retry looks frozen parameters up by name
-                return _fit_fallback(mll, **options)
+            return _fit_fallback(mll, **options)
         report = fit(self, progress=False)
         if not report.converged:
             warnings.warn(f"The fit {report.message}.", OptimizationWarning, stacklevel=3)
@@ -219,7 +218,7 @@ def _unstandardized(
         for values in (transform.means, transform.stdvs)
     )
     covariance = normal.lazy_covariance_matrix * scale.square().unsqueeze(-1)
-    return MultivariateNormal(offset + scale * normal.loc, covariance)
+    return SampletMultivariateNormal(offset + scale * normal.loc, covariance)
 
 
 def _joined_outputs(normal: MultivariateNormal, outputs: list[int] | None) -> MultivariateNormal:
@@ -229,6 +228,17 @@ def _joined_outputs(normal: MultivariateNormal, outputs: list[int] | None) -> Mu
         index = torch.tensor(outputs, device=mean.device)
         mean, covariance = mean[..., index, :], covariance[..., index, :, :]
     if mean.size(-2) == 1:
-        return MultivariateNormal(mean[..., 0, :], covariance[..., 0, :, :])
+        return SampletMultivariateNormal(mean[..., 0, :], covariance[..., 0, :, :])
     blocks = BlockDiagLinearOperator(covariance)
-    return MultitaskMultivariateNormal(mean.mT, blocks, interleaved=False)
+    return _IndependentOutputs(mean.mT, blocks, interleaved=False)
+
+
+class _IndependentOutputs(MultitaskMultivariateNormal):
+    """Floors each output's variances at its own scale, where GPyTorch's floor is absolute."""
+
+    @property
+    def variance(self) -> Tensor:
+        blocks = self.lazy_covariance_matrix
+        if self._interleaved or not isinstance(blocks, BlockDiagLinearOperator):
+            return super().variance  # GPyTorch derived this one from ours
+        return SampletMultivariateNormal(self.mean.mT, blocks.base_linear_op).variance.mT

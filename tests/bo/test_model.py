@@ -23,7 +23,7 @@ from bo.twins import (
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.transforms import ChainedOutcomeTransform, Log, Standardize
+from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
@@ -123,6 +123,18 @@ def test_choosing_and_combining_outputs():
     summed = ScalarizedPosteriorTransform(weights)
     assert_same_posterior(*(m.posterior(test, posterior_transform=summed) for m in (ours, stock)))
     assert_compressed(ours)
+
+
+@pytest.mark.parametrize(("outputs", "chosen"), [(1, None), (2, None), (2, [1])])
+def test_variances_scale_with_tiny_targets(outputs, chosen):
+    (x, y), test = data(150, outputs), points(3, 4)
+    unit = Normalize(2, bounds=BOUNDS)
+    variances = []
+    for scale in (1.0, 1e-6):
+        model = SampletSingleTaskGP(x, scale * y, input_transform=unit, compression=COMPRESSED)
+        variances.append(model.posterior(test, chosen).variance / scale**2)
+        assert_compressed(model)
+    torch.testing.assert_close(*variances, rtol=0.02, atol=0)
 
 
 def test_batch_of_training_sets():
