@@ -223,7 +223,7 @@ def test_other_dimensions_types_single_points_and_constant_functions(bounds, dty
         ({"batch_size": 0}, "batch_size must be"),
         ({"gamma": 1.5}, "gamma must be"),
         ({"refit_steps": 0.5}, "refit_steps must be"),
-        ({"kernel": MaternKernel(ard_num_dims=3)}, "ard_num_dims=3"),
+        ({"kernel": MaternKernel(ard_num_dims=3)}, "have 3 dimensionality.*ard_num_dims"),
         ({"f": lambda x: x}, "one value for each of the 19 points"),
     ],
 )
