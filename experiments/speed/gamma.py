@@ -33,7 +33,8 @@ _SPREAD_POINTS = 4096
 def _regret(name: str, noise: float, gamma: float, seed: int, budget: int, batch: int) -> float:
     function = _FUNCTIONS[name]
     unit = torch.quasirandom.SobolEngine(function.dim).draw(_SPREAD_POINTS, dtype=torch.float64)
-    spread = float(function(torch.lerp(*function.bounds, unit)).std())
+    lower, upper = function.bounds
+    spread = float(function(torch.lerp(lower, upper, unit)).std())
     random = np.random.default_rng(seed)
 
     def observed(x: torch.Tensor) -> torch.Tensor:
