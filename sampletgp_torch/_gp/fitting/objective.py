@@ -1,48 +1,80 @@
-"""The loss per point on all the data, and cheap estimates of it from subsamples."""
+"""What `fit` asks of a model, and the answer for any `ExactGP` with a Gaussian likelihood."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-import numpy as np
 import torch
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
-from scipy.spatial import KDTree
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..._native.types import Ints
 from ..._system import Cache
+from ..kernel import samplet_kernels
 from ..likelihood import log_density
+from ..missing import observed_mask
 from ..operators.samplet import SampletLinearOperator, as_samplet_operator
-from ..tensors import as_array, working
-from ..validation import as_targets, observed_rows
+from ..tensors import working
+from ..validation import as_targets
+from .subsample import weighted_rows
 
-_THIN_SHARE = 0.2
-_PATCH_SIZES = (64, 256)
-_LEAST_PATCHES = 12
-_DENSE_BELOW = 1536
+_DENSE_BELOW = 1536  # so that the first subsample is dense, and its loss smooth
+_ROUNDING = 1e-28  # a residual variance below this share of the targets' squares is none
 
 
 class Problem(NamedTuple):
-    """The model's `(*batch, N)` prior mean, noisy covariance and targets, on observed rows."""
+    """A regression: `(*batch, N)` prior mean, noisy covariance and targets, NaN where missing."""
 
     mean: Tensor
     covariance: SampletLinearOperator
     targets: Tensor
 
-    @classmethod
-    def of(cls, model: ExactGP) -> "Problem":
-        marginal = model.likelihood(model(*model.train_inputs), *model.train_inputs)
-        targets = as_targets("train_targets", model.train_targets, marginal.loc.shape)
-        covariance = as_samplet_operator(marginal.lazy_covariance_matrix)
-        problem = cls(working(marginal.loc), covariance, working(targets.detach()))
-        rows = observed_rows(targets)
-        return problem if rows is None else problem.subset(rows)
-
     def subset(self, rows: Tensor) -> "Problem":
         return Problem(
             self.mean[..., rows], self.covariance.principal(rows), self.targets[..., rows]
         )
+
+    def residuals(self) -> Tensor:
+        """`(*batch, N)`; zero where the target is missing."""
+        return torch.where(self.targets.isnan(), 0.0, self.targets - self.mean)
+
+    def average(self, values: Tensor) -> Tensor:
+        """`(*batch,)` means over the observed rows, of values that are zero in the others."""
+        return values.sum(dim=-1) / (~self.targets.isnan()).sum(dim=-1).clamp_min(1)
+
+    def residual_variance(self) -> Tensor:
+        """`(*batch,)` mean squares of the residuals; one where they vanish."""
+        variance = self.average(self.residuals().square())
+        level = self.average(self.targets.nan_to_num().square())
+        return torch.where(variance <= _ROUNDING * level, 1.0, variance)
+
+
+class FitObjective(Protocol):
+    """A loss to minimise. A model brings its own by a method `_fit_objective()`.
+
+    `fit` calls that once, in train mode, and keeps a deep copy of the result for standard errors.
+
+    Attributes:
+        size: Points in the largest matrix, which the cost grows with.
+        count: What the loss was divided by: times this, it is in nats.
+    """
+
+    size: int
+    count: int
+
+    def __call__(self) -> Tensor:
+        """The differentiable scalar loss at the model's current parameters, priors included."""
+
+    def subsample(self, size: int) -> "FitObjective":
+        """An estimate of the same loss from about that many points; see `weighted_rows`."""
+
+    def problem(self) -> Problem:
+        """The current prior, differentiably, with targets on its scale. Nothing is factored.
+
+        Starting values and units come from it, so a rough stand-in for the targets will do.
+        """
+
+    def precision(self) -> Tensor:
+        """`(*batch,)` typical diagonal of `A⁻¹`; asked only if a Gaussian noise is learned."""
 
 
 class _Part(NamedTuple):
@@ -66,36 +98,27 @@ class _Part(NamedTuple):
 
 
 class Objective:
-    """Minus the log marginal likelihood and log priors, per point, averaged over the batch.
+    """The Gaussian `FitObjective`: minus the log marginal likelihood and log priors, per point.
 
-    On a subsample it is estimated as `log p(T) + w log p(P | T)`. `T` is a thin sample of the
-    whole domain, which knows the long range. `P` are patches at full density, which know the
-    short range, and `w` scales them up to all the points outside `T`. So both ranges keep the
-    weight that they have in the full likelihood, and the curvature is about the same.
-
-    Attributes:
-        size: Points in the largest matrix.
+    Args:
+        size: Estimate it from about that many points.
     """
 
     def __init__(self, model: ExactGP, size: int | None = None) -> None:
         self._model = model
         self._mll = ExactMarginalLogLikelihood(model.likelihood, model)
         with torch.no_grad():
-            covariance = Problem.of(model).covariance
-        self.size = total = covariance.size(-1)
+            problem = self.problem()
+            self.count = problem.residuals().numel()
+        self.size = problem.targets.size(-1)
         self._parts: list[_Part] = []
-        if size is not None and size < total:
-            thin, both = _subsample(_spatial_order(covariance), size)
-            weight = (total - len(thin)) / (len(both) - len(thin))
-            self.size = len(both)
-            self._parts = [
-                _Part(torch.from_numpy(thin), 1 - weight, Cache()),
-                _Part(torch.from_numpy(both), weight, Cache()),
-            ]
+        if size is not None and size < self.size:
+            samples = weighted_rows(problem.covariance, problem.targets, size)
+            self._parts = [_Part(rows, weight, Cache()) for rows, weight in samples]
+            self.size = len(self._parts[-1].rows)
 
     def __call__(self) -> Tensor:
-        """The differentiable scalar loss at the model's current parameters."""
-        problem = Problem.of(self._model)
+        problem = self.problem()
         terms = [part.weight * log_density(*part.of(problem)) for part in self._parts]
         density = terms[0] + terms[1] if terms else log_density(*problem)
         density = self._mll._add_other_terms(
@@ -103,32 +126,47 @@ class Objective:
         )
         return -density.mean() / problem.targets.size(-1)
 
-    @torch.no_grad()
-    def precision(self) -> float:
-        """The mean of `(A⁻¹ y)²`; near the optimum, about that of the diagonal of `A⁻¹`."""
-        problem = Problem.of(self._model)
-        mean, covariance, targets = self._parts[-1].of(problem) if self._parts else problem
-        return float(working(covariance.solve((targets - mean).unsqueeze(-1))).square().mean())
+    def subsample(self, size: int) -> "Objective":
+        return Objective(self._model, size)
+
+    def problem(self) -> Problem:
+        model = self._model
+        marginal = model.likelihood(model(*model.train_inputs), *model.train_inputs)
+        targets = as_targets("train_targets", model.train_targets, marginal.loc.shape)
+        covariance = as_samplet_operator(marginal.lazy_covariance_matrix)
+        problem = Problem(working(marginal.loc), covariance, working(targets.detach()))
+        observed = observed_mask(targets)
+        if observed is None:
+            return problem
+        return problem.subset(observed.reshape(-1, observed.size(-1)).any(dim=0).nonzero()[:, 0])
+
+    def precision(self) -> Tensor:
+        """The mean of `(A⁻¹ r)²`, which near the maximum is that of the diagonal."""
+        with torch.no_grad():
+            problem = self._parts[-1].of(self.problem()) if self._parts else self.problem()
+        mean = problem.mean.expand_as(problem.residuals()).clone().requires_grad_()
+        density = log_density(mean, problem.covariance.detach(), problem.targets)
+        (weights,) = torch.autograd.grad(density.sum(), mean)
+        return problem.average(weights.square())
 
 
-def _spatial_order(covariance: SampletLinearOperator) -> Ints:
-    """An order in which each half, quarter and so on is compact, in units of the lengthscales."""
-    points = as_array(covariance.x1[(0,) * len(covariance.batch_shape)])
-    theta = covariance.theta.reshape(-1, covariance.theta.size(-1))[0]
-    scales = covariance.form.bind(theta, points).axis_scales
-    return KDTree((points - points[0]) * scales).indices.astype(np.int64)
+def objective_of(model: nn.Module) -> FitObjective:
+    """The loss on all the data of a model in train mode."""
+    return model._fit_objective() if _has_own_objective(model) else Objective(model)
 
 
-def _subsample(order: Ints, size: int) -> tuple[Ints, Ints]:
-    """Sorted rows of the thin sample, and of it together with the patches: about `size`."""
-    total, generator = len(order), np.random.default_rng(0)
+def check_model(model: nn.Module) -> None:
+    """Raise unless `objective_of` can serve the model."""
+    if _has_own_objective(model):
+        return
+    if not isinstance(model, ExactGP) or not samplet_kernels(model):
+        raise TypeError(
+            "fit needs a SampletGP, or an ExactGP whose kernel is wrapped in a SampletKernel, "
+            f"but got a {type(model).__name__} without one."
+        )
+    if model.train_inputs is None or model.train_targets is None:
+        raise ValueError("The model has no training data: call model.set_train_data first.")
 
-    def spread(count: int, among: int) -> Ints:
-        return ((np.arange(count) + generator.random(count)) * among / count).astype(np.int64)
 
-    thin = np.unique(order[spread(int(_THIN_SHARE * size), total)])
-    patch_size = np.clip((size - len(thin)) / _LEAST_PATCHES, *_PATCH_SIZES)
-    cells = 2 ** round(np.log2(total / patch_size))
-    chosen = spread(max(1, (size - len(thin)) * cells // total), cells)
-    in_patch = np.isin(np.arange(total) * cells // total, chosen)
-    return thin, np.union1d(thin, order[in_patch])
+def _has_own_objective(model: nn.Module) -> bool:
+    return hasattr(model, "_fit_objective")

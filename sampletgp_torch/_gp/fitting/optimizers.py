@@ -1,32 +1,77 @@
 """Two minimisers in a box: L-BFGS for cheap losses, and BFGS from a known curvature."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from linear_operator.utils.errors import NanError
 from scipy import optimize
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._native.types import Floats
 
-Evaluate = Callable[[Floats], tuple[float, Floats]]
-"""Loss and gradient. The loss is infinite where it could not be computed."""
-
 Box = tuple[Floats, Floats]
 
-_DIFFERENCE = 1e-3
-_FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 4.0
+DIFFERENCE = 1e-3  # float32 parameters resolve it to four digits
+_JUMP = 1e-4  # nats per point: the loss's promised accuracy, within which a new pattern moves it
+_FIRST_RADIUS = 1.0
+_LARGEST_RADIUS = 4.0
+_STALLED = 0.1  # share of the tolerance that a trusted step must still promise
+_FLAT = 0.01  # curvature per point; a parameter that every point informs has about 0.5
+_SLOPE = 5.0  # tolerances per step; across the largest radius, less gains a fifth of a nat
+_PROBE = 0.01  # in a flat direction, the gradient changes too little over `DIFFERENCE`
+_PRODUCTS = 30  # by the Hessian, to estimate a gain
+
+
+class Trial(NamedTuple):
+    """The loss and its gradient at a point. The loss is infinite where it could not be computed."""
+
+    point: Floats
+    loss: float
+    gradient: Floats
+
+    @classmethod
+    def checked(cls, point: Floats, loss: float, gradient: Floats) -> "Trial":
+        if not (math.isfinite(loss) and np.isfinite(gradient).all()):
+            raise NanError("The marginal likelihood, a prior or their gradient is not finite.")
+        return cls(point.copy(), loss, gradient)
+
+    @classmethod
+    def failed(cls, point: Floats) -> "Trial":
+        return cls(point, math.inf, np.zeros(len(point)))
+
+    def gain_over(self, other: "Trial") -> float:
+        """How much lower the loss is here.
+
+        Gradients give that by the trapezoid rule, and do not see the jump between two patterns.
+        They are believed unless the losses differ from them by more than a jump can explain.
+        """
+        by_loss = other.loss - self.loss
+        by_gradient = float((other.point - self.point) @ (other.gradient + self.gradient)) / 2
+        return by_gradient if abs(by_gradient - by_loss) < _JUMP else by_loss
+
+
+Evaluate = Callable[[Floats], Trial]
+
+
+class Outcome(NamedTuple):
+    """The iterations taken, and the gain that the final gradient still promises."""
+
+    iterations: int
+    left: float
 
 
 def lbfgs(evaluate: Evaluate, start: Floats, box: Box, tolerance: float, iterations: int) -> int:
     """Minimise with SciPy's L-BFGS-B; returns the iterations taken."""
-    highest = -np.inf
+    losses: list[float] = []
 
     def finite(point: Floats) -> tuple[float, Floats]:
-        nonlocal highest
-        loss, gradient = evaluate(point)
-        if not np.isfinite(loss):
-            return highest + 1.0, np.zeros(len(point))  # makes the line search step back
-        highest = max(highest, loss)
-        return loss, gradient
+        _, loss, gradient = evaluate(point)
+        if not math.isfinite(loss):  # makes the line search step back
+            return max(losses) - losses[0] + 1.0 if losses else 0.0, gradient
+        losses.append(loss)
+        return loss - losses[0], gradient  # `ftol` is relative, and units shift the loss
 
     # One iteration's gain says little about what is left, hence the wide margin.
     options = {"maxiter": iterations, "ftol": tolerance / 300, "gtol": tolerance, "maxls": 8}
@@ -36,59 +81,106 @@ def lbfgs(evaluate: Evaluate, start: Floats, box: Box, tolerance: float, iterati
     ).nit
 
 
-def curvature(evaluate: Evaluate, point: Floats, box: Box, least: float) -> Floats:
+def curvature(evaluate: Evaluate, at: Trial, box: Box, least: float) -> Floats:
     """The Hessian by differences of the gradient, with eigenvalues of at least `least`."""
-    gradient, hessian = evaluate(point)[1], np.eye(len(point))
-    for axis, step in enumerate(np.where(point + _DIFFERENCE < box[1], 1, -1) * _DIFFERENCE):
-        loss, moved = evaluate(point + step * (np.arange(len(point)) == axis))
-        if np.isfinite(loss):
-            hessian[axis] = (moved - gradient) / step
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    hessian = np.eye(len(at.point))
+    for axis, step in enumerate(np.where(at.point + DIFFERENCE < box[1], 1, -1) * DIFFERENCE):
+        moved = evaluate(at.point + step * (np.arange(len(at.point)) == axis))
+        if math.isfinite(moved.loss):
+            hessian[axis] = (moved.gradient - at.gradient) / step
+    return positive_definite(hessian, least)
+
+
+def recheck(
+    evaluate: Evaluate, at: Trial, box: Box, tolerance: float, hessian: Floats, least: float
+) -> Floats:
+    """The Hessian, measured again in the flat directions where the gradient could hide a gain.
+
+    There a subsample knows little, and BFGS is slow to unlearn a curvature that is too high.
+    """
+    is_free = np.minimum(at.point - box[0], box[1] - at.point) > _PROBE
+    values, vectors = np.linalg.eigh(hessian[np.ix_(is_free, is_free)])
+    directions = vectors.T @ np.eye(len(is_free))[is_free]
+    is_doubtful = (values < _FLAT) & (np.abs(directions @ at.gradient) > _SLOPE * tolerance)
+    directions = directions[is_doubtful]
+    errors = np.zeros(directions.shape)
+    for error, direction in zip(errors, directions, strict=True):
+        moved = evaluate(at.point + _PROBE * direction)
+        if math.isfinite(moved.loss):
+            error[:] = (moved.gradient - at.gradient) / _PROBE - hessian @ direction
+    rows = directions.T @ errors
+    return positive_definite(hessian + rows + rows.T - rows @ directions.T @ directions, least)
+
+
+def positive_definite(matrix: Floats, least: float) -> Floats:
+    """The symmetric part, with the absolute eigenvalues, and none below `least`."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
 
 
+def gain_left(evaluate: Evaluate, at: Trial, box: Box) -> float:
+    """What a Newton step would gain, by conjugate gradients, where `curvature` costs too much."""
+    is_free = (at.point - box[0] > DIFFERENCE) | (at.gradient < 0)
+    is_free &= (box[1] - at.point > DIFFERENCE) | (at.gradient > 0)
+
+    def product(vector: Floats) -> Floats:
+        length = np.linalg.norm(vector) / DIFFERENCE
+        if not length:
+            return vector
+        moved = evaluate(np.clip(at.point + vector / length, *box))
+        return is_free * (moved.gradient - at.gradient) * length
+
+    hessian = LinearOperator((len(is_free), len(is_free)), product, dtype=np.float64)
+    step = cg(hessian, is_free * at.gradient, rtol=0.01, maxiter=_PRODUCTS)[0]
+    return abs(float(step @ at.gradient)) / 2
+
+
 def bfgs(
-    evaluate: Evaluate, start: Floats, box: Box, tolerance: float, iterations: int, hessian: Floats
-) -> int:
-    """Trust-region BFGS, until a step is expected to gain less than `tolerance`.
+    evaluate: Evaluate, start: Trial, box: Box, tolerance: float, iterations: int, hessian: Floats
+) -> Outcome:
+    """Trust-region BFGS, until less than `tolerance` is left to gain or no step gains it.
 
     There is no line search: each iteration is one evaluation, and improves `hessian` in place.
-    Returns the iterations taken.
     """
-    point, radius = start, _FIRST_RADIUS
-    loss, gradient = evaluate(point)
-    for iteration in range(iterations):
-        lower, upper = np.maximum(box[0] - point, -radius), np.minimum(box[1] - point, radius)
-        step = _model_minimum(hessian, gradient, lower, upper)
-        expected = -step @ (gradient + hessian @ step / 2)
-        if expected < tolerance:
-            return iteration
-        new_loss, new_gradient = evaluate(point + step)
-        if np.isfinite(new_loss):
-            _update(hessian, step, new_gradient - gradient)
+    current = start
+    radius = _FIRST_RADIUS
+    iteration = 0
+    while True:
+        left = newton_step(hessian, current, box, _LARGEST_RADIUS)[1]
+        step, expected = newton_step(hessian, current, box, radius)
+        if left < tolerance or expected < _STALLED * tolerance or iteration >= iterations:
+            return Outcome(iteration, left)
+        iteration += 1
+        trial = evaluate(current.point + step)
+        if math.isfinite(trial.loss):
+            _update(hessian, step, trial.gradient - current.gradient)
         length = float(np.abs(step).max())
-        if new_loss >= loss:
+        gain = trial.gain_over(current)
+        if gain <= 0:
             radius = length / 3
             continue
-        if loss - new_loss > expected / 2:
+        if gain > expected / 2:
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
-        point, loss, gradient = point + step, new_loss, new_gradient
-    return iterations
+        current = trial
 
 
-def _model_minimum(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Floats:
-    """The minimum of `gᵀs + sᵀHs / 2` in a box, as a bounded least-squares problem."""
+def newton_step(hessian: Floats, at: Trial, box: Box, radius: float) -> tuple[Floats, float]:
+    """The minimum of `gᵀs + sᵀHs / 2` in the box and within the radius, and its gain."""
+    lower = np.maximum(box[0] - at.point, -radius)
+    upper = np.maximum(np.minimum(box[1] - at.point, radius), lower + 1e-12)
     values, vectors = np.linalg.eigh(hessian)
     roots = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
-    bounds = (lower, np.maximum(upper, lower + 1e-12))
-    matrix, target = (vectors * roots).T, -(gradient @ vectors) / roots
-    return optimize.lsq_linear(matrix, target, bounds, method="bvls", tol=1e-13).x
+    matrix = (vectors * roots).T
+    target = -(at.gradient @ vectors) / roots
+    step = optimize.lsq_linear(matrix, target, (lower, upper), method="bvls", tol=1e-13).x
+    return step, float(-step @ (at.gradient + hessian @ step / 2))
 
 
 def _update(hessian: Floats, step: Floats, change: Floats) -> None:
     """The BFGS update with Powell's damping, which keeps the matrix positive definite."""
     predicted = hessian @ step
-    modelled, observed = step @ predicted, step @ change
+    modelled = step @ predicted
+    observed = step @ change
     if observed < 0.2 * modelled:
         share = 0.8 * modelled / (modelled - observed)
         change = share * change + (1 - share) * predicted

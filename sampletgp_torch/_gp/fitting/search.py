@@ -1,92 +1,117 @@
 """Evaluates losses for an optimiser, keeping the best parameters, the clock and the bar."""
 
+import contextlib
 import math
 import time
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
-from torch import Tensor
 
 from ..._native.types import Floats
+from .axes import Axes
 from .coordinates import Coordinates
-from .objective import Objective
+from .objective import FitObjective
+from .optimizers import Trial
+from .parameters import raw_gradient, read_raw, write_raw
 
 FAILURES = (NotPSDError, NanError, MemoryError)
-_RECENT = 3  # evaluations
 
 
 class OutOfTime(Exception):
     """The next evaluation would overrun the time budget."""
 
 
+def trial_at(point: Floats, axes: Axes, objective: FitObjective) -> Trial:
+    """Move the model to the point, and evaluate the loss and its gradient."""
+    axes.write(point)
+    loss = objective()
+    return Trial.checked(point, loss.item(), axes.pull_back(raw_gradient(loss, axes.parameters)))
+
+
 class Search:
     """The state of one `fit`.
 
     Attributes:
-        loss: The lowest on the current objective.
+        best: The lowest trial on the current objective, if any.
         evaluations: On the current objective.
         failure: The latest error that the optimiser was steered away from, as text.
     """
 
-    def __init__(self, coordinates: Coordinates, deadline: float, bar: Any) -> None:
-        self._coordinates, self._deadline, self._bar = coordinates, deadline, bar
-        self._best = self._snapshot()
+    def __init__(
+        self, coordinates: Coordinates, objective: FitObjective, deadline: float, bar: Any
+    ) -> None:
+        self._coordinates = coordinates
+        self._deadline = deadline
+        self._bar = bar
+        self._parameters = coordinates.axes.parameters
+        self._kept = read_raw(self._parameters)
         self._seconds = 0.0  # of the latest evaluation
-        self.objective: Objective | None = None
-        self.loss, self.evaluations = math.inf, 0
+        self.objective = objective
+        self.best: Trial | None = None
+        self.evaluations = 0
         self.failure: str | None = None
-        self._failed_at = 0
 
-    @property
-    def is_blocked(self) -> bool:
-        """Whether one of the last evaluations failed, so that a better point may lie beyond."""
-        return self.failure is not None and self.evaluations - self._failed_at < _RECENT
-
-    def begin(self, objective: Objective) -> None:
+    def begin(self, objective: FitObjective) -> None:
         """Go on from the best parameters, on another objective."""
         self.restore()
-        if self.objective is not None:
-            self._seconds *= objective.size / self.objective.size
-        self.objective, self.loss, self.evaluations, self.failure = objective, math.inf, 0, None
+        self._seconds *= objective.size / self.objective.size
+        self.objective = objective
+        self.best = None
+        self.evaluations = 0
+        self.failure = None
         self._bar.set_description(f"fit on {objective.size:,} points")
 
+    def keep(self) -> None:
+        """Take the model's current parameters for the best."""
+        self._kept = read_raw(self._parameters)
+
     def restore(self) -> None:
-        with torch.no_grad():
-            for parameter, value in zip(self._coordinates.parameters, self._best, strict=True):
-                parameter.copy_(value)
+        write_raw(self._parameters, self._kept)
 
-    def __call__(self, point: Floats) -> tuple[float, Floats]:
+    def restart(self) -> Trial:
+        """Evaluate the best parameters anew, as their coordinates or the objective have changed."""
+        self.restore()
+        with self._counted():
+            axes = self._coordinates.axes
+            self.best = trial_at(axes.read(), axes, self.objective)
+            self.keep()
+        return self.best
+
+    def __call__(self, point: Floats) -> Trial:
+        """`probe`, keeping the point if it is the best."""
+        trial = self.probe(point)
+        if self.best is None or trial.gain_over(self.best) > 0:
+            self.best = trial
+            self.keep()
+        return trial
+
+    def probe(self, point: Floats) -> Trial:
         """Loss and gradient; a failure is an infinite loss, unless nothing has succeeded yet."""
-        self._coordinates.write(point)
         try:
-            return self.evaluate(with_gradient=True)
+            with self._counted():
+                return trial_at(point, self._coordinates.axes, self.objective)
         except FAILURES as error:
-            if math.isinf(self.loss):
+            if self.best is None:
                 raise
-            self.failure, self._failed_at = f"{type(error).__name__}: {error}", self.evaluations
-            return math.inf, np.zeros(len(point))
+            self.failure = f"{type(error).__name__}: {error}"
+            return Trial.failed(point)
 
-    def evaluate(self, *, with_gradient: bool) -> tuple[float, Floats]:
-        """At the model's current parameters. Without the gradient, an empty array stands for it."""
-        assert self.objective is not None
+    def loss(self) -> float:
+        """At the model's current parameters, without the gradient; infinite if it fails."""
+        with contextlib.suppress(*FAILURES), self._counted(), torch.no_grad():
+            return self.objective().nan_to_num(math.inf).item()
+        return math.inf
+
+    @contextlib.contextmanager
+    def _counted(self) -> Iterator[None]:
         started = time.perf_counter()
         if started + self._seconds > self._deadline:
             raise OutOfTime
         self.evaluations += 1
-        with torch.set_grad_enabled(with_gradient):
-            tensor = self.objective()
-        loss = tensor.item()
-        gradient = self._coordinates.gradient(tensor) if with_gradient else np.zeros(0)
-        if not (math.isfinite(loss) and np.isfinite(gradient).all()):
-            raise NanError("The marginal likelihood, a prior or their gradient is not finite.")
-        if loss < self.loss:
-            self.loss, self._best = loss, self._snapshot()
+        yield
         self._seconds = time.perf_counter() - started
-        self._bar.set_postfix_str(f"loss {self.loss:.5f}", refresh=False)
+        if self.best is not None:
+            self._bar.set_postfix_str(f"loss {self.best.loss:.5f}", refresh=False)
         self._bar.update()
-        return loss, gradient
-
-    def _snapshot(self) -> list[Tensor]:
-        return [parameter.detach().clone() for parameter in self._coordinates.parameters]

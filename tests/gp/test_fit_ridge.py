@@ -1,0 +1,103 @@
+"""`fit` reaches the maximum where lengthscale and variance grow together."""
+
+import numpy as np
+import pytest
+import torch
+from gp.helpers import assert_compressed
+from gpytorch.kernels import MaternKernel, ScaleKernel
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.optimize import minimize
+
+from sampletgp_torch import SampletGP, fit
+from sampletgp_torch._gp.fitting import driver
+from sampletgp_torch._gp.fitting.objective import Objective
+
+SIZE = 12_000
+
+
+@pytest.fixture(autouse=True)
+def small_subsample(monkeypatch):
+    """As small a share of the data as at 40,000 points, so it places the ridge as poorly."""
+    monkeypatch.setattr(driver, "_FIRST_SUBSAMPLE", 300)
+
+
+def series(lengthscale=0.1, noise=0.1):
+    """A draw of Matérn 1/2 with variance 100, by its Markov property."""
+    generator = np.random.default_rng(3)
+    x = (np.arange(SIZE) + 0.9 * generator.random(SIZE)) / SIZE
+    shocks = np.append(1, np.sqrt(-np.expm1(-2 * np.diff(x) / lengthscale)))
+    decay = np.exp(-(x - x[0]) / lengthscale)
+    latent = 10 * decay * np.cumsum(shocks * generator.standard_normal(SIZE) / decay)
+    return x, latent + np.sqrt(noise) * generator.standard_normal(SIZE)
+
+
+def exact_loss(x, y, variance, lengthscale, noise, mean):
+    """In nats, up to a constant: `y[i] - correlation * y[i - 1]` has a tridiagonal covariance."""
+    correlation = np.exp(-np.diff(x) / lengthscale)
+    steps = (y - mean) - np.append(0, correlation * (y - mean)[:-1])
+    squares = np.append(0, correlation**2)
+    bands = [variance * (1 - squares) + noise * (1 + squares), np.append(-noise * correlation, 0)]
+    lower = cholesky_banded(bands, lower=True)
+    return steps @ cho_solve_banded((lower, True), steps) / 2 + np.log(lower[0]).sum()
+
+
+def model_of(x, y):
+    kernel = ScaleKernel(MaternKernel(nu=0.5))
+    return SampletGP(torch.tensor(x)[:, None], torch.tensor(y), covar_module=kernel)
+
+
+def fit_series(model=None, **options):
+    """The report, and the nats between the fit and the exact maximum."""
+    model = model or model_of(*series())
+    report = fit(model, progress=False, **options)
+    assert_compressed(model)
+    x, y = model.train_inputs[0][:, 0].numpy(), model.train_targets.numpy()
+    kernel = model.covar_module.base_kernel
+    found = [kernel.outputscale, kernel.base_kernel.lengthscale, model.likelihood.noise]
+    found = np.array([value.item() for value in found])
+
+    def loss(step):
+        along, across, noise, mean = step
+        factors = np.exp([along + across / 100, along, noise / 100])
+        return exact_loss(x, y, *found * factors, model.mean_module.constant.item() + 10 * mean)
+
+    return report, loss(np.zeros(4)) - minimize(loss, np.zeros(4), tol=0.01).fun
+
+
+def test_the_default_is_half_a_nat_and_a_given_tolerance_is_per_point():
+    report, short = fit_series()
+    assert report.converged and short < 0.05
+    assert report.evaluations <= 20
+    loose, short = fit_series(tolerance=1e-3)
+    assert loose.converged and short < 1e-3 * SIZE
+    assert loose.evaluations < report.evaluations
+
+
+def test_jumps_of_the_loss_within_its_promise_do_not_stop_the_fit(monkeypatch):
+    """Each evaluation errs by up to half a nat, and the first the most favourably."""
+    evaluate, calls = Objective.__call__, []
+
+    def jumping(objective):
+        calls.append(objective.size == SIZE)
+        return evaluate(objective) + 4e-5 * np.sin(sum(calls) - 2.5)
+
+    monkeypatch.setattr(Objective, "__call__", jumping)
+    report, short = fit_series()
+    assert report.converged and short < 0.05
+
+
+def test_a_curvature_that_is_too_high_does_not_pass_for_convergence(monkeypatch):
+    curvature = driver.curvature
+
+    def stiff_ridge(*args):
+        values, vectors = np.linalg.eigh(curvature(*args))
+        return (vectors * np.maximum(values, 5e-3)) @ vectors.T
+
+    model = model_of(*series(lengthscale=1.0))
+    fit(model, progress=False)
+    kernel = model.covar_module.base_kernel
+    kernel.outputscale *= 20  # along the ridge, where about a nat is lost
+    kernel.base_kernel.lengthscale *= 20
+    monkeypatch.setattr(driver, "curvature", stiff_ridge)
+    report, short = fit_series(model, warm_start=True)
+    assert report.converged and short < 0.05
