@@ -80,12 +80,6 @@ def require_one_output(prior: MultivariateNormal) -> None:
         )
 
 
-def observed_rows(targets: Tensor) -> Tensor | None:
-    """The rows that no batch element of `(*batch, N)` targets misses; `None` if that is all."""
-    missing = targets.isnan().reshape(-1, targets.size(-1)).any(dim=0)
-    return (~missing).nonzero()[:, 0].cpu() if missing.any() else None
-
-
 def warn_if_collapsed(points: Tensor) -> None:
     """Warn if `(N, d)` points coincide because their dtype is too coarse at their magnitude.
 
