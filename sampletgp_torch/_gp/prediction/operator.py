@@ -25,6 +25,13 @@ _MOST_EXACT_SAMPLE_POINTS = 4096
 _MOST_EXACT_SAMPLE_WORK = 2**38  # M² N
 
 
+class _Triangular(TriangularLinearOperator):
+    """The base class detaches in `backward`, which spoils the second derivatives of samples."""
+
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Any, ...]:
+        return self._tensor._bilinear_derivative(left_vecs, right_vecs)
+
+
 class PosteriorOperator(PointwiseOperator):
     """`scale * covariance(x1, x2) + diag(noise)`, for a `(*batch, 1)` scale.
 
@@ -122,7 +129,7 @@ class PosteriorOperator(PointwiseOperator):
     def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
         matrix = self._dense()
         lower = matrix.clamp_min(0).sqrt() if self.size(-1) == 1 else psd_safe_cholesky(matrix)
-        return TriangularLinearOperator((lower.mT if upper else lower).to(self.x1), upper=upper)
+        return _Triangular((lower.mT if upper else lower).to(self.x1), upper=upper)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         return super().root_decomposition(method) if method else CholLinearOperator(self.cholesky())
