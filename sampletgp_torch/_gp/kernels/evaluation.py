@@ -75,7 +75,7 @@ class PullBack:
         left: Floats,
         right: Floats,
         num_parameters: int,
-        needs: tuple[bool, bool, bool],
+        needs: tuple[bool, ...],
     ) -> None:
         self._kernel, self._left, self._right = kernel, left, right
         self.left = np.zeros(left.shape) if needs[0] else None

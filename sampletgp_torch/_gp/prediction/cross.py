@@ -178,12 +178,12 @@ class _Explained(Operation):
                 combined += product(weights, cross.rows(a[batch, rows]))
             adjoint = cross.solve_rows(combined)
             via_right.add((batch, columns), adjoint)
-            sides = (side.reshape(-1, len(train)).T for side in (-adjoint, solved))
-            for index, part in enumerate(lazy.gradients(0.0, *sides, tuple(needs_matrix))):
+            lefts, rights = (side.reshape(-1, len(train)).T for side in (-adjoint, solved))
+            for index, part in enumerate(lazy.gradients(0.0, lefts, rights, needs[2:])):
                 in_matrix[index] += 0.0 if part is None else part
         for sums in (via_left, via_right):
-            for index, part in enumerate((sums.right, sums.theta)):
-                in_matrix[index] += 0.0 if part is None else torch.from_numpy(part)
+            for index, part in enumerate(map(as_tensor, (sums.right, sums.theta))):
+                in_matrix[index] += 0.0 if part is None else part
         in_matrix = [part if torch.is_tensor(part) else None for part in in_matrix]
         in_right = torch.zeros_like(right) if self.is_symmetric else as_tensor(via_right.left)
         return as_tensor(via_left.left), in_right, *in_matrix
