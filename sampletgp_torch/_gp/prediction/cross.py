@@ -116,9 +116,7 @@ class TrainingSet:
 
     def explained(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         """`k(left, X) A⁻¹ k(X, right)`: `(B, n, d)` and `(B, k, d)`, or `left`, to `(B, n, k)`."""
-        # The short cut for equal sides serves only the test points' gradient.
-        is_symmetric = right is None and not (self.matrix.requires_grad and torch.is_grad_enabled())
-        explained = _Explained(self.cross, is_symmetric)
+        explained = _Explained(self.cross, is_symmetric=right is None)
         return explained(left, left if right is None else right, *self.matrix[1:])
 
 
@@ -158,7 +156,9 @@ class _Explained(Operation):
         needs_left, needs_right, *needs_matrix = needs
         a = as_array(left)
         b = a if self.is_symmetric else as_array(right)
-        if self.is_symmetric:  # one tensor is both sides, so the left can take the whole gradient
+        # One tensor is both sides, so the left can take the whole gradient in the test points.
+        is_folded = self.is_symmetric and not any(needs_matrix)
+        if is_folded:
             cotangent = cotangent + cotangent.mT
             needs_right = False
         outer = as_array(cotangent)
@@ -185,7 +185,7 @@ class _Explained(Operation):
             for index, part in enumerate(map(as_tensor, (sums.right, sums.theta))):
                 in_matrix[index] += 0.0 if part is None else part
         in_matrix = [part if torch.is_tensor(part) else None for part in in_matrix]
-        in_right = torch.zeros_like(right) if self.is_symmetric else as_tensor(via_right.left)
+        in_right = torch.zeros_like(right) if is_folded else as_tensor(via_right.left)
         return as_tensor(via_left.left), in_right, *in_matrix
 
     def tiles(self, left: Tensor, right: Tensor, *matrix: Tensor) -> Iterator[Tile]:
