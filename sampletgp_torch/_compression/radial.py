@@ -9,7 +9,8 @@ import numpy as np
 from numba import types
 
 from .._native.compile import compiled, inlined, intrinsic
-from .._native.types import Floats
+from .._native.registers import add_entrywise, differences, load, new_tiles, store, zero
+from .._native.types import Floats, Ints
 
 MAX_INPUTS = 3
 _MATERN_12, _MATERN_32, _MATERN_52, _GAUSSIAN = range(4)
@@ -17,6 +18,7 @@ _FAMILIES = {0.5: _MATERN_12, 1.5: _MATERN_32, 2.5: _MATERN_52, math.inf: _GAUSS
 _STRETCH = np.sqrt([1.0, 3.0, 5.0, 1.0])  # of the distance, by family
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 _LANES = 8  # rows are padded to whole vector registers
+_RUN = 16  # tiles whose distances are held at once, in 8 kB of the first cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,20 @@ class RadialSum:
     def pull_back_diagonal(self, points: Floats, cotangent: Floats) -> Floats:
         gradient = np.zeros(self.parameters.shape)
         gradient[:, 0] = cotangent.sum()
+        return gradient.ravel()
+
+    def tiles(self, sites: Floats, rows: Ints, columns: Ints, out: Floats) -> None:
+        squares = new_tiles(_RUN).reshape(-1)
+        _evaluate_tiles(*self._terms, sites, rows, columns, squares, out.reshape(-1))
+
+    def pull_back_tiles(
+        self, sites: Floats, rows: Ints, columns: Ints, cotangent: Floats
+    ) -> Floats:
+        gradient = np.zeros(self.parameters.shape)
+        squares = new_tiles(_RUN).reshape(-1)
+        weights = cotangent.reshape(-1)
+        _pull_back_tiles(*self._terms, sites, rows, columns, squares, weights, gradient)
+        gradient[:, 1:] *= _STRETCH[self._terms[0], None]
         return gradient.ravel()
 
     @cached_property
@@ -192,3 +208,82 @@ def _accumulate_gradients(
                     left_gradient[block, row, axis] -= (
                         scale * rates[term, axis] * (sx, sy, sz)[axis]
                     )
+
+
+@inlined
+def _store_squares(
+    rates: Floats, term: int, sites: Floats, rows: Ints, columns: Ints, first: int, out: Floats
+) -> int:
+    """Fill `out` with a term's squared distances on a run of tiles; how many tiles."""
+    count = min(_RUN, len(rows) - first)
+    inputs = sites.shape[1]
+    for n in range(count):
+        left, right = rows[first + n] * inputs, columns[first + n] * inputs
+        total = zero()
+        for axis in range(inputs):
+            steps = differences(sites, left + axis, right + axis, rates[term, axis])
+            total = add_entrywise(total, steps, steps)
+        store(out, n, total)
+    return count
+
+
+@compiled
+def _evaluate_tiles(
+    families: Any,
+    amplitudes: Floats,
+    rates: Floats,
+    sites: Floats,
+    rows: Ints,
+    columns: Ints,
+    squares: Floats,
+    out: Floats,
+) -> None:
+    for first in range(0, len(rows), _RUN):
+        values = out[first * _LANES**2 :]
+        for term in range(len(families)):
+            family, amplitude = families[term], amplitudes[term]
+            for j in range(
+                _LANES**2 * _store_squares(rates, term, sites, rows, columns, first, squares)
+            ):
+                value = amplitude * _profile(family, squares[j])[0]
+                values[j] = values[j] + value if term else value
+
+
+@compiled
+def _pull_back_tiles(
+    families: Any,
+    amplitudes: Floats,
+    rates: Floats,
+    sites: Floats,
+    rows: Ints,
+    columns: Ints,
+    squares: Floats,
+    cotangent: Floats,
+    gradient: Floats,
+) -> None:
+    inputs = sites.shape[1]
+    for term in range(len(families)):
+        family = families[term]
+        sums = np.zeros((inputs, _LANES**2))  # of the slopes times each axis's squared differences
+        for first in range(0, len(rows), _RUN):
+            weights = cotangent[first * _LANES**2 :]
+            count = _store_squares(rates, term, sites, rows, columns, first, squares)
+            total = 0.0
+            for j in range(_LANES**2 * count):
+                value, slope = _profile(family, squares[j])
+                total += weights[j] * value
+                squares[j] = weights[j] * slope
+            gradient[term, 0] += total
+            for axis in range(inputs):
+                part = load(sums, axis)
+                for n in range(count):
+                    left, right = rows[first + n] * inputs, columns[first + n] * inputs
+                    steps = differences(sites, left + axis, right + axis, 1.0)
+                    part = add_entrywise(
+                        part, load(squares, n), add_entrywise(zero(), steps, steps)
+                    )
+                store(sums, axis, part)
+        for axis in range(inputs):
+            scale = amplitudes[term] * rates[term, axis]
+            for j in range(_LANES**2):
+                gradient[term, 1 + axis] -= scale * sums[axis, j]

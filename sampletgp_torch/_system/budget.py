@@ -14,6 +14,9 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
+# Noise-free data count as having this noise, relative to λ: where float64 ends for a variance.
+NOISE_FREE = 1e-8
+
 
 class Budget(Protocol):
     """What a factorisation is for.
@@ -24,12 +27,15 @@ class Budget(Protocol):
         holds_pointwise: Whether the limits must hold at every point, not only on average.
         largest_omission: Norm of any one omitted block, in units of the row limit. It keeps the
             error from gathering in the few rows that a smooth kernel couples.
+        divergence: Kullback-Leibler divergence per point allowed to an approximate factor, per
+            unit of tolerance.
     """
 
     follows_history: ClassVar[bool]
     needs_gradient: ClassVar[bool]
     holds_pointwise: ClassVar[bool]
     largest_omission: ClassVar[float]
+    divergence: ClassVar[float]
 
     def row_scale(self, eigenvalue: float, least_noise: float, size: int) -> float:
         """The row error allowed per unit of tolerance."""
@@ -49,6 +55,8 @@ class _Training:
     needs_gradient: ClassVar[bool] = True
     holds_pointwise: ClassVar[bool] = False
     largest_omission: ClassVar[float] = 10.0  # a hundred rows' worth of the squared error
+    # The likelihood errs by the divergence and is promised t / 10; its estimate scatters by 30%.
+    divergence: ClassVar[float] = 0.07
 
     def row_scale(self, eigenvalue: float, least_noise: float, size: int) -> float:
         averaged = math.sqrt(size) / 50  # first order: t / 50, a fifth of the promised 1e-4
@@ -69,12 +77,13 @@ class _Prediction:
     # At 100,000 points, training's value let means err by 0.07 sd and variances by 1.4%; this
     # one gives 0.011 sd and 0.17% (`experiments.speed.promise`).
     largest_omission: ClassVar[float] = 2.0
+    # Here the factor only preconditions; a better one costs more than the iterations that it saves.
+    divergence: ClassVar[float] = 3.0
 
     def row_scale(self, eigenvalue: float, least_noise: float, size: int) -> float:
         # At a training point the posterior is as narrow as the noise σ², and the mean errs by
-        # `e λ^(−1/2)`: so `e = 10 t √(λ σ²)` is 0.01 sd. Noise-free data count as σ² = 1e-8 λ,
-        # where float64 ends for a difference of variances.
-        noise = max(least_noise, 1e-8 * eigenvalue)
+        # `e λ^(−1/2)`: so `e = 10 t √(λ σ²)` is 0.01 sd.
+        noise = max(least_noise, NOISE_FREE * eigenvalue)
         return min(eigenvalue, 10 * math.sqrt(eigenvalue * noise))
 
     def effect(self, residual: float, weights: float, eigenvalue: float) -> float:

@@ -31,10 +31,12 @@ class Tighten(Generic[_State]):
 Verdict = Accepted[_State] | Tighten[_State]
 
 
-def control(step: Callable[[_State, bool], Verdict[_State]], state: _State) -> Accepted[_State]:
+def control(
+    step: Callable[[_State, bool], Verdict[_State]], state: _State, attempts: int = ATTEMPTS
+) -> Accepted[_State]:
     """Repeat `step(state, is_last)`. On the last try it must accept, with a warning, or raise."""
-    for attempt in range(1, ATTEMPTS + 1):
-        verdict = step(state, attempt == ATTEMPTS)
+    for attempt in range(1, attempts + 1):
+        verdict = step(state, attempt == attempts)
         if isinstance(verdict, Accepted):
             return verdict
         state = verdict.state

@@ -47,3 +47,21 @@ def is_rough(request: Request) -> bool:
     block = request.kernel.blocks(line, line)[0]
     single, double = block[0, 0] + block.diagonal()[1:] - 2 * block[0, 1:]
     return bool(double < 3 * single)  # the ratio is 2 if rough, and 4 if smooth
+
+
+def decay_order(request: Request, eigenvalue: float) -> float:
+    """The power of the scale by which the kernel's detail falls where it meets the noise.
+
+    It is 2ν for a Matérn kernel and up to 8 for RBF: the growth of the variance of a fourth
+    difference, along the diagonal of the data, when the step is doubled.
+    """
+    low, high = request.points.min(axis=0), request.points.max(axis=0)
+    steps = np.exp2(np.arange(-30.0, -1.0))
+    lines = low + (steps[:, None] * np.arange(5))[..., None] * (high - low)
+    weights = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
+    detail = request.kernel.blocks(lines, lines) @ weights @ weights
+    # Averages of some dozens of points see this far below the small eigenvalues.
+    (seen,) = np.nonzero(detail[:-1] > max(eigenvalue / 100, request.rounding))
+    if not len(seen) or detail[seen[0] + 1] <= 0:
+        return 0.0
+    return float(np.log2(detail[seen[0] + 1] / detail[seen[0]]))

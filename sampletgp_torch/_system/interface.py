@@ -7,6 +7,12 @@ from typing import Any, Literal, NamedTuple, Protocol
 from .._native.types import Floats
 from .request import Request
 
+NO_POINT_GRADIENT = (
+    "The compressed kernel matrix has no gradient in the training inputs, as a learned input "
+    "warping would need. Detach them, or learn the warping on a subset smaller than "
+    "Compression(dense_below=...) and then freeze it."
+)
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -14,15 +20,17 @@ class Diagnostics:
 
     Attributes:
         method: `"samplet"` on the compressed path, `"dense"` below `Compression.dense_below`.
-        solver: `"supernodal"`, `"cholmod"` or `"lapack"`.
+        solver: `"multilevel"`, `"supernodal"`, `"cholmod"` or `"lapack"`.
         num_points: N.
         degree: Degree of the vanishing moments; `None` on the dense path.
-        entries_per_row: Stored entries of the lower triangle, over N.
-        factor_entries_per_row: Entries of the Cholesky factor, over N.
+        entries_per_row: Stored entries of the lower triangle, over N; for `"multilevel"`, which
+            stores none, the kernel values of one product.
+        factor_entries_per_row: Entries of the factor, over N.
         assembly_flops: Floating-point operations of the matrix products in the assembly.
         factor_flops: Floating-point operations of the factorisation.
         estimated_error: Root mean square error of a row of the matrix, relative to its small
             eigenvalues, measured against exact kernel rows. Comparable to `tolerance`.
+            For `"multilevel"` it includes the factor's; a quarter of its square is the divergence.
         jitter: What was added to the diagonal; never non-zero without a warning.
         reused_pattern: Whether pattern, ordering and symbolic analysis were kept from before.
         seconds: Time per phase. Gradients and predictions add theirs when they run.
@@ -60,6 +68,10 @@ class System(Protocol):
 
     @property
     def diagnostics(self) -> Diagnostics: ...
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether a solve costs several products with `A`, and so more than `variance`."""
 
     @property
     def logdet(self) -> float: ...

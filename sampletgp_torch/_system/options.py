@@ -20,9 +20,11 @@ class Compression:
             diameter, in place of choosing them by error control.
         threshold: Drop tiles whose entries are all below this absolute size, in place of
             choosing them by error control. With `degree` and `eta`, the thesis's fixed rule.
-        solver: `"supernodal"` (embedded, and what `"auto"` takes) or `"cholmod"`.
+        solver: `"multilevel"`, the linear-time factor of the inverse; `"supernodal"` or
+            `"cholmod"`, sparse Cholesky; or `"auto"`, which chooses by estimated cost.
         dense_below: Use dense Cholesky on fewer points than this; 0 always compresses.
         max_memory: Bytes that one factorisation may take. By default, what the machine has free.
+        progress: Show a progress bar on standard error for any phase that takes a few seconds.
     """
 
     tolerance: float = DEFAULT_TOLERANCE
@@ -32,6 +34,7 @@ class Compression:
     solver: str = "auto"
     dense_below: int = 2048
     max_memory: float | None = None
+    progress: bool = False
 
     def __post_init__(self) -> None:
         self._require("tolerance", Real, "a number from 0 to 1", most=1)

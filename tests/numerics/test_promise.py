@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -27,7 +28,12 @@ def always_by_tree_sum(monkeypatch):
     monkeypatch.setattr(prediction, "_FEW_POINTS", 0)
 
 
-def make_model(points, nu=1.5, lengthscale=0.3, noise=0.01, *, targets=None, **options):
+@pytest.fixture(params=["supernodal", "multilevel"])
+def make_model(request):
+    return partial(model_with, solver=request.param)
+
+
+def model_with(points, nu=1.5, lengthscale=0.3, noise=0.01, *, targets=None, **options):
     """Unless given, the targets are a draw from the model, where the gradient is smallest."""
     x, ard = torch.from_numpy(points), {"ard_num_dims": np.size(lengthscale)}
     if np.size(lengthscale) == 1:
@@ -72,62 +78,67 @@ def probe_points(model):
 
 def assert_promise(model):
     assert_likelihood_promise(model, log_likelihood(model))
-    assert model.diagnostics.method == "samplet"
+    solver = model.covar_module.compression.solver
+    assert model.diagnostics.method == "samplet" and model.diagnostics.solver == solver
     trained, test = model.diagnostics, probe_points(model)
     with torch.no_grad():
         posterior = model.eval()(test)
         variance = posterior.lazy_covariance_matrix.diagonal()
         assert_prediction_promise(posterior.mean, variance, DenseGP(model).predict(test))
-    assert model.diagnostics.method == "samplet" and model.diagnostics.jitter == 0
+    assert model.diagnostics.solver == solver and model.diagnostics.jitter == 0
     return trained
 
 
 @pytest.mark.parametrize("noise", [1e-4, 1e-2, 1.0])
 @pytest.mark.parametrize("nu", SMOOTHNESS)
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_kernels_and_noise_levels(dimension, nu, noise):
+def test_kernels_and_noise_levels(make_model, dimension, nu, noise):
     size, lengthscale = 1000, 0.3 * dimension
     done = assert_promise(make_model(point_set("uniform", size, dimension), nu, lengthscale, noise))
-    assert done.entries_per_row < size / 2 and done.estimated_error > 0
+    assert done.estimated_error > 0
+    if done.solver == "supernodal":
+        assert done.entries_per_row < size / 2
+    elif dimension < 3:  # in three, a window of a smooth kernel may take in all 1,000 points
+        assert done.factor_entries_per_row < size / 2
 
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", POINT_SETS)
-def test_point_sets(kind, seed):
+def test_point_sets(make_model, kind, seed):
     rng = np.random.default_rng([seed, list(POINT_SETS).index(kind)])
     points = point_set(kind, int(rng.integers(500, 900)), 2 + seed, seed)
     lengthscale, noise = 10 ** rng.uniform(-1.3, 0.3), 10 ** rng.uniform(-4, 0)
     assert_promise(make_model(points, SMOOTHNESS[rng.integers(4)], lengthscale, noise))
 
 
-def test_900_copies_of_one_point():
+def test_900_copies_of_one_point(make_model):
     assert_promise(make_model(np.r_[np.full((900, 2), 0.5), point_set("uniform", 100, 2)]))
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 27, 28, 29, 65, 66, 67, 132, 133, 211, 265])
-def test_sizes_around_the_leaf_and_level_switches(size):
+def test_sizes_around_the_leaf_and_level_switches(make_model, size):
     assert_promise(make_model(point_set("uniform", size, 2)))
 
 
 @pytest.mark.parametrize("nu", [0.5, math.inf])
 @pytest.mark.parametrize("lengthscale", [1e-4, 0.01, 1e3, [0.02, 2.0]])
-def test_extreme_lengthscales(nu, lengthscale):
+def test_extreme_lengthscales(make_model, nu, lengthscale):
     assert_promise(make_model(point_set("uniform", 900, 2), nu, lengthscale))
 
 
 @pytest.mark.parametrize(("offset", "unit"), [(5e6, 1e3), (1.7e9, 86400.0), (-95.0, 1e-3)])
-def test_inputs_far_from_the_origin(offset, unit):
+def test_inputs_far_from_the_origin(make_model, offset, unit):
     assert_promise(make_model(offset + unit * point_set("uniform", 600, 2), 0.5, 0.3 * unit))
 
 
 @pytest.mark.parametrize("nu", [0.5, 2.5])
-def test_per_point_noise(nu):
+def test_per_point_noise(make_model, nu):
     noise = 10 ** np.random.default_rng(0).uniform(-4, 0, 900)
     assert_promise(make_model(point_set("uniform", 900, 2), nu, noise=noise))
 
 
 @pytest.mark.parametrize("nu", SMOOTHNESS)
-def test_data_far_noisier_than_the_model(nu):
+def test_data_far_noisier_than_the_model(make_model, nu):
     targets = np.random.default_rng(1).normal(size=900)
     assert_promise(make_model(point_set("uniform", 900, 2), nu, noise=1e-3, targets=targets))
 
@@ -136,19 +147,19 @@ def test_data_far_noisier_than_the_model(nu):
     ("kind", "nu"), [("lattice", 0.5), ("lattice", 2.5), ("uniform", math.inf)]
 )
 @pytest.mark.parametrize("noise", [1e-6, 1e-8])
-def test_noise_free_data(kind, nu, noise):
+def test_noise_free_data(make_model, kind, nu, noise):
     points = point_set(kind, 900, 2)
     assert_promise(make_model(points, nu, noise=noise, targets=np.sin(4 * points).sum(axis=1)))
 
 
-def test_noise_below_rounding_says_so():
+def test_noise_below_rounding_says_so(make_model):
     points = point_set("uniform", 600, 2)
     model = make_model(points, math.inf, noise=1e-15, targets=np.sin(4 * points).sum(axis=1))
     with pytest.raises((NumericalWarning, NotPSDError), match="noise is too small"):
         log_likelihood(model)
 
 
-def test_an_optimisers_wanderings_keep_the_promise():
+def test_an_optimisers_wanderings_keep_the_promise(make_model):
     model = make_model(point_set("uniform", 700, 2), 2.5)
     matern, rng, reused = model.covar_module.base_kernel.base_kernel, np.random.default_rng(0), []
     for _ in range(7):
@@ -172,7 +183,7 @@ def errors(model, test):
         return torch.stack([(value - exact).abs(), gradient, mean, variance])
 
 
-def test_errors_shrink_with_the_tolerance_to_rounding():
+def test_errors_shrink_with_the_tolerance_to_rounding(make_model):
     points, found = point_set("uniform", 900, 2), []
     first = make_model(points)
     test = probe_points(first)
@@ -186,13 +197,20 @@ def test_errors_shrink_with_the_tolerance_to_rounding():
 def test_cholmod_keeps_the_promise():
     pytest.importorskip("sksparse.cholmod", reason="needs SuiteSparse and the cholmod extra")
     assert (
-        assert_promise(make_model(point_set("uniform", 900, 2), solver="cholmod")).solver
+        assert_promise(model_with(point_set("uniform", 900, 2), solver="cholmod")).solver
         == "cholmod"
     )
 
 
 def test_a_fine_fixed_rule_keeps_the_promise():
-    model = make_model(point_set("uniform", 1500, 2), noise=0.1, degree=5, eta=1.0, threshold=1e-5)
+    model = model_with(
+        point_set("uniform", 1500, 2),
+        noise=0.1,
+        solver="supernodal",
+        degree=5,
+        eta=1.0,
+        threshold=1e-5,
+    )
     done = assert_promise(model)
     assert done.degree == 5 and done.entries_per_row < 400
 
@@ -200,8 +218,10 @@ def test_a_fine_fixed_rule_keeps_the_promise():
 def test_a_coarse_fixed_rule_is_announced():
     points = point_set("uniform", 900, 2)
     with pytest.raises(NumericalWarning, match=r"errs by .* lower the threshold"):
-        log_likelihood(make_model(points, noise=1.0, degree=2, eta=1.0, threshold=1e-2))
-    broken = make_model(points, noise=1e-4, degree=2, eta=1.0, threshold=1e-2)
+        log_likelihood(
+            model_with(points, noise=1.0, solver="supernodal", degree=2, eta=1.0, threshold=1e-2)
+        )
+    broken = model_with(points, noise=1e-4, solver="supernodal", degree=2, eta=1.0, threshold=1e-2)
     with warnings.catch_warnings(), pytest.warns(NumericalWarning, match="added jitter"):
         assert log_likelihood(broken).isfinite()
     assert broken.diagnostics.jitter > 0
@@ -219,7 +239,7 @@ def kalman_log_likelihood(times, y, lengthscale, variance, noise):
     return total / len(y)
 
 
-def test_300_000_points_match_a_kalman_filter():
+def test_300_000_points_match_a_kalman_filter(make_model):
     rng = np.random.default_rng(0)
     times = rng.uniform(0, 100, 300_000)
     y, order = np.sin(times) + 0.1 * rng.normal(size=len(times)), np.argsort(times)

@@ -48,6 +48,10 @@ class CrossCovariances:
     def are_few(self, count: int) -> bool:
         return count <= min(self.max_rows, _MOST_EXACT_ROWS)
 
+    def solves_variances(self, count: int) -> bool:
+        """Whether so many variances are best taken from solves, which a gradient can reuse."""
+        return self.are_few(count) and (count <= _LEAST_ROWS or not self.lazy.system.is_iterative)
+
     def rows(self, points: Floats) -> Floats:
         """`(..., N)` covariances of `(..., d)` points with the training points."""
         return self._look_up(points).covariances.reshape(*points.shape[:-1], -1)
@@ -136,7 +140,7 @@ class _Explained(Operation):
         cross = self.cross
         a = as_array(left)
         b = a if self.is_symmetric else as_array(right)
-        if self.is_symmetric and a.shape[1] == 1 and not cross.are_few(len(a)):
+        if self.is_symmetric and a.shape[1] == 1 and not cross.solves_variances(len(a)):
             explained = cross.lazy.kernel.diagonal(a[:, 0]) - cross.lazy.system.variance(a[:, 0])
             return torch.from_numpy(explained[:, None, None])
         out = np.empty((*a.shape[:2], b.shape[1]))

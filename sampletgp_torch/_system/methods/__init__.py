@@ -8,7 +8,7 @@ from importlib import import_module
 from ..interface import Method
 from ..request import Request
 
-_FOLDERS = ("dense", "sparse")
+_FOLDERS = ("dense", "sparse", "multilevel")
 
 METHODS: dict[str, Method] = {
     method.name: method

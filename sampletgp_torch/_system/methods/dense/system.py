@@ -1,7 +1,5 @@
 """The whole matrix and its Cholesky factor."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import scipy.linalg as linalg
 
@@ -13,7 +11,7 @@ from ...._compression.exact import (
 )
 from ...._compression.kernel import KernelFunction
 from ...._compression.noise import Noise
-from ...._native.threads import serial_blas, spans
+from ...._native.threads import serial_blas, spans, threaded_blas
 from ...._native.types import Floats
 from ...interface import Diagnostics, Gradient
 from ...jitter import SMALL_NOISE, factor_with_jitter, least_jitter
@@ -26,13 +24,15 @@ _THREADED_FROM = 1024  # below this size, BLAS's threads cost more in waiting th
 class DenseSystem:
     """The `System` of `(N, d)` points, by LAPACK."""
 
+    is_iterative = False
+
     def __init__(self, points: Floats, kernel: KernelFunction, noise: Noise) -> None:
         self._points = points
         self._kernel = kernel
         self._noise = noise
         self._seconds: dict[str, float] = {}
         size = len(points)
-        self._blas = nullcontext if size >= _THREADED_FROM else serial_blas
+        self._blas = threaded_blas if size >= _THREADED_FROM else serial_blas
         with timed(self._seconds, "assembly"):
             matrix = exact_matrix(kernel, points, points)
         diagonal = matrix.diagonal() + noise.variances

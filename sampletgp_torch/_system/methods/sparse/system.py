@@ -11,7 +11,7 @@ from ...._compression.noise import Noise
 from ...._factor import Factor
 from ...._native.threads import serial_blas
 from ...._native.types import Floats, Ints
-from ...interface import Diagnostics, Gradient
+from ...interface import NO_POINT_GRADIENT, Diagnostics, Gradient
 from ...timing import timed
 from .prediction import Predictor, Resolution
 
@@ -25,6 +25,7 @@ class SampletSystem:
     """
 
     diagnostics: Diagnostics
+    is_iterative = False
 
     def __init__(
         self,
@@ -79,11 +80,7 @@ class SampletSystem:
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
         if wrt_points:
-            raise NotImplementedError(
-                "The compressed kernel matrix has no gradient in the training inputs, as a "
-                "learned input warping would need. Detach them, or learn the warping on a "
-                "subset smaller than Compression(dense_below=...) and then freeze it."
-            )
+            raise NotImplementedError(NO_POINT_GRADIENT)
         pattern, coupled = self._plan.pattern, self._plan.coupled
         with timed(self._seconds, "selected inversion"):
             values = self._factor.selected_inverse() if logdet_weight else np.zeros(pattern.shape)

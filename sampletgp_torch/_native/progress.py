@@ -1,0 +1,51 @@
+"""Long runs of tasks: results handed over in order, and a bar for those who ask."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from tqdm.auto import tqdm
+
+from .threads import parallel_map
+
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+_DELAY = 2.0  # seconds before a bar appears
+
+
+def run_in_order(
+    function: Callable[[_Task], _Result],
+    tasks: Sequence[_Task],
+    consume: Callable[[_Result], object] | None = None,
+    *,
+    parallel: bool = True,
+    label: str | None = None,
+) -> None:
+    """`parallel_map` that passes each result to `consume`, one at a time and in the tasks' order.
+
+    So sums do not depend on the threads, and few results exist at once. With a `label`, a run that
+    takes a while shows a progress bar on standard error.
+    """
+    lock = threading.Lock()
+    waiting: dict[int, _Result] = {}
+    done = 0
+    bar = label and tqdm(desc=label, total=len(tasks), delay=_DELAY, leave=False)
+
+    def run(index: int) -> None:
+        nonlocal done
+        result = function(tasks[index])
+        with lock:
+            waiting[index] = result
+            while done in waiting:
+                result = waiting.pop(done)
+                if consume is not None:
+                    consume(result)
+                done += 1
+            if isinstance(bar, tqdm):
+                bar.update()
+
+    try:
+        parallel_map(run, range(len(tasks)), parallel=parallel)
+    finally:
+        if isinstance(bar, tqdm):
+            bar.close()

@@ -1,0 +1,219 @@
+"""The factor `R⁻¹` of the inverse of `B ≈ R Rᵀ`: one dense Cholesky for each group's window.
+
+With `M = CᵀC` the covariance of a window, its group's samplets last, the last columns `U` of `C⁻¹`
+whiten those samplets given the rest. The `Uᵀ` of all groups are the rows of `R⁻¹`. The logarithms
+of `C`'s last diagonal entries sum to `logdet R`, and the derivative of twice that in `M` is `U Uᵀ`.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._native.compile import compiled
+from ...._native.memory import require_memory
+from ...._native.registers import (
+    WIDTH,
+    add,
+    add_flipped,
+    load,
+    new_tiles,
+    store,
+    transpose,
+    zero,
+)
+from ...._native.types import Floats, Ints
+from .basis import Basis
+from .blocks import SHARED, SharedBlocks, deposit_blocks, encode, evaluate_blocks, pull_back_blocks
+from .cholesky import factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
+from .stream import Stream, runs_of, tile_counts
+from .survey import Survey
+from .windows import Windows, packed_pairs
+
+_PAIR_BYTES = 56.0  # of each tile of a window, while its code is found
+_TILES_PER_KERNEL_TILE = 4  # products of tiles that take as long as evaluating one
+
+
+class Offsets(NamedTuple):
+    """`(windows + 1,)` first tiles: of the packed matrices, of `Uᵀ`, and of the whitened vector."""
+
+    packed: Ints
+    rows: Ints
+    white: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class FactorPlan:
+    """All of a factor that does not depend on the kernel's values.
+
+    Attributes:
+        codes: `(n, 2)` of the blocks of all packed matrices.
+        num_tiles: Kernel tiles that one factorisation evaluates.
+    """
+
+    windows: Windows
+    offsets: Offsets
+    codes: np.ndarray
+    shared: SharedBlocks
+    tasks: list[slice]
+    num_tiles: int
+
+    @classmethod
+    def build(
+        cls, windows: Windows, survey: Survey, limit: float, max_memory: float | None
+    ) -> "FactorPlan":
+        sizes = windows.sizes
+        own = sizes - windows.given
+        counts = sizes * (sizes + 1) // 2, sizes * own, own
+        offsets = Offsets(*(np.append(0, np.cumsum(count)) for count in counts))
+        needed = 512.0 * offsets.rows[-1] + _PAIR_BYTES * offsets.packed[-1]
+        require_memory(needed, max_memory, "The multilevel factor")
+        none = np.zeros(len(sizes) + 1, np.int64)
+        codes, shared = encode(survey, packed_pairs(windows, none, none), limit, max_memory)
+        needed = 512.0 * (offsets.rows[-1] + len(shared.keys)) + codes.nbytes
+        require_memory(needed, max_memory, "The multilevel factor")
+        tiles = np.add.reduceat(tile_counts(survey.size, codes), offsets.packed[:-1])
+        tasks = runs_of(tiles + sizes**3 / (6 * _TILES_PER_KERNEL_TILE))
+        num_tiles = int(tiles.sum() + tile_counts(survey.size, shared.codes).sum())
+        return cls(windows, offsets, codes, shared, tasks, num_tiles)
+
+    @property
+    def flops(self) -> float:
+        sizes = float(WIDTH) * self.windows.sizes
+        return float((sizes**2 * (sizes / 3 + sizes - WIDTH * self.windows.given)).sum())
+
+    def codes_of(self, task: slice) -> np.ndarray:
+        return self.codes[self.offsets.packed[task.start] : self.offsets.packed[task.stop]]
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The factor's values.
+
+    Attributes:
+        rows: Tiles of each window's `Uᵀ`, row by row, on the Φ of its clusters.
+        logdet: Of `R Rᵀ`.
+    """
+
+    basis: Basis
+    plan: FactorPlan
+    rows: Floats
+    logdet: float
+
+    @classmethod
+    def compute(cls, basis: Basis, plan: FactorPlan, stream: Stream, noise: Floats) -> "Factor":
+        """For `(N,)` noise. Raises `LinAlgError` if a window is not positive definite."""
+        shared = plan.shared.evaluate(stream, basis.weights, basis.rotations)
+        diagonal = basis.noise_blocks(noise)
+        rows = new_tiles(plan.offsets.rows[-1])
+        logdets: list[float] = []
+
+        def factor(task: slice) -> float:
+            codes = plan.codes_of(task)
+            matrices = stream.scratch.tiles("matrices", len(codes))
+            evaluate_blocks(stream, basis.weights, codes, shared, matrices)
+            operands = plan.windows, plan.offsets, basis.rotations, diagonal, matrices, rows
+            logdet = _factor_windows(*operands, task.start, task.stop)
+            if np.isnan(logdet):
+                raise np.linalg.LinAlgError("A window is not positive definite.")
+            return logdet
+
+        stream.run("Factor", factor, plan.tasks, logdets.append)
+        return cls(basis, plan, rows, sum(logdets))
+
+    def pull_back(self, stream: Stream) -> tuple[Floats | float, Floats]:
+        """Gradients of `logdet` in the `(P,)` hyperparameters and in the `(N,)` noise."""
+        basis, plan = self.basis, self.plan
+        shared = new_tiles(len(plan.shared.keys))
+        diagonal = new_tiles(len(basis.clusters.tree.child))
+        gradients: list[Floats | float] = []
+
+        def pull(task: slice) -> tuple[Floats | float, slice, np.ndarray, Floats, Floats]:
+            codes = plan.codes_of(task)
+            matrices = stream.scratch.tiles("matrices", len(codes))
+            own = _square_windows(
+                plan.windows, plan.offsets, self.rows, matrices, task.start, task.stop
+            )
+            close = np.flatnonzero(codes[:, 0] == SHARED)
+            gradient = pull_back_blocks(stream, basis.weights, codes, matrices)
+            return gradient, task, codes[close, 1].astype(np.int64), matrices[close], own
+
+        def commit(result: tuple[Floats | float, slice, np.ndarray, Floats, Floats]) -> None:
+            gradient, task, references, tiles, own = result
+            gradients.append(gradient)
+            deposit_blocks(references, tiles, shared)
+            events = slice(plan.windows.edges[task.start], plan.windows.edges[task.stop])
+            deposit_blocks(2 * plan.windows.clusters[events], own, diagonal)
+
+        stream.run("Gradient of the factor", pull, plan.tasks, commit)
+        gradients.append(plan.shared.pull_back(stream, basis.weights, basis.rotations, shared))
+        return sum(gradients), basis.pull_back_noise(diagonal)
+
+
+@compiled
+def factor_window(
+    windows: Windows, w: int, rotations: Floats, diagonal: Floats, tiles: Floats, offset: int
+) -> bool:
+    """Add the noise to a window's packed kernel blocks, rotate them, and factor."""
+    first = windows.edges[w]
+    size = windows.edges[w + 1] - first
+    for i in range(size):
+        own = offset + place(i, i)
+        store(tiles, own, add(load(tiles, own), load(diagonal, windows.clusters[first + i])))
+    for j in range(size - 1, windows.given[w] - 1, -1):
+        mate = windows.mates[first + j]
+        if mate >= 0:
+            rotate_packed(tiles, offset, size, mate, j, rotations, windows.turns[first + j])
+    return factor_packed(tiles, offset, size)
+
+
+@compiled
+def _factor_windows(
+    windows: Windows,
+    offsets: Offsets,
+    rotations: Floats,
+    diagonal: Floats,
+    matrices: Floats,
+    rows: Floats,
+    start: int,
+    stop: int,
+) -> float:
+    """Fill these windows' `rows`; their share of the log-determinant, or NaN."""
+    logdet = 0.0
+    for w in range(start, stop):
+        offset = offsets.packed[w] - offsets.packed[start]
+        if not factor_window(windows, w, rotations, diagonal, matrices, offset):
+            return np.nan
+        first, given = windows.edges[w], windows.given[w]
+        size = windows.edges[w + 1] - first
+        columns = rows[offsets.rows[w] : offsets.rows[w + 1]]
+        invert_last_columns(matrices, offset, size, given, columns)
+        for j in range(given, size):
+            for i in range(WIDTH):
+                logdet -= 2 * np.log(matrices[offset + place(j, j), i, i])
+            mate, turn = windows.mates[first + j], windows.turns[first + j]
+            for column in range(0, len(columns) if mate >= 0 else 0, size):
+                rotate_pair(columns, column + mate, column + j, rotations, turn, True)
+        for tile in range(len(columns)):
+            store(columns, tile, transpose(load(columns, tile)))
+    return logdet
+
+
+@compiled
+def _square_windows(
+    windows: Windows, offsets: Offsets, rows: Floats, matrices: Floats, start: int, stop: int
+) -> Floats:
+    """Pack `U Uᵀ`, doubled off the diagonal; a copy of its diagonal tiles, one for each event."""
+    diagonal = np.empty((windows.edges[stop] - windows.edges[start], WIDTH, WIDTH))
+    for w in range(start, stop):
+        offset = offsets.packed[w] - offsets.packed[start]
+        size = windows.edges[w + 1] - windows.edges[w]
+        for j in range(size):
+            for i in range(j + 1):
+                total = zero()
+                for row in range(offsets.rows[w], offsets.rows[w + 1], size):
+                    total = add_flipped(total, rows, row + i, load(rows, row + j))
+                if i == j:
+                    store(diagonal, windows.edges[w] - windows.edges[start] + i, total)
+                store(matrices, offset + place(i, j), total if i == j else add(total, total))
+    return diagonal

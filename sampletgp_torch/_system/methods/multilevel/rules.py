@@ -1,0 +1,292 @@
+"""Nested interpolation rules: a few of a cluster's points that stand in for all of them.
+
+A cluster's *sites* are those of its children's largest rules, reordered so that every leading run
+of them interpolates polynomials well. Each run of a listed length is a *rule*. The *charges* of a
+rule are weights on its sites that act on smooth functions as given weights on all points do.
+Sites, charges and links are all counted in tiles of eight.
+"""
+
+import itertools
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._native.compile import compiled, inlined
+from ...._native.memory import require_memory
+from ...._native.registers import WIDTH, add, add_flipped, add_product, load, new_tiles, store
+from ...._native.threads import parallel_map, shares, spans
+from ...._native.types import Floats, Ints
+from .tree import Tree
+
+_SIZES = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16])  # of rules; each 1.5 times the last, or so
+_LARGEST = {1: 2, 2: 6, 3: 12, 4: 12}  # by inputs: polynomials of degree 15, 8, 6 and 4
+_DEGREE_WEIGHT = 0.3  # a power of the radius counts this much less than the one before
+_DEPENDENT = 1e-14  # of the constant; a smaller residual is rounding
+
+
+class Monomials(NamedTuple):
+    """By degree: monomial `f` is monomial `factor[f]` times the coordinate `axis[f]`."""
+
+    factor: Ints
+    axis: Ints
+
+    @classmethod
+    def at_least(cls, count: int, dimension: int) -> "Monomials":
+        """Those of all degrees up to the first that makes `count`."""
+        top = next(k for k in itertools.count() if math.comb(k + dimension, k) >= count)
+        choices = partial(itertools.combinations_with_replacement, range(dimension))
+        products = [axes for degree in range(top + 1) for axes in choices(degree)]
+        factors = [products.index(axes[:-1]) for axes in products]
+        return cls(np.array(factors), np.array([axes[-1] if axes else 0 for axes in products]))
+
+
+class Rules(NamedTuple):
+    """A cluster's rules ascend in size from the empty one to that of all its sites.
+
+    Attributes:
+        first: `(clusters + 1,)` each cluster's first rule.
+        top: `(clusters,)` its largest rule in use; a later one only gathers the children's.
+        size, site, charge, link: `(rules,)` length, and first tile in the arrays of those names.
+        rows: `(8 site tiles,)` the point at each site.
+        source: `(8 site tiles,)` its place among the sites of the two children's top rules.
+        links: `(tiles, 8, 8)`; for each rule, the matrix that interpolates from its sites to those
+            that the next rule adds.
+    """
+
+    first: Ints
+    top: Ints
+    size: Ints
+    site: Ints
+    charge: Ints
+    link: Ints
+    rows: Ints
+    source: Ints
+    links: Floats
+
+    @property
+    def num_charges(self) -> int:
+        return int(self.charge[-1] + self.size[-1])
+
+
+def build_rules(tree: Tree, coordinates: Floats, max_memory: float | None) -> Rules:
+    largest = _LARGEST[coordinates.shape[1]]
+    width = np.ones(len(tree.child), np.int64)
+    for level in reversed(tree.level_slices()):
+        child = tree.child[level]
+        both = np.minimum(width[child], largest) + np.minimum(width[child + 1], largest)
+        width[level] = np.where(child < 0, 1, both)
+    counts = np.searchsorted(_SIZES, np.minimum(width, largest + 1)) + 1
+    first = np.append(0, np.cumsum(counts))
+    cluster = np.repeat(np.arange(len(width)), counts)
+    size = np.append(_SIZES, 0)[np.arange(first[-1]) - first[cluster]]
+    size[first[1:] - 1] = width
+    link_tiles = size * np.maximum(np.append(size[1:], 0) - size, 0)
+    needed = 512.0 * (link_tiles.sum() + 3 * size.sum())  # with the weights and a product's charges
+    require_memory(needed, max_memory, "The multilevel basis")
+    rules = Rules(
+        first,
+        first[1:] - 1 - (width > largest),
+        size,
+        (np.cumsum(width) - width)[cluster],
+        np.cumsum(size) - size,
+        np.cumsum(link_tiles) - link_tiles,
+        np.zeros(WIDTH * width.sum(), np.int64),
+        np.zeros(WIDTH * width.sum(), np.int64),
+        new_tiles(link_tiles.sum()),
+    )
+    # Half as many again, since some polynomials vanish on thin or curved point sets.
+    monomials = Monomials.at_least(3 * WIDTH * largest // 2, coordinates.shape[1])
+    choose = partial(_choose_sites, tree, rules, coordinates, monomials)
+    for level in reversed(tree.level_slices()):
+        parallel_map(lambda part: choose(part.start, part.stop), parts(level, 128))
+    return rules
+
+
+def parts(level: slice, size: int) -> list[slice]:
+    return spans(level.stop - level.start, size, level.start)
+
+
+def raise_charges(tree: Tree, rules: Rules, values: Floats, charges: Floats) -> None:
+    """From `(leaves, 8, 8)` weights on the points, eight columns of them, to all `charges`."""
+    for level in reversed(tree.level_slices()):
+        run = shares(level.stop - level.start, level.start, least=256)
+        parallel_map(lambda part: _raise(tree, rules, values, charges, part.start, part.stop), run)
+
+
+def lower_charges(tree: Tree, rules: Rules, charges: Floats, values: Floats) -> None:
+    """The transpose of `raise_charges`. It overwrites both arrays."""
+    for level in tree.level_slices():
+        run = shares(level.stop - level.start, level.start, least=256)
+        parallel_map(lambda part: _lower(tree, rules, charges, values, part.start, part.stop), run)
+
+
+@compiled
+def monomials_at(
+    tree: Tree, v: int, coordinates: Floats, rows: Ints, monomials: Monomials, count: int
+) -> Floats:
+    """`(count, n)` weighted monomials about cluster `v`, at `(n,)` rows of the coordinates."""
+    scale = _DEGREE_WEIGHT / tree.radius[v] if tree.radius[v] > 0 else 0.0
+    local = np.empty((coordinates.shape[1], len(rows)))
+    for axis in range(len(local)):
+        centre = (tree.low[v, axis] + tree.high[v, axis]) / 2
+        for i in range(len(rows)):
+            local[axis, i] = (coordinates[rows[i], axis] - centre) * scale
+    out = np.ones((count, len(rows)))
+    for f in range(1, count):
+        factor, axis = monomials.factor[f], monomials.axis[f]
+        for i in range(len(rows)):
+            out[f, i] = out[factor, i] * local[axis, i]
+    return out
+
+
+@compiled
+def _choose_sites(
+    tree: Tree, rules: Rules, coordinates: Floats, monomials: Monomials, start: int, stop: int
+) -> None:
+    for v in range(start, stop):
+        full = rules.first[v + 1] - 1
+        base = WIDTH * rules.site[full]
+        count = WIDTH * rules.size[full]
+        if tree.child[v] < 0:
+            for i in range(WIDTH):
+                rules.rows[base + i] = tree.order[tree.start[v] + i]
+            continue
+        candidates = np.empty(count, np.int64)
+        found = 0
+        for c in range(tree.child[v], tree.child[v] + 2):
+            for i in range(WIDTH * rules.size[rules.top[c]]):
+                candidates[found] = rules.rows[WIDTH * rules.site[rules.top[c]] + i]
+                found += 1
+        steps = WIDTH * rules.size[full - 1]
+        features = min(len(monomials.axis), 2 * steps + 4)
+        table = monomials_at(tree, v, coordinates, candidates, monomials, features)
+        source = _eliminate(table, steps)
+        for i in range(count):
+            rules.source[base + i] = source[i]
+            rules.rows[base + i] = candidates[source[i]]
+        _write_links(rules, v, table)
+
+
+@compiled
+def _eliminate(table: Floats, steps: int) -> Ints:
+    """Gaussian elimination on `(polynomials, sites)` with full pivoting; the order of the sites.
+
+    Row `k` ends as the Newton function of site `k`: one there, and zero at earlier sites.
+    """
+    height, count = table.shape
+    source = np.arange(count)
+    norms = np.zeros(height)
+    norms[0] = 1.0  # the constant comes first
+    for k in range(steps):
+        best = k
+        for f in range(k, height):
+            best = f if norms[f] > norms[best] else best
+        if norms[best] <= _DEPENDENT**2:
+            for f in range(k, steps):
+                for i in range(count):
+                    table[f, i] = 0.0
+            break
+        pivot = k
+        for i in range(count):
+            table[k, i], table[best, i] = table[best, i], table[k, i]
+            pivot = i if i > k and abs(table[k, i]) > abs(table[k, pivot]) else pivot
+        source[k], source[pivot] = source[pivot], source[k]
+        for f in range(height):
+            table[f, k], table[f, pivot] = table[f, pivot], table[f, k]
+        newton = table[k, k + 1 :]
+        for i in range(len(newton)):
+            newton[i] /= table[k, k]
+        for f in range(k + 1, height):
+            norms[f] = _subtract_row(table[f, k + 1 :], table[f, k], newton)
+    return source
+
+
+@inlined
+def _subtract_row(row: Floats, factor: float, other: Floats) -> float:
+    """`row −= factor other`; the result's squared norm."""
+    squared = 0.0
+    for i in range(len(row)):
+        row[i] -= factor * other[i]
+        squared += row[i] ** 2
+    return squared
+
+
+@compiled
+def _write_links(rules: Rules, v: int, table: Floats) -> None:
+    """Turn the Newton functions into Lagrange's, one rule after the other."""
+    for rule in range(rules.first[v] + 1, rules.first[v + 1] - 1):
+        size = rules.size[rule]
+        for k in range(WIDTH * rules.size[rule - 1], WIDTH * size):
+            for j in range(k):
+                _subtract_row(table[j, k + 1 :], table[j, k], table[k, k + 1 :])
+        for added in range(WIDTH * (rules.size[rule + 1] - size)):
+            for j in range(WIDTH * size):
+                tile = rules.link[rule] + added // WIDTH * size + j // WIDTH
+                rules.links[tile, added % WIDTH, j % WIDTH] = table[j, WIDTH * size + added]
+
+
+@compiled
+def gather_charges(
+    rules: Rules, v: int, source: Floats, left: int, split: int, right: int, charges: Floats
+) -> None:
+    """Charges of `v`'s rules from its children's: `split` tiles at `left`, the rest at `right`."""
+    full = rules.first[v + 1] - 1
+    for i in range(WIDTH * rules.size[full]):
+        place = rules.source[WIDTH * rules.site[full] + i]
+        tile = place // WIDTH + (left if place < WIDTH * split else right - split)
+        for j in range(WIDTH):
+            charges[rules.charge[full] + i // WIDTH, i % WIDTH, j] = source[tile, place % WIDTH, j]
+    for rule in range(full - 1, rules.first[v], -1):
+        size, larger = rules.size[rule], rules.charge[rule + 1]
+        for j in range(size):
+            total = load(charges, larger + j)
+            for added in range(rules.size[rule + 1] - size):
+                link = rules.link[rule] + added * size + j
+                total = add_flipped(total, rules.links, link, load(charges, larger + size + added))
+            store(charges, rules.charge[rule] + j, total)
+
+
+@compiled
+def _raise(
+    tree: Tree, rules: Rules, values: Floats, charges: Floats, start: int, stop: int
+) -> None:
+    for v in range(start, stop):
+        if tree.child[v] < 0:
+            store(charges, rules.charge[rules.top[v]], load(values, tree.start[v] // WIDTH))
+        else:
+            left, right = rules.top[tree.child[v]], rules.top[tree.child[v] + 1]
+            split = rules.size[left]
+            gather_charges(
+                rules, v, charges, rules.charge[left], split, rules.charge[right], charges
+            )
+
+
+@compiled
+def _lower(
+    tree: Tree, rules: Rules, charges: Floats, values: Floats, start: int, stop: int
+) -> None:
+    for v in range(start, stop):
+        full = rules.first[v + 1] - 1
+        if tree.child[v] < 0:
+            store(values, tree.start[v] // WIDTH, load(charges, rules.charge[full]))
+            continue
+        for rule in range(rules.first[v] + 1, full):
+            size, own, larger = rules.size[rule], rules.charge[rule], rules.charge[rule + 1]
+            for j in range(size):
+                store(charges, larger + j, add(load(charges, larger + j), load(charges, own + j)))
+            for added in range(rules.size[rule + 1] - size):
+                total = load(charges, larger + size + added)
+                for j in range(size):
+                    link = rules.link[rule] + added * size + j
+                    total = add_product(total, rules.links, link, load(charges, own + j))
+                store(charges, larger + size + added, total)
+        left, right = rules.top[tree.child[v]], rules.top[tree.child[v] + 1]
+        split = rules.size[left]
+        for i in range(WIDTH * rules.size[full]):
+            place = rules.source[WIDTH * rules.site[full] + i]
+            first = rules.charge[left] if place < WIDTH * split else rules.charge[right] - split
+            for j in range(WIDTH):
+                value = charges[rules.charge[full] + i // WIDTH, i % WIDTH, j]
+                charges[first + place // WIDTH, place % WIDTH, j] += value

@@ -1,0 +1,187 @@
+"""Variances at many test points, each given a window around its compact group.
+
+That is an upper bound, and no two approximations cancel in it. A window widens until its second
+half has made little difference.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from linear_operator.utils.errors import NotPSDError
+from scipy.spatial import KDTree
+
+from ...._native.compile import compiled
+from ...._native.memory import require_memory
+from ...._native.registers import WIDTH
+from ...._native.threads import thread_count
+from ...._native.types import Floats, Ints
+from ...jitter import SMALL_NOISE
+from .basis import Basis, Clusters, coordinates_of
+from .blocks import encode, evaluate_blocks
+from .cholesky import rotate_pair, whiten_column
+from .factor import factor_window
+from .leaves import with_leaves
+from .stream import Stream, runs_of, tile_counts
+from .survey import Blocks
+from .tree import build_tree
+from .windows import Foci, Windows, choose_windows, packed_pairs, reach_at
+
+# By inputs: enough for most points among uniform or gridded data.
+_FIRST_WIDTH = {1: 16, 2: 32, 3: 56, 4: 96}
+_WIDENING = 1.6  # four times the work, so that the earlier tries add a third
+_CORE = 64  # training points whose neighbours among the test points share a window
+_MOST_LEAVES = 64  # of test points in one group
+_GAP_SHARE = 0.8  # kriging weights gather at the edge of a gap; measured on the Heaton data
+_PAIRS = 2**20  # planned at once
+_ROUNDING = 1e-13  # of the prior variance
+
+
+class _Leaves(NamedTuple):
+    """Test points in leaves of eight, padded with copies.
+
+    Attributes:
+        rows: `(leaves, 8)` test points.
+        group: `(leaves,)` ascending.
+        reach, gap: `(leaves,)` as in `Foci`.
+    """
+
+    rows: Ints
+    group: Ints
+    reach: Floats
+    gap: Floats
+
+
+class Variances:
+    """The posterior variances at `(M, d)` points given `(N,)` noise, refined on demand."""
+
+    def __init__(
+        self, basis: Basis, blocks: Blocks, stream: Stream, noise: Floats, test: Floats
+    ) -> None:
+        self._basis = basis
+        self._limit = blocks.limit
+        self._size = len(test)
+        self._leaves = _leaves_of(basis.clusters, blocks.quiet, test)
+        points = test[self._leaves.rows.ravel()]
+        self._survey, self._stream = with_leaves(basis, blocks.survey, stream, points)
+        self._noise = basis.noise_blocks(noise)
+        self._prior = stream.kernel.diagonal(points).reshape(-1, WIDTH)
+        # What each point's window explains, and how much of that its second half does.
+        self._explained = np.stack(
+            [np.zeros(self._prior.shape), np.full(self._prior.shape, np.inf)]
+        )
+        self._widths = np.full(len(self._prior), _FIRST_WIDTH[basis.clusters.dimension])
+
+    def refined(self, allowed: float) -> tuple[Floats, Floats]:
+        """`(M,)` variances, and the share, at most `allowed`, that the second half removed."""
+        while True:
+            variances = self._prior - self._explained[0]
+            late = self._explained[1] / np.maximum(variances, _ROUNDING * self._prior + 1e-300)
+            todo = np.flatnonzero((late > allowed).any(axis=1))
+            if not len(todo):
+                break
+            width = int(self._widths[todo].min())
+            todo = todo[self._widths[todo] == width]
+            edges = np.append(
+                np.flatnonzero(np.diff(self._leaves.group[todo], prepend=-1)), len(todo)
+            )
+            for batch in runs_of(width * (width / 2 + np.diff(edges)), _PAIRS):
+                own = edges[batch.start : batch.stop + 1]
+                self._explain(todo[own[0] : own[-1]], own - own[0], width)
+            self._widths[todo] = int(_WIDENING * width)
+        out = np.empty((2, self._size))
+        out[:, self._leaves.rows] = variances, late
+        return out[0], out[1]
+
+    def _explain(self, leaves: Ints, edges: Ints, width: int) -> None:
+        """Update these leaves from windows of that width, one for each range between `edges`."""
+        basis, survey, stream = self._basis, self._survey, self._stream
+        tree = basis.clusters.tree
+        added = len(tree.child) + leaves
+        boxes = survey.low[added], survey.high[added]
+        foci = Foci(edges, *boxes, self._leaves.reach[leaves], self._leaves.gap[leaves])
+        counts = np.diff(edges)
+        windows = choose_windows(tree, foci, np.full(len(counts), width), None)
+        sizes = windows.sizes
+        offsets = np.append(0, np.cumsum(sizes * (sizes + 1) // 2 + sizes * counts))
+        needed = 512.0 * thread_count() * np.diff(offsets).max()
+        require_memory(needed, stream.max_memory, "The window of a posterior variance")
+        pairs = packed_pairs(windows, edges, added)
+        codes, plan = encode(survey, pairs, self._limit, stream.max_memory)
+        shared = plan.evaluate(stream, basis.weights, basis.rotations)
+
+        def explain(task: slice) -> None:
+            own = codes[offsets[task.start] : offsets[task.stop]]
+            tiles = stream.scratch.tiles("matrices", len(own))
+            evaluate_blocks(stream, basis.weights, own, shared, tiles)
+            operands = windows, edges, leaves, width, basis.rotations, self._noise, tiles
+            if not _explain_windows(*operands, self._explained, task.start, task.stop):
+                raise NotPSDError(f"A variance's window is not positive definite. {SMALL_NOISE}")
+
+        work = np.add.reduceat(tile_counts(survey.size, codes), offsets[:-1])
+        stream.run("Variances", explain, runs_of(work + sizes**2 * (sizes + 3 * counts) / 24))
+
+
+def _leaves_of(clusters: Clusters, quiet: Floats, test: Floats) -> _Leaves:
+    """Points share a group if the same cluster, of about their window's core, is nearest."""
+    tree = clusters.tree
+    coordinates = coordinates_of(test, clusters.axis_scales)
+    train = coordinates_of(clusters.points, clusters.axis_scales)
+    gaps, nearest = KDTree(train, balanced_tree=False).query(coordinates)
+    above = tree.parents
+    home = above[tree.leaves[clusters.places[nearest] // WIDTH]]
+    reach = reach_at(tree, quiet, home)
+    core = np.maximum(gaps, quiet[home])
+    for _ in tree.level_slices():
+        up = above[home]
+        home = np.where((tree.count[up] <= _CORE) | (tree.spread[up] <= core), up, home)
+
+    order = build_tree(coordinates).order[: len(test)]
+    order = order[np.argsort(home[order], kind="stable")]
+    _, starts, counts = np.unique(home[order], return_index=True, return_counts=True)
+    leaves = -(-counts // WIDTH)
+    inside = np.arange(leaves.sum()) - np.repeat(np.cumsum(leaves) - leaves, leaves)
+    places = (np.repeat(starts, leaves) + WIDTH * inside)[:, None] + np.arange(WIDTH)
+    rows = order[np.minimum(places, np.repeat(starts + counts - 1, leaves)[:, None])]
+    group = np.cumsum(inside % _MOST_LEAVES == 0)
+    return _Leaves(rows, group, reach[rows].min(axis=1), _GAP_SHARE * gaps[rows].min(axis=1))
+
+
+@compiled
+def _explain_windows(
+    windows: Windows,
+    edges: Ints,
+    leaves: Ints,
+    width: int,
+    rotations: Floats,
+    diagonal: Floats,
+    tiles: Floats,
+    explained: Floats,
+    start: int,
+    stop: int,
+) -> bool:
+    """`tiles` holds each window's packed matrix, and then a column for each of its leaves."""
+    offset = 0
+    for w in range(start, stop):
+        if not factor_window(windows, w, rotations, diagonal, tiles, offset):
+            return False
+        first, given = windows.edges[w], windows.given[w]
+        size = windows.edges[w + 1] - first
+        column = offset + size * (size + 1) // 2
+        for leaf in leaves[edges[w] : edges[w + 1]]:
+            for j in range(size - 1, given - 1, -1):
+                mate, turn = windows.mates[first + j], windows.turns[first + j]
+                if mate >= 0:
+                    rotate_pair(tiles, column + mate, column + j, rotations, turn, False)
+            whiten_column(tiles, offset, size, column)
+            for j in range(WIDTH):
+                early = late = 0.0
+                for t in range(size):
+                    for i in range(WIDTH):
+                        square = tiles[column + t, i, j] ** 2
+                        early += square if t < given else 0.0
+                        late += 0.0 if t < given else square
+                explained[0, leaf, j] = early + late
+                explained[1, leaf, j] = late if size == width else 0.0  # else it holds all points
+            column += size
+        offset = column
+    return True
