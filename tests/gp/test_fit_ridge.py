@@ -5,11 +5,12 @@ import pytest
 import torch
 from gp.helpers import assert_compressed
 from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.means import LinearMean
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.optimize import minimize
 
 from sampletgp_torch import SampletGP, fit
-from sampletgp_torch._gp.fitting import driver
+from sampletgp_torch._gp.fitting import driver, stages
 from sampletgp_torch._gp.fitting.objective import Objective
 
 SIZE = 12_000
@@ -41,9 +42,11 @@ def exact_loss(x, y, variance, lengthscale, noise, mean):
     return steps @ cho_solve_banded((lower, True), steps) / 2 + np.log(lower[0]).sum()
 
 
-def model_of(x, y):
-    kernel = ScaleKernel(MaternKernel(nu=0.5))
-    return SampletGP(torch.tensor(x)[:, None], torch.tensor(y), covar_module=kernel)
+def model_of(x, y, *covariates):
+    kernel = ScaleKernel(MaternKernel(nu=0.5, active_dims=[0]))
+    mean = LinearMean(1 + len(covariates)) if covariates else None
+    inputs = torch.tensor(np.column_stack([x, *covariates]))
+    return SampletGP(inputs, torch.tensor(y), covar_module=kernel, mean_module=mean)
 
 
 def fit_series(model=None, **options):
@@ -51,17 +54,22 @@ def fit_series(model=None, **options):
     model = model or model_of(*series())
     report = fit(model, progress=False, **options)
     assert_compressed(model)
-    x, y = model.train_inputs[0][:, 0].numpy(), model.train_targets.numpy()
+    (inputs,) = model.train_inputs
+    residuals = (model.train_targets - model.mean_module(inputs)).detach().numpy()
+    design = 10 * np.ones((SIZE, 1))
+    if isinstance(model.mean_module, LinearMean):
+        design = np.hstack([design, inputs / inputs.std(dim=0) / 100])
     kernel = model.covar_module.base_kernel
     found = [kernel.outputscale, kernel.base_kernel.lengthscale, model.likelihood.noise]
     found = np.array([value.item() for value in found])
 
     def loss(step):
-        along, across, noise, mean = step
+        along, across, noise = step[:3]
         factors = np.exp([along + across / 100, along, noise / 100])
-        return exact_loss(x, y, *found * factors, model.mean_module.constant.item() + 10 * mean)
+        return exact_loss(inputs[:, 0].numpy(), residuals, *found * factors, design @ step[3:])
 
-    return report, loss(np.zeros(4)) - minimize(loss, np.zeros(4), tol=0.01).fun
+    start = np.zeros(3 + design.shape[1])
+    return report, loss(start) - minimize(loss, start, tol=0.01).fun
 
 
 def test_the_default_is_half_a_nat_and_a_given_tolerance_is_per_point():
@@ -87,7 +95,7 @@ def test_jumps_of_the_loss_within_its_promise_do_not_stop_the_fit(monkeypatch):
 
 
 def test_a_curvature_that_is_too_high_does_not_pass_for_convergence(monkeypatch):
-    curvature = driver.curvature
+    curvature = stages.curvature
 
     def stiff_ridge(*args):
         values, vectors = np.linalg.eigh(curvature(*args))
@@ -98,6 +106,14 @@ def test_a_curvature_that_is_too_high_does_not_pass_for_convergence(monkeypatch)
     kernel = model.covar_module.base_kernel
     kernel.outputscale *= 20  # along the ridge, where about a nat is lost
     kernel.base_kernel.lengthscale *= 20
-    monkeypatch.setattr(driver, "curvature", stiff_ridge)
+    monkeypatch.setattr(stages, "curvature", stiff_ridge)
     report, short = fit_series(model, warm_start=True)
     assert report.converged and short < 0.05
+
+
+def test_rare_covariates_take_no_more_evaluations():
+    x, y = series()
+    rare = [np.arange(SIZE) % period == 500 for period in (997, 1499, 2003, 2999, 4001, 5003)]
+    report, short = fit_series(model_of(x, y + 3 * sum(rare), *rare))
+    assert report.converged and short < 0.05
+    assert report.evaluations <= 20

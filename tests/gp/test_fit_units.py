@@ -16,7 +16,7 @@ from reference import DenseGP
 from torch import nn
 
 from sampletgp_torch import SampletGP, SampletKernel, fit
-from sampletgp_torch._gp.fitting import driver, mean
+from sampletgp_torch._gp.fitting import driver, response, stages
 from sampletgp_torch._gp.fitting.objective import Objective
 
 SIZE = 100
@@ -147,8 +147,9 @@ def test_the_variance_of_a_covariates_kernel(term):
 def test_too_many_parameters_to_rotate_or_to_difference(monkeypatch):
     x, y = survey()
     expected = in_kilometres()
-    monkeypatch.setattr(mean, "_MOST_TO_ROTATE", 1)
-    monkeypatch.setattr(driver, "_MOST_FOR_CURVATURE", 1)
+    monkeypatch.setattr(response, "_MOST_LINEAR", 1)
+    monkeypatch.setattr(response, "_MOST_NONLINEAR", 1)
+    monkeypatch.setattr(stages, "_MOST_FOR_CURVATURE", 1)
     _, nats = fitted(with_height(x, 1e3), y, mean_module=OfHeight(LinearMean(1)))
     assert nats == pytest.approx(expected, abs=0.02)
 
@@ -158,7 +159,7 @@ def test_a_stall_is_not_called_convergence(monkeypatch, most_for_curvature):
     """A cliff in the loss, of which the gradient knows nothing, stops any line search."""
     model = SampletGP(*data(60))
     evaluate = Objective.__call__
-    monkeypatch.setattr(driver, "_MOST_FOR_CURVATURE", most_for_curvature)
+    monkeypatch.setattr(stages, "_MOST_FOR_CURVATURE", most_for_curvature)
     monkeypatch.setattr(
         Objective,
         "__call__",

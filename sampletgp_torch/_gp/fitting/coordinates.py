@@ -5,13 +5,16 @@ import torch
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor, nn
 
-from ..tensors import working
+from ..._native.types import Floats, Mask
+from ..tensors import as_array, working
 from .axes import Axes, Joined, Logarithmic, Scaled
 from .mean import PriorMean
 from .objective import FitObjective
+from .optimizers import PROBE
 from .parameters import Parameter, has_stock_noise_bound, trainable
 
 _LEAST_RELATIVE_NOISE = 1e-6  # below it, float64 cannot factor a smooth kernel's matrix
+_SOLVES = 8  # columns at a time, which bounds the memory
 
 
 class Coordinates:
@@ -61,3 +64,25 @@ class Coordinates:
             for noise in self._noises:
                 level = noise.parameters[0].conform(left_out) / 2
                 noise.offset = np.maximum(level - noise.value, 0.0)
+
+    @property
+    def is_mean(self) -> Mask:
+        """Which coordinates belong to the mean."""
+        return np.arange(self.axes.size) >= sum(len(axes.read()) for axes in self._others)
+
+    @torch.no_grad()
+    def mean_curvature(self, objective: FitObjective) -> Floats:
+        """`Jᵀ A⁻¹ J` per point, for the mean's Jacobian `J`: one factor, and a solve for each."""
+        point = self.axes.read()
+        here = objective.problem().residuals()
+        columns = []
+        for step in PROBE * np.eye(len(point))[self.is_mean]:
+            self.axes.write(point + step)
+            columns.append((objective.problem().residuals() - here) / PROBE)
+        self.axes.write(point)
+        jacobian = torch.stack(columns, dim=-1)
+        del columns
+        solve = objective.problem().covariance.solve
+        blocks = [jacobian.mT @ working(solve(part)) for part in jacobian.split(_SOLVES, dim=-1)]
+        size = jacobian.size(-1)
+        return as_array(torch.cat(blocks, dim=-1).sum_to_size(size, size)) / objective.count

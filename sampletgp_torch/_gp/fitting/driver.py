@@ -1,11 +1,10 @@
-"""`fit`: from starting values, through growing subsamples, to the full data."""
+"""`fit`: its arguments, its starting values, and its verdict."""
 
 import contextlib
 import math
 import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from numbers import Integral
 
 import torch
@@ -14,16 +13,16 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..._native.types import Floats
 from ..model import STOCK_NOISE_BOUND
 from .coordinates import Coordinates
 from .mean import PriorMean
-from .objective import FitObjective, check_model, objective_of
-from .optimizers import Outcome, Trial, bfgs, curvature, gain_left, lbfgs, recheck
+from .objective import check_model, objective_of
+from .optimizers import Outcome
 from .parameters import Parameter, has_stock_noise_bound
-from .report import FitReport  # pickles of format 1 look for it in this module
+from .report import FitReport, attach_estimates  # old pickles look for FitReport here
 from .search import OutOfTime, Search
-from .start import Guess, set_starting_values
+from .stages import Stages
+from .start import set_starting_values
 
 
 class _Default(float):
@@ -33,16 +32,11 @@ class _Default(float):
 _TOLERANCE = _Default(2e-5)
 # The default stops at this gain in all, so that half a nat holds if the curvature is 50 times off.
 _NATS_LEFT = 0.01
-_MUCH = 50  # tolerances gained, after which a measured curvature is out of date
-_LEAST_CURVATURE = 0.01  # in nats: a standard error of ten steps, which is flat
 _FIRST_SUBSAMPLE = 1000
 _SUBSAMPLE_FROM = 1500  # points
 _GROWTH = 8  # of the subsamples after the first
 _LEAST_SUBSAMPLE = 4000
-_SUBSAMPLE_ITERATIONS = 100
-_MOST_FOR_CURVATURE = 64  # parameters
 _BAR = "{desc}{n} evaluations [{elapsed}{postfix}]"
-_LENGTHSCALE_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 512)
 
 
 def fit(
@@ -87,24 +81,27 @@ def fit(
         variance = problem.residual_variance()
         coordinates = Coordinates(model, mean, variance)
         search = Search(coordinates, full, deadline, bar)
-        stages = _Stages(full, coordinates, search, tolerance)
+        stages = Stages(full, coordinates, search, tolerance)
+        sizes = _subsample_sizes(full.size, warm_start)
         try:
-            outcome = stages.run(lengthscales, max_iterations, warm_start)
+            outcome = stages.run(sizes, lengthscales, max_iterations, warm_start)
         except OutOfTime:
             outcome = None
         finally:
             search.restore()
+        message = _reason_for_stopping(stages, outcome, max_iterations)
+        evaluations = search.evaluations if search.objective is full else 0
+        report = FitReport(
+            converged=message == "converged",
+            message=message,
+            loss=search.best.loss if evaluations and search.best else None,
+            iterations=max(evaluations - 1, 0) if outcome is None else outcome.iterations,
+            evaluations=evaluations,
+            seconds=time.perf_counter() - started,
+        )
+        attach_estimates(report, model, full, coordinates)
     _warn_if_noise_is_bounded(model, variance)
-    message = _reason_for_stopping(stages, outcome, max_iterations)
-    evaluations = search.evaluations if search.objective is full else 0
-    return FitReport(
-        converged=message == "converged",
-        message=message,
-        loss=search.best.loss if evaluations and search.best else None,
-        iterations=max(evaluations - 1, 0) if outcome is None else outcome.iterations,
-        evaluations=evaluations,
-        seconds=time.perf_counter() - started,
-    )
+    return report
 
 
 @contextlib.contextmanager
@@ -117,103 +114,7 @@ def _training(model: GP) -> Iterator[None]:
         model.eval()
 
 
-@dataclass(frozen=True)
-class _Stages:
-    full: FitObjective
-    coordinates: Coordinates
-    search: Search
-    tolerance: float
-
-    @property
-    def _best(self) -> Trial:
-        assert self.search.best is not None
-        return self.search.best
-
-    @property
-    def _least(self) -> float:
-        return _LEAST_CURVATURE / self.full.count
-
-    def run(self, lengthscales: list[Guess], iterations: int, warm_start: bool) -> Outcome:
-        """All stages; the outcome is that on the full data."""
-        is_small = self.full.size < _SUBSAMPLE_FROM
-        self.search.begin(self.full if is_small else self.full.subsample(_FIRST_SUBSAMPLE))
-        self._choose_lengthscales(lengthscales)
-        if not (is_small or warm_start):
-            self._lbfgs(max(self.tolerance, _TOLERANCE), _SUBSAMPLE_ITERATIONS)
-        if self.coordinates.axes.size > _MOST_FOR_CURVATURE:
-            return self._without_curvature(iterations)
-        if is_small:
-            taken = self._lbfgs(max(self.tolerance, _TOLERANCE), iterations)
-            return self._finish(Outcome(taken, math.inf), iterations)
-
-        hessian = self._measure()[1]
-        for size in [] if warm_start else _subsample_sizes(self.full.size):
-            self.search.begin(self.full.subsample(size))
-            tolerance = max(self.tolerance, 1 / size)
-            self._bfgs(self.search.restart(), hessian, tolerance, _SUBSAMPLE_ITERATIONS)
-        self.search.begin(self.full)
-        outcome = self._bfgs(self.search.restart(), hessian, self.tolerance, iterations)
-        if outcome.left < self.tolerance:
-            outcome = self._confirm(outcome, hessian, iterations)
-        is_settled = outcome.left < self.tolerance or self.search.failure
-        return outcome if is_settled else self._finish(outcome, iterations)
-
-    def _choose_lengthscales(self, lengthscales: list[Guess]) -> None:
-        """Start from the best of a few: from a poor one, the data can pass for noise."""
-        lowest = math.inf
-        for factor in _LENGTHSCALE_FACTORS if lengthscales else ():
-            for parameter, value in lengthscales:
-                parameter.assign(factor * value)
-            if (loss := self.search.loss()) < lowest:
-                lowest = loss
-                self.search.keep()
-
-    def _confirm(self, so_far: Outcome, hessian: Floats, iterations: int) -> Outcome:
-        """Measure the doubtful part of the curvature, and go on while that reveals much."""
-        box = self.coordinates.axes.bounds()
-        while True:
-            start = self._best
-            hessian = recheck(self.search.probe, start, box, self.tolerance, hessian, self._least)
-            last = self._bfgs(start, hessian, self.tolerance, iterations - so_far.iterations)
-            so_far = Outcome(so_far.iterations + last.iterations, last.left)
-            if last.left >= self.tolerance or self._best.gain_over(start) < _MUCH * self.tolerance:
-                return so_far
-
-    def _finish(self, so_far: Outcome, iterations: int) -> Outcome:
-        """Check the gradient against the full data's own curvature, and go on if it must."""
-        if so_far.iterations >= iterations:
-            return so_far
-        last = self._bfgs(*self._measure(), self.tolerance, iterations - so_far.iterations)
-        return Outcome(so_far.iterations + last.iterations, last.left)
-
-    def _without_curvature(self, iterations: int) -> Outcome:
-        if self.search.objective is not self.full:
-            self.search.begin(self.full)
-        taken = self._lbfgs(self.tolerance, iterations)
-        if taken >= iterations:
-            return Outcome(taken, math.inf)
-        box = self.coordinates.axes.bounds()
-        return Outcome(taken, gain_left(self.search.probe, self._best, box))
-
-    def _measure(self) -> tuple[Trial, Floats]:
-        """The best trial in coordinates that suit it, and the curvature there."""
-        self.search.restore()
-        self.coordinates.adapt(self.search.objective)
-        start = self.search.restart()
-        box = self.coordinates.axes.bounds()
-        return start, curvature(self.search.probe, start, box, self._least)
-
-    def _lbfgs(self, tolerance: float, iterations: int) -> int:
-        self.search.restore()
-        axes = self.coordinates.axes
-        return lbfgs(self.search, axes.read(), axes.bounds(), tolerance, iterations)
-
-    def _bfgs(self, start: Trial, hessian: Floats, tolerance: float, iterations: int) -> Outcome:
-        box = self.coordinates.axes.bounds()
-        return bfgs(self.search, start, box, tolerance, iterations, hessian)
-
-
-def _reason_for_stopping(stages: _Stages, outcome: Outcome | None, max_iterations: int) -> str:
+def _reason_for_stopping(stages: Stages, outcome: Outcome | None, max_iterations: int) -> str:
     if outcome is None:
         return "reached max_seconds"
     if outcome.left < stages.tolerance:
@@ -231,9 +132,13 @@ def _reason_for_stopping(stages: _Stages, outcome: Outcome | None, max_iteration
     return message
 
 
-def _subsample_sizes(total: int) -> list[int]:
-    size = total // _GROWTH
-    return [*_subsample_sizes(size), size] if size >= _LEAST_SUBSAMPLE else []
+def _subsample_sizes(total: int, warm_start: bool) -> list[int]:
+    if total < _SUBSAMPLE_FROM:
+        return []
+    later: list[int] = []
+    while not warm_start and (total := total // _GROWTH) >= _LEAST_SUBSAMPLE:
+        later.insert(0, total)
+    return [_FIRST_SUBSAMPLE, *later]
 
 
 def _check_arguments(

@@ -1,12 +1,7 @@
-"""Units and starting values for any prior mean, from how it responds to its parameters.
-
-Nothing here knows a module's type. With `J` the Jacobian of the mean at the training points, the
-axes make `JᵀJ` about the identity: a step of one along any of them moves the mean by a standard
-deviation, whatever the units and offsets of the covariates are.
-"""
+"""The parameters of a model's prior mean, and their start from least squares."""
 
 import contextlib
-from bisect import bisect_left
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,19 +9,16 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor, nn
 
 from ..._native.types import Floats
-from .axes import Axes, Joined, Oblique, Scaled
+from .axes import Axes, Joined
 from .objective import FitObjective
 from .optimizers import Trial, lbfgs
 from .parameters import Parameter, raw_gradient, read_raw, trainable, write_raw
+from .response import NEGLIGIBLE, Response, mean_axes
 
-_MOST_TO_ROTATE = 256  # elements; more are only scaled, as each costs two passes over the mean
-_SPARE_PROBES = 16  # beyond two for each element, which keeps the condition number below six
-_BEND = 0.25  # share of a step's effect that may be nonlinear
-_NEGLIGIBLE = 1e-3  # standard deviations
-_DISTORTION = 4.0  # of a length by the probes, at most: 1 / (1 - √½) for many elements
-_HALVINGS = 1000  # the range of float64
-_ROUNDS = 8  # of least squares, each of which can gain ten digits on a linear mean
+_ROUNDS = 8  # of least squares, each in new axes; a linear mean needs two or three
+_ROUNDS_TO_COMPARE = 2
 _ITERATIONS = 20  # in a round
+_TOLERANCE = 1e-6  # of the gradient in a round, in standard deviations
 _PROGRESS = 0.9  # a variance counts as lower below this share
 _OTHER_UNITS = (1e-2, 1e-4, 1e-6, 1e-8, 1e2, 1e4, 1e6, 1e8)
 
@@ -46,15 +38,7 @@ class PriorMean:
 
     def axes(self, variance: Tensor) -> list[Axes]:
         """Along which a step of one moves the mean by about the root of `(*batch,)` variances."""
-        free = [parameter for parameter in self._parameters if not parameter.is_boxed]
-        if sum(parameter.raw.numel() for parameter in free) > _MOST_TO_ROTATE:
-            free = []
-        axes: list[Axes] = [
-            Scaled(parameter, _column_scales(self._sketch([parameter], variance, _SPARE_PROBES)))
-            for parameter in self._parameters
-            if parameter not in free
-        ]
-        return [*axes, self._whitened(free, variance)] if free else axes
+        return mean_axes(partial(self._residuals, variance), self._parameters)
 
     def start(self) -> None:
         """Set the parameters by least squares.
@@ -72,7 +56,7 @@ class PriorMean:
             for factor in _OTHER_UNITS:
                 write_raw(self._parameters, initial)
                 parameter.assign(factor * parameter.value())
-                if (level := self._least_squares(2)) < lowest + np.log(_PROGRESS):
+                if (level := self._least_squares(_ROUNDS_TO_COMPARE)) < lowest + np.log(_PROGRESS):
                     lowest = level
                     best = read_raw(self._parameters)
         write_raw(self._parameters, best)
@@ -84,82 +68,25 @@ class PriorMean:
         residuals = self._objective.problem().residuals()
         return residuals / (residuals.size(-1) * variance.unsqueeze(-1)).sqrt()
 
-    def _sketch(self, parameters: list[Parameter], variance: Tensor, probes: int) -> Floats:
-        """`S J` for random signs `S`, so that `(S J)ᵀ S J ≈ JᵀJ`. It needs only `backward`."""
-        residuals = self._residuals(variance)
-        generator = torch.Generator().manual_seed(0)
-        rows = []
-        for _ in range(probes):
-            signs = 2 * torch.randint(2, residuals.shape, generator=generator) - 1
-            rows.append(raw_gradient((signs * residuals).sum(), parameters, again=True))
-        return np.nan_to_num(np.array(rows) / np.sqrt(probes), posinf=0.0, neginf=0.0)
-
-    def _whitened(self, parameters: list[Parameter], variance: Tensor) -> Oblique:
-        size = len(read_raw(parameters))
-        sketch = self._sketch(parameters, variance, 2 * size + _SPARE_PROBES)
-        scale = _column_scales(sketch)
-        reach = self._linear_reach(parameters, variance, sketch, np.diag(scale))
-        scale *= reach
-        # As in Levenberg's method, a parameter that acts nonlinearly pays for the step itself.
-        damped = np.vstack([sketch * scale, np.eye(size)[reach < 1]])
-        _, effects, rotation = np.linalg.svd(damped, full_matrices=False)
-        # Collinear covariates leave directions without effect, which only a prior can settle.
-        rounding = max(torch.finfo(parameter.raw.dtype).eps for parameter in parameters) ** 0.75
-        directions = rotation.T / np.where(effects > rounding, effects, 1.0)
-        directions *= self._linear_reach(parameters, variance, sketch, scale * directions.T)
-        return Oblique(parameters, scale, directions)
-
-    @torch.no_grad()
-    def _linear_reach(
-        self, parameters: list[Parameter], variance: Tensor, sketch: Floats, steps: Floats
-    ) -> Floats:
-        """The share of each row of `steps` over which the mean is nearly linear."""
-        origin = read_raw(parameters)
-        here = self._residuals(variance)
-
-        def effect(step: Floats) -> Tensor:
-            write_raw(parameters, origin + step)
-            return self._residuals(variance) - here
-
-        def is_linear(step: Floats) -> bool:
-            forwards = effect(step)
-            backwards = effect(-step)
-            bend = float((forwards + backwards).norm()) / 2
-            slope = float((forwards - backwards).norm()) / 2
-            expected = float(np.linalg.norm(sketch @ step))
-            is_straight = bend <= _BEND * expected + _NEGLIGIBLE
-            return is_straight and expected / _DISTORTION - _NEGLIGIBLE <= slope <= _DISTORTION
-
-        def reach(step: Floats) -> float:
-            if is_linear(step):
-                return 1.0
-            halvings = bisect_left(range(_HALVINGS), True, key=lambda k: is_linear(step / 2.0**k))
-            return 0.5**halvings
-
-        try:
-            return np.array([reach(step) for step in steps])
-        finally:
-            write_raw(parameters, origin)
-
     def _is_numb(self, parameter: Parameter) -> bool:
         """Whether it acts nonlinearly, yet halving it leaves most of the mean as it is."""
         if not parameter.value().any():
             return False
         raw = read_raw([parameter])
+        residuals = partial(self._residuals, torch.ones(()))
         before = self._objective.problem()
-        residuals = before.residuals().detach()
-        slope = self._sketch([parameter], torch.ones(()), 1)
+        mean = before.mean.detach().clone()  # it may be a view of the parameter
+        slope = Response(residuals, [parameter], probes=1).sketch
         parameter.assign(parameter.value() / 2)
         try:
-            is_linear = np.allclose(self._sketch([parameter], torch.ones(()), 1), slope, atol=0)
-            change = self._objective.problem().residuals() - residuals
+            halved = Response(residuals, [parameter], probes=1).sketch
+            if slope.any() and np.allclose(halved, slope, atol=0):
+                return False
+            change = self._objective.problem().mean - mean
         finally:
             write_raw([parameter], raw)
-        if is_linear and slope.any():
-            return False
-        targets = before.targets.expand(change.shape)
-        observed = ~targets.isnan()
-        return not change[observed].abs().median() > _NEGLIGIBLE * targets[observed].std()
+        spread = before.targets[~before.targets.isnan()].std(correction=0)
+        return not change.abs().median() > NEGLIGIBLE * spread
 
     def _least_squares(self, rounds: int) -> float:
         """Lower the residuals; returns the mean logarithm of their variances."""
@@ -194,7 +121,7 @@ class PriorMean:
             return Trial.failed(point)
 
         try:
-            lbfgs(evaluate, best.point, axes.bounds(), 1e-6, _ITERATIONS)
+            lbfgs(evaluate, best.point, axes.bounds(), _TOLERANCE, _ITERATIONS)
         finally:
             axes.write(best.point)
 

@@ -68,9 +68,10 @@ class FitObjective(Protocol):
         """An estimate of the same loss from about that many points; see `weighted_rows`."""
 
     def problem(self) -> Problem:
-        """The current prior, differentiably, with targets on its scale. Nothing is factored.
+        """The current prior, differentiably, with targets on its scale, not yet factored.
 
-        Starting values and units come from it, so a rough stand-in for the targets will do.
+        Starting values, units and a guess of the mean's curvature come from it, so rough
+        stand-ins for the targets and the noise will do.
         """
 
     def precision(self) -> Tensor:

@@ -9,18 +9,18 @@ from linear_operator.utils.errors import NanError
 from scipy import optimize
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..._native.types import Floats
+from ..._native.types import Floats, Mask
 
 Box = tuple[Floats, Floats]
 
-DIFFERENCE = 1e-3  # float32 parameters resolve it to four digits
+_DIFFERENCE = 1e-3  # float32 parameters resolve it to four digits
 _JUMP = 1e-4  # nats per point: the loss's promised accuracy, within which a new pattern moves it
 _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 4.0
 _STALLED = 0.1  # share of the tolerance that a trusted step must still promise
 _FLAT = 0.01  # curvature per point; a parameter that every point informs has about 0.5
 _SLOPE = 5.0  # tolerances per step; across the largest radius, less gains a fifth of a nat
-_PROBE = 0.01  # in a flat direction, the gradient changes too little over `DIFFERENCE`
+PROBE = 0.01  # in a flat direction, the gradient changes too little over `_DIFFERENCE`
 _PRODUCTS = 30  # by the Hessian, to estimate a gain
 
 
@@ -84,7 +84,7 @@ def lbfgs(evaluate: Evaluate, start: Floats, box: Box, tolerance: float, iterati
 def curvature(evaluate: Evaluate, at: Trial, box: Box, least: float) -> Floats:
     """The Hessian by differences of the gradient, with eigenvalues of at least `least`."""
     hessian = np.eye(len(at.point))
-    for axis, step in enumerate(np.where(at.point + DIFFERENCE < box[1], 1, -1) * DIFFERENCE):
+    for axis, step in enumerate(np.where(at.point + _DIFFERENCE < box[1], 1, -1) * _DIFFERENCE):
         moved = evaluate(at.point + step * (np.arange(len(at.point)) == axis))
         if math.isfinite(moved.loss):
             hessian[axis] = (moved.gradient - at.gradient) / step
@@ -92,24 +92,25 @@ def curvature(evaluate: Evaluate, at: Trial, box: Box, least: float) -> Floats:
 
 
 def recheck(
-    evaluate: Evaluate, at: Trial, box: Box, tolerance: float, hessian: Floats, least: float
+    evaluate: Evaluate, at: Trial, box: Box, tolerance: float, hessian: Floats, among: Mask
 ) -> Floats:
     """The Hessian, measured again in the flat directions where the gradient could hide a gain.
 
-    There a subsample knows little, and BFGS is slow to unlearn a curvature that is too high.
+    There a subsample knows little, and BFGS is slow to unlearn a curvature that is too high. The
+    directions are sought `among` some coordinates, and the result may be indefinite.
     """
-    is_free = np.minimum(at.point - box[0], box[1] - at.point) > _PROBE
+    is_free = among & (np.minimum(at.point - box[0], box[1] - at.point) > PROBE)
     values, vectors = np.linalg.eigh(hessian[np.ix_(is_free, is_free)])
     directions = vectors.T @ np.eye(len(is_free))[is_free]
     is_doubtful = (values < _FLAT) & (np.abs(directions @ at.gradient) > _SLOPE * tolerance)
     directions = directions[is_doubtful]
     errors = np.zeros(directions.shape)
     for error, direction in zip(errors, directions, strict=True):
-        moved = evaluate(at.point + _PROBE * direction)
+        moved = evaluate(at.point + PROBE * direction)
         if math.isfinite(moved.loss):
-            error[:] = (moved.gradient - at.gradient) / _PROBE - hessian @ direction
+            error[:] = (moved.gradient - at.gradient) / PROBE - hessian @ direction
     rows = directions.T @ errors
-    return positive_definite(hessian + rows + rows.T - rows @ directions.T @ directions, least)
+    return hessian + rows + rows.T - rows @ directions.T @ directions
 
 
 def positive_definite(matrix: Floats, least: float) -> Floats:
@@ -120,11 +121,11 @@ def positive_definite(matrix: Floats, least: float) -> Floats:
 
 def gain_left(evaluate: Evaluate, at: Trial, box: Box) -> float:
     """What a Newton step would gain, by conjugate gradients, where `curvature` costs too much."""
-    is_free = (at.point - box[0] > DIFFERENCE) | (at.gradient < 0)
-    is_free &= (box[1] - at.point > DIFFERENCE) | (at.gradient > 0)
+    is_free = (at.point - box[0] > _DIFFERENCE) | (at.gradient < 0)
+    is_free &= (box[1] - at.point > _DIFFERENCE) | (at.gradient > 0)
 
     def product(vector: Floats) -> Floats:
-        length = np.linalg.norm(vector) / DIFFERENCE
+        length = np.linalg.norm(vector) / _DIFFERENCE
         if not length:
             return vector
         moved = evaluate(np.clip(at.point + vector / length, *box))

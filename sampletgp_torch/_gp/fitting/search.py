@@ -104,14 +104,21 @@ class Search:
             return self.objective().nan_to_num(math.inf).item()
         return math.inf
 
+    def mean_curvature(self) -> Floats:
+        """At the best parameters; see `Coordinates.mean_curvature`."""
+        self.restore()
+        with self._counted(is_typical=False):
+            return self._coordinates.mean_curvature(self.objective)
+
     @contextlib.contextmanager
-    def _counted(self) -> Iterator[None]:
+    def _counted(self, *, is_typical: bool = True) -> Iterator[None]:
         started = time.perf_counter()
         if started + self._seconds > self._deadline:
             raise OutOfTime
         self.evaluations += 1
         yield
-        self._seconds = time.perf_counter() - started
+        if is_typical:
+            self._seconds = time.perf_counter() - started
         if self.best is not None:
             self._bar.set_postfix_str(f"loss {self.best.loss:.5f}", refresh=False)
         self._bar.update()
