@@ -100,12 +100,23 @@ class _Transform(torch.autograd.Function):
     """The transform is orthogonal, so its derivative is the other direction."""
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, basis: Basis, inverse: bool) -> Tensor:
-        ctx.basis, ctx.inverse = basis, inverse
+    def forward(values: Tensor, basis: Basis, inverse: bool) -> Tensor:
         columns = values.numel() // len(values)
         matrix = values.detach().cpu().double().reshape(len(values), columns).numpy()
         out = basis.inverse_transform(matrix) if inverse else basis.transform(matrix)
         return torch.from_numpy(out).reshape(values.shape).to(values)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.basis, ctx.inverse = inputs
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        return _Transform.apply(tangents[0], ctx.basis, ctx.inverse)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, values: Tensor, *others: Any) -> tuple[Tensor, int]:
+        return _Transform.apply(values.movedim(in_dims[0], 1), *others), 1
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor, None, None]:

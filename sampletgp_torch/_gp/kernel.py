@@ -247,8 +247,10 @@ class _LazySampletKernel(LazyEvaluatedKernelTensor):
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self.evaluate_kernel().add_diagonal(diag)
 
-    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        return self.evaluate_kernel().zero_mean_mvn_samples(num_samples)
+    def zero_mean_mvn_samples(
+        self, num_samples: int, generator: torch.Generator | None = None
+    ) -> Tensor:
+        return self.evaluate_kernel().zero_mean_mvn_samples(num_samples, generator)
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)

@@ -16,6 +16,7 @@ from .missing import observed_mask, on_own_rows, on_shared_rows
 from .operators.samplet import SampletLinearOperator, as_samplet_operator
 from .operators.solves import Probes
 from .prediction.operator import PosteriorOperator
+from .sampling import SeedableNormal
 from .tensors import broadcast, working
 from .validation import as_argument, as_targets
 from .variance import floored_variance
@@ -45,7 +46,7 @@ def log_density(
     return -0.5 * torch.stack(totals).view(broadcast(covariance.batch_shape, residuals.shape[:-1]))
 
 
-class SampletMultivariateNormal(MultivariateNormal):
+class SampletMultivariateNormal(SeedableNormal):
     """Keeps `log_prob` compressed under any global settings, and small variances as they are."""
 
     @property

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -11,6 +12,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .._system import Diagnostics
+from .derivatives import untransformed
 from .kernel import samplet_kernels
 from .likelihood import SampletMultivariateNormal
 from .prediction.strategy import SampletPredictionStrategy
@@ -81,7 +83,8 @@ class SampletModelMixin(ExactGP):
         """Move or convert the model. BoTorch does so, to no effect, at every acquisition call."""
         fantasies, self._fantasies = self._fantasies, ()
         try:
-            return super()._apply(fn)
+            # Torch crashes if parameters are moved inside nested transforms of `torch.func`.
+            return untransformed(partial(super()._apply, fn))
         finally:
             self._fantasies = tuple(
                 _Observations(tuple(map(fn, new.inputs)), fn(new.targets)) for new in fantasies

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._native.threads import spans
 from .._native.types import Floats
+from .derivatives import untransformed
 
 CHUNK_ENTRIES = 2**23
 """Entries of the largest temporary matrix."""
@@ -22,7 +23,7 @@ def working(tensor: Tensor) -> Tensor:
 
 def as_array(tensor: Tensor) -> Floats:
     """The tensor's values as a C-ordered float64 array, which may share its memory."""
-    return working(tensor.detach()).contiguous().numpy()
+    return untransformed(lambda plain: working(plain.detach()).contiguous().numpy(), tensor)
 
 
 def as_tensor(array: Floats | None) -> Tensor | None:

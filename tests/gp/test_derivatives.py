@@ -11,7 +11,7 @@ from reference import DenseGP, kernel_matrix
 from torch import func
 from torch.autograd import forward_ad, functional, gradcheck, gradgradcheck
 
-from sampletgp_torch import Compression, SampletKernel
+from sampletgp_torch import Compression, SampletBasis, SampletKernel
 from sampletgp_torch._gp.kernels import evaluation
 from sampletgp_torch._gp.kernels.form import split
 from sampletgp_torch._gp.prediction import cross
@@ -95,9 +95,9 @@ def test_hessians_hold_at_the_default_tolerance():
 def test_every_route_gives_the_hessian(kernel, route):
     model = samplet_gp(*data(100), KERNELS[kernel](), compression=LOSSLESS).eval()
     test = data(1, seed=1)[0]
-    model(test)
     expected = functional.hessian(dense_score(model), test)
     assert_near(HESSIANS[route](score(model), test), expected)
+    assert_near(functional.hessian(score(model), test), expected)  # on the factor that it left
     assert_compressed(model)
 
 
@@ -258,6 +258,48 @@ def test_the_hessian_of_the_likelihood_in_the_targets_raises():
     model = samplet_gp(x, y)
     with pytest.raises(NotImplementedError, match="finite differences"):
         functional.hessian(model.likelihood(model(x)).log_prob, y)
+
+
+def test_the_likelihood_and_vmap_name_the_way_round_torch_func():
+    x, y = data(60)
+    model = samplet_gp(x, y)
+    with pytest.raises(NotImplementedError, match="have only a gradient"):
+        func.grad(model.likelihood(model(x)).log_prob)(y)
+    with pytest.raises(NotImplementedError, match="batch dimension"):
+        func.vmap(lambda test: model.eval()(test).mean)(x.view(30, 2, 2))
+
+
+def test_lazy_products_have_second_derivatives():
+    model = samplet_gp(*data(100), compression=LOSSLESS).eval()
+    test, weights = data(2, seed=1)
+    for lazy, dense in [
+        (lambda x: model(x).lazy_covariance_matrix, DenseGP(model).covariance),
+        (model.covar_module, lambda x: kernel_matrix(model.covar_module, x, x)),
+    ]:
+        found, expected = (
+            functional.hessian(lambda x, f=matrix: (f(x) @ weights).square().sum(), test)
+            for matrix in (lazy, dense)
+        )
+        assert_near(found, expected)
+
+
+def test_large_priors_refuse_the_derivatives_that_they_lack():
+    x, y = data(1100, dim=1)
+    prior = SampletKernel(matern(), Compression(dense_below=0))(x)
+    with pytest.raises(NotImplementedError, match="no gradient in the kernel's hyperparameters"):
+        prior.zero_mean_mvn_samples(1).sum().backward()
+    root = prior.add_jitter(0.1).detach().root_decomposition().root
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        functional.vhp(lambda white: (root @ white).square().sum(), y, y)
+
+
+@pytest.mark.parametrize("route", HESSIANS)
+def test_the_samplet_transform_has_every_derivative(route):
+    x, y = data(30)
+    basis = SampletBasis(x)
+    matrix = basis.transform(torch.eye(30, dtype=y.dtype))
+    found = HESSIANS[route](lambda values: basis.transform(values).sin().sum(), y)
+    assert_near(found, functional.hessian(lambda values: (matrix @ values).sin().sum(), y))
 
 
 def test_third_derivatives_and_vectorized_ones_raise():

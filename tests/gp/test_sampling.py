@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from gp.helpers import COMPRESSED, LOSSLESS, assert_compressed, data, matern, samplet_gp
+from gpytorch import settings
 from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 from reference import DenseGP, kernel_matrix
 
@@ -78,17 +79,38 @@ def test_many_points_are_sampled_by_paths_with_noise_and_seed():
     assert torch.equal(posterior.sample(torch.Size([50])), draws)
 
 
-@torch.no_grad()
-@pytest.mark.parametrize("size", [1, 8, 4100])
-def test_a_generator_takes_the_place_of_the_global_one(size):
-    x, y = data(50)
-    fantasy = samplet_gp(x, y).eval().get_fantasy_model(x[:2] + 0.1, y[:2])
-    covariance = fantasy.likelihood(fantasy(data(size, seed=1)[0])).lazy_covariance_matrix
+@pytest.mark.parametrize(
+    ("kind", "size"),
+    [
+        ("posterior", 1),
+        ("posterior", 8),
+        ("posterior", 4100),
+        ("prior", 8),
+        ("prior", 1100),
+        ("noisy prior", 1100),
+        ("sum", 8),
+    ],
+)
+def test_a_generator_takes_the_place_of_the_global_one(kind, size):
+    x, y = data(50, dim=1)
+    model = samplet_gp(x, y).eval().get_fantasy_model(x[:2] + 0.1, y[:2])
+    with settings.prior_mode("prior" in kind):
+        normal = model(data(size, dim=1, seed=1)[0])
+    normal = normal if kind == "prior" else model.likelihood(normal)
+    normal = normal + normal if kind == "sum" else normal
     state = torch.get_rng_state()
-    draws = covariance.zero_mean_mvn_samples(3, generator=torch.Generator().manual_seed(5))
+    draws = normal.sample(torch.Size([3, 2]), generator=torch.Generator().manual_seed(5))
     assert torch.equal(torch.get_rng_state(), state)
     torch.manual_seed(5)
-    torch.testing.assert_close(draws, covariance.zero_mean_mvn_samples(3))
+    torch.testing.assert_close(draws, normal.sample(torch.Size([3, 2])))
+
+
+def test_a_generator_is_checked():
+    normal = samplet_gp(*data(50)).eval()(data(3, seed=1)[0])
+    with pytest.raises(TypeError, match="generator must be"):
+        normal.rsample(generator=0)
+    with pytest.raises(ValueError, match="base_samples"):
+        normal.rsample(base_samples=torch.zeros(3), generator=torch.Generator())
 
 
 def test_many_points_with_an_unknown_spectrum_are_refused():

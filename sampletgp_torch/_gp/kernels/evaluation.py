@@ -20,7 +20,7 @@ from ..._system import (
     exact_pull_back,
     exact_pull_back_left,
 )
-from ..derivatives import Operation, Tile, untransformed
+from ..derivatives import Operation, Tile
 from ..tensors import as_array, as_tensor, chunks, map_groups, numbered
 from .form import KernelForm
 from .formulas import kernel_formula
@@ -34,7 +34,7 @@ def kernel_blocks(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) 
     rows = theta.reshape(-1, theta.size(-1))
 
     def evaluate(group: int, left: Tensor, right: Tensor) -> Tensor:
-        return Blocks(untransformed(form.bind, rows[group]))(left, right, rows[group])
+        return Blocks(form.bind(rows[group]))(left, right, rows[group])
 
     return map_groups(evaluate, numbered(theta.shape[:-1]), left, right)
 
@@ -55,7 +55,7 @@ def kernel_product(
     rows = theta.reshape(-1, theta.size(-1))
 
     def multiply(group: int, *operands: Tensor) -> Tensor:
-        multiplied = Product(untransformed(form.bind, rows[group]))
+        multiplied = Product(form.bind(rows[group]))
         elements = zip(*operands, strict=True)
         return torch.stack([multiplied(*each, rows[group]) for each in elements])
 

@@ -64,7 +64,7 @@ class GeneralForm:
 
     def bind(self, theta: Tensor, points: Floats | None = None) -> "TorchKernel":
         extent = np.ones(self.num_inputs) if points is None else np.ptp(points, axis=0)
-        return TorchKernel(self, as_array(theta).copy(), extent)
+        return untransformed(partial(TorchKernel, self, as_array(theta).copy(), extent))
 
     def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
         return theta * torch.where(torch.arange(theta.size(-1)) == 0, factor, 1.0)

@@ -9,7 +9,7 @@ def active_columns(kernel: Kernel, columns: list[int]) -> list[int]:
     """The columns that `kernel.__call__` passes to `kernel.forward`."""
     if kernel.active_dims is None:
         return columns
-    return [columns[index] for index in kernel.active_dims.reshape(-1).tolist()]
+    return [columns[int(index)] for index in kernel.active_dims.reshape(-1)]
 
 
 def leaves(kernel: Kernel, columns: list[int]) -> Iterator[tuple[Kernel, list[int]]]:

@@ -139,6 +139,18 @@ class PointwiseOperator(LinearOperator):
             out = out + working(self.noise).unsqueeze(-1) * columns
         return out.to(self.x1)
 
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Any, ...]:
+        """The base class detaches the tensors, which makes a product's second derivatives zero."""
+        if not (torch.is_grad_enabled() and self.requires_grad):
+            return super()._bilinear_derivative(left_vecs, right_vecs)
+        aliases = [tensor.view_as(tensor) for tensor in self.representation()]
+        total = (left_vecs * self.representation_tree()(*aliases)._matmul(right_vecs)).sum()
+        variables = [alias for alias in aliases if alias.requires_grad]
+        gradients = iter(
+            torch.autograd.grad(total, variables, create_graph=True, allow_unused=True)
+        )
+        return tuple(next(gradients) if alias.requires_grad else None for alias in aliases)
+
     def _map_batch(self, rearrange: Callable[[Tensor, int], Tensor]) -> Self:
         def batch_map(tensor: Tensor, event_dims: int) -> Tensor:
             full = with_batch(tensor, self.batch_shape, event_dims)

@@ -6,6 +6,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..derivatives import final
 from ..tensors import as_array, map_groups, numbered
 from .bypass import announce
 from .pointwise import MAX_DENSE_ENTRIES
@@ -45,7 +46,12 @@ class FactorRoot(LinearOperator):
             out = torch.from_numpy(apply(as_array(columns.transpose(0, 1).flatten(1))))
             return out.unflatten(1, (len(columns), -1)).transpose(0, 1)
 
-        return map_groups(multiply, numbered(self.batch_shape), rhs).to(rhs)
+        refusal = (
+            "Products with the compressed square root have no second derivative. Take finite "
+            f"differences, or raise Compression(dense_below=...) above {self.size(-1):,}."
+        )
+        groups = numbered(self.batch_shape)
+        return final(refusal, lambda plain: map_groups(multiply, groups, plain), rhs).to(rhs)
 
     def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> Any:
         raise NotImplementedError(

@@ -12,11 +12,13 @@ from torch import Tensor
 from ..._basis import SampletBasis
 from ..._system import TRAINING, Budget, compressed_matrix
 from ..callers import called_from
+from ..derivatives import final
 from ..kernels.density import warn_if_dense
 from ..kernels.evaluation import kernel_blocks, kernel_pairs, kernel_product
 from ..kernels.form import KernelForm, RadialForm
 from ..kernels.general import GeneralForm
 from ..kernels.spectrum import PriorPaths
+from ..sampling import root_samples
 from ..tensors import BatchMap, map_groups, numbered, with_batch, working
 from ..validation import require_finite
 from . import bypass
@@ -27,6 +29,10 @@ from .systems import DifferentiableSystem
 from .workspace import Element, Workspace
 
 _SMALL = 1024  # a dense matrix of this size is cheap, whatever `dense_below` says
+_WAVES_ARE_CONSTANT = (
+    "Prior samples at this many points have no gradient in the kernel's hyperparameters. Use "
+    ".sample(), or raise Compression(dense_below=...) above the number of points."
+)
 
 
 class SampletLinearOperator(PointwiseOperator):
@@ -215,12 +221,17 @@ class SampletLinearOperator(PointwiseOperator):
             )
         return RootLinearOperator(FactorRoot(self, inverse=True))
 
-    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+    def zero_mean_mvn_samples(
+        self, num_samples: int, generator: torch.Generator | None = None
+    ) -> Tensor:
         """`(num_samples, *batch, N)` draws. Many points without noise take random features."""
         if self._is_small or self.has_noise or not isinstance(self.form, RadialForm):
-            return super().zero_mean_mvn_samples(num_samples)
+            return root_samples(self, num_samples, generator)
         draws = [
-            PriorPaths(self.form.bind(theta), points, num_samples)(working(points))
+            PriorPaths(self.form.bind(theta), points, num_samples, generator=generator)(
+                working(points)
+            )
+            + final(_WAVES_ARE_CONSTANT, lambda _: torch.zeros(()), theta)
             for points, theta, _ in map(self._element, range(self.batch_shape.numel()))
         ]
         shape = (num_samples, *self.batch_shape, self.size(-1))

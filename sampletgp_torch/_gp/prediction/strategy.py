@@ -10,6 +10,7 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from ..derivatives import untransformed
 from ..missing import observed_mask
 from ..operators.samplet import as_samplet_operator
 from ..tensors import with_batch, working
@@ -168,5 +169,5 @@ class SampletPredictionStrategy:
                 f"{name} have {points.size(-1)} columns, but the training inputs have "
                 f"{self._num_inputs}. A single point has shape (1, {self._num_inputs})."
             )
-        require_finite(name, points, row_dim=-2)
+        untransformed(lambda plain: require_finite(name, plain, row_dim=-2), points)
         return points
