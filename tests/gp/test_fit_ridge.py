@@ -11,25 +11,25 @@ from scipy.optimize import minimize
 
 from sampletgp_torch import SampletGP, fit
 from sampletgp_torch._gp.fitting import driver, stages
-from sampletgp_torch._gp.fitting.objective import Objective
+from sampletgp_torch._gp.fitting.optimizers import Trial, bfgs
 
-SIZE = 12_000
+SIZE = 5000
 
 
 @pytest.fixture(autouse=True)
 def small_subsample(monkeypatch):
-    """As small a share of the data as at 40,000 points, so it places the ridge as poorly."""
-    monkeypatch.setattr(driver, "_FIRST_SUBSAMPLE", 300)
+    """As small a share of the data as at 25,000 points, so it places the ridge as poorly."""
+    monkeypatch.setattr(driver, "_FIRST_SUBSAMPLE", 200)
 
 
-def series(lengthscale=0.1, noise=0.1):
+def series(lengthscale=0.1, noise=0.1, size=SIZE):
     """A draw of Matérn 1/2 with variance 100, by its Markov property."""
     generator = np.random.default_rng(3)
-    x = (np.arange(SIZE) + 0.9 * generator.random(SIZE)) / SIZE
+    x = (np.arange(size) + 0.9 * generator.random(size)) / size
     shocks = np.append(1, np.sqrt(-np.expm1(-2 * np.diff(x) / lengthscale)))
     decay = np.exp(-(x - x[0]) / lengthscale)
-    latent = 10 * decay * np.cumsum(shocks * generator.standard_normal(SIZE) / decay)
-    return x, latent + np.sqrt(noise) * generator.standard_normal(SIZE)
+    latent = 10 * decay * np.cumsum(shocks * generator.standard_normal(size) / decay)
+    return x, latent + np.sqrt(noise) * generator.standard_normal(size)
 
 
 def exact_loss(x, y, variance, lengthscale, noise, mean):
@@ -56,7 +56,7 @@ def fit_series(model=None, **options):
     assert_compressed(model)
     (inputs,) = model.train_inputs
     residuals = (model.train_targets - model.mean_module(inputs)).detach().numpy()
-    design = 10 * np.ones((SIZE, 1))
+    design = 10 * np.ones((len(inputs), 1))
     if isinstance(model.mean_module, LinearMean):
         design = np.hstack([design, inputs / inputs.std(dim=0) / 100])
     kernel = model.covar_module.base_kernel
@@ -81,27 +81,26 @@ def test_the_default_is_half_a_nat_and_a_given_tolerance_is_per_point():
     assert loose.evaluations < report.evaluations
 
 
-def test_jumps_of_the_loss_within_its_promise_do_not_stop_the_fit(monkeypatch):
-    """Each evaluation errs by up to half a nat, and the first the most favourably."""
-    evaluate, calls = Objective.__call__, []
+def test_jumps_of_the_loss_within_its_promise_do_not_stop_the_descent():
+    """Each evaluation errs by more than the last, and by more than a step gains."""
+    hessian, errors = np.diag([1.0, 1e-5]), iter(np.linspace(0, 1e-4, 6).tolist() + [1e-4] * 99)
 
-    def jumping(objective):
-        calls.append(objective.size == SIZE)
-        return evaluate(objective) + 4e-5 * np.sin(sum(calls) - 2.5)
+    def evaluate(point):
+        return Trial(point, point @ hessian @ point / 2 + next(errors), hessian @ point)
 
-    monkeypatch.setattr(Objective, "__call__", jumping)
-    report, short = fit_series()
-    assert report.converged and short < 0.05
+    start, box = evaluate(np.array([1e-3, 1.5])), (np.full(2, -9.0), np.full(2, 9.0))
+    assert bfgs(evaluate, start, box, 1e-8, 5, 2 * hessian).left < 1e-8
 
 
-def test_a_curvature_that_is_too_high_does_not_pass_for_convergence(monkeypatch):
+@pytest.mark.parametrize("size", [SIZE, 12_000], ids=["into a wall", "no step at first"])
+def test_a_curvature_that_is_too_high_does_not_pass_for_convergence(monkeypatch, size):
     curvature = stages.curvature
 
     def stiff_ridge(*args):
         values, vectors = np.linalg.eigh(curvature(*args))
         return (vectors * np.maximum(values, 5e-3)) @ vectors.T
 
-    model = model_of(*series(lengthscale=1.0))
+    model = model_of(*series(lengthscale=1.0, size=size))
     fit(model, progress=False)
     kernel = model.covar_module.base_kernel
     kernel.outputscale *= 20  # along the ridge, where about a nat is lost
@@ -113,7 +112,7 @@ def test_a_curvature_that_is_too_high_does_not_pass_for_convergence(monkeypatch)
 
 def test_rare_covariates_take_no_more_evaluations():
     x, y = series()
-    rare = [np.arange(SIZE) % period == 500 for period in (997, 1499, 2003, 2999, 4001, 5003)]
+    rare = [np.arange(SIZE) % period == 500 for period in (701, 997, 1499, 2003, 2999, 4001)]
     report, short = fit_series(model_of(x, y + 3 * sum(rare), *rare))
     assert report.converged and short < 0.05
     assert report.evaluations <= 20

@@ -90,7 +90,7 @@ class Oblique:
 
     def read(self) -> Floats:
         steps = (read_raw(self.parameters) - self._origin) / self._scale
-        return np.linalg.solve(self._directions, steps)
+        return np.asarray(np.linalg.solve(self._directions, steps), dtype=np.float64)
 
     def write(self, coordinates: Floats) -> None:
         write_raw(self.parameters, self._origin + self._scale * (self._directions @ coordinates))

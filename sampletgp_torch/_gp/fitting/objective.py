@@ -17,6 +17,7 @@ from ..tensors import working
 from ..validation import as_targets
 from .subsample import weighted_rows
 
+_HOOK = "_fit_objective"
 _DENSE_BELOW = 1536  # so that the first subsample is dense, and its loss smooth
 _ROUNDING = 1e-28  # a residual variance below this share of the targets' squares is none
 
@@ -153,12 +154,13 @@ class Objective:
 
 def objective_of(model: nn.Module) -> FitObjective:
     """The loss on all the data of a model in train mode."""
-    return model._fit_objective() if _has_own_objective(model) else Objective(model)
+    own = getattr(model, _HOOK, None)
+    return Objective(model) if own is None else own()
 
 
 def check_model(model: nn.Module) -> None:
     """Raise unless `objective_of` can serve the model."""
-    if _has_own_objective(model):
+    if hasattr(model, _HOOK):
         return
     if not isinstance(model, ExactGP) or not samplet_kernels(model):
         raise TypeError(
@@ -167,7 +169,3 @@ def check_model(model: nn.Module) -> None:
         )
     if model.train_inputs is None or model.train_targets is None:
         raise ValueError("The model has no training data: call model.set_train_data first.")
-
-
-def _has_own_objective(model: nn.Module) -> bool:
-    return hasattr(model, "_fit_objective")

@@ -17,6 +17,7 @@ _DIFFERENCE = 1e-3  # float32 parameters resolve it to four digits
 _JUMP = 1e-4  # nats per point: the loss's promised accuracy, within which a new pattern moves it
 _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 4.0
+_WALL = 2.0  # the trapezoid rule overstates a rise by this much if it is quartic
 _STALLED = 0.1  # share of the tolerance that a trusted step must still promise
 _FLAT = 0.01  # curvature per point; a parameter that every point informs has about 0.5
 _SLOPE = 5.0  # tolerances per step; across the largest radius, less gains a fifth of a nat
@@ -48,8 +49,12 @@ class Trial(NamedTuple):
         They are believed unless the losses differ from them by more than a jump can explain.
         """
         by_loss = other.loss - self.loss
-        by_gradient = float((other.point - self.point) @ (other.gradient + self.gradient)) / 2
+        by_gradient = self.trapezoid(other)
         return by_gradient if abs(by_gradient - by_loss) < _JUMP else by_loss
+
+    def trapezoid(self, other: "Trial") -> float:
+        """The gain over `other`, if the loss is quadratic between them."""
+        return float((other.point - self.point) @ (other.gradient + self.gradient)) / 2
 
 
 Evaluate = Callable[[Floats], Trial]
@@ -91,19 +96,20 @@ def curvature(evaluate: Evaluate, at: Trial, box: Box, least: float) -> Floats:
     return positive_definite(hessian, least)
 
 
-def recheck(
-    evaluate: Evaluate, at: Trial, box: Box, tolerance: float, hessian: Floats, among: Mask
-) -> Floats:
-    """The Hessian, measured again in the flat directions where the gradient could hide a gain.
+def doubtful_directions(at: Trial, among: Mask, tolerance: float, *hessians: Floats) -> Floats:
+    """Orthonormal rows along which any of the Hessians is flat, and the gradient may hide a gain.
 
-    There a subsample knows little, and BFGS is slow to unlearn a curvature that is too high. The
-    directions are sought `among` some coordinates, and the result may be indefinite.
+    There a subsample knows little, and BFGS is slow to unlearn a curvature that is too high.
     """
-    is_free = among & (np.minimum(at.point - box[0], box[1] - at.point) > PROBE)
-    values, vectors = np.linalg.eigh(hessian[np.ix_(is_free, is_free)])
-    directions = vectors.T @ np.eye(len(is_free))[is_free]
-    is_doubtful = (values < _FLAT) & (np.abs(directions @ at.gradient) > _SLOPE * tolerance)
-    directions = directions[is_doubtful]
+    inverses = [np.linalg.inv(hessian[np.ix_(among, among)]) for hessian in hessians]
+    flatness, vectors = np.linalg.eigh(np.mean(inverses, axis=0))
+    directions = vectors.T @ np.eye(len(among))[among]
+    is_sloped = np.abs(directions @ at.gradient) > _SLOPE * tolerance
+    return directions[(flatness > 1 / _FLAT) & is_sloped]
+
+
+def recheck(evaluate: Evaluate, at: Trial, directions: Floats, hessian: Floats) -> Floats:
+    """The Hessian, measured again along orthonormal rows. It may be indefinite."""
     errors = np.zeros(directions.shape)
     for error, direction in zip(errors, directions, strict=True):
         moved = evaluate(at.point + PROBE * direction)
@@ -153,10 +159,12 @@ def bfgs(
             return Outcome(iteration, left)
         iteration += 1
         trial = evaluate(current.point + step)
-        if math.isfinite(trial.loss):
+        gain = trial.gain_over(current)
+        # A step into a steep wall says nothing about the curvature before it.
+        is_wall = gain < 0 and trial.trapezoid(current) < _WALL * gain
+        if math.isfinite(trial.loss) and not is_wall:
             _update(hessian, step, trial.gradient - current.gradient)
         length = float(np.abs(step).max())
-        gain = trial.gain_over(current)
         if gain <= 0:
             radius = length / 3
             continue

@@ -5,7 +5,7 @@ import math
 import threading
 import warnings
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -73,6 +73,7 @@ class FitReport:
     iterations: int
     evaluations: int
     seconds: float
+    _estimates: ClassVar[_Estimates]  # the slot above; annotated so, it is no field
 
     def __post_init__(self) -> None:
         self._hold(_Estimates({}))

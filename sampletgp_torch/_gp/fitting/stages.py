@@ -10,10 +10,12 @@ from ..._native.types import Floats, Mask
 from .coordinates import Coordinates
 from .objective import FitObjective
 from .optimizers import (
+    PROBE,
     Outcome,
     Trial,
     bfgs,
     curvature,
+    doubtful_directions,
     gain_left,
     lbfgs,
     positive_definite,
@@ -53,12 +55,13 @@ class Stages:
             taken = self._lbfgs(rough, min(iterations, _STALE))
             return self._finish(Outcome(taken, math.inf), iterations)
 
-        hessian = self._measure()[1]
+        measured = self._measure()[1]
+        hessian = measured.copy()
         for size in sizes[1:]:
             self.search.begin(self.full.subsample(size))
             tolerance = max(self.tolerance, 1 / size)
             self._bfgs(self.search.restart(), hessian, tolerance, _SUBSAMPLE_ITERATIONS)
-        return self._from_curvature(hessian, iterations)
+        return self._from_curvature(hessian, measured, iterations)
 
     def _choose_lengthscales(self, lengthscales: list[Guess]) -> None:
         """Start from the best of a few: from a poor one, the data can pass for noise."""
@@ -70,26 +73,30 @@ class Stages:
                 lowest = loss
                 self.search.keep()
 
-    def _from_curvature(self, hessian: Floats, iterations: int) -> Outcome:
-        """On the full data, steered by a subsample's curvature."""
+    def _from_curvature(self, hessian: Floats, measured: Floats, iterations: int) -> Outcome:
+        """On the full data, steered by what BFGS has made of the `measured` curvature."""
         self.search.begin(self.full)
         start = self.search.restart()
         self._solve_for_mean(hessian)
         outcome = self._bfgs(start, hessian, self.tolerance, min(iterations, _STALE))
         if outcome.left < self.tolerance:
-            outcome = self._confirm(outcome, hessian, iterations)
+            outcome = self._confirm(outcome, hessian, measured, iterations)
         is_blocked = self.search.failure and outcome.iterations < _STALE
         if outcome.left < self.tolerance or is_blocked:
             return outcome
         return self._finish(outcome, iterations)
 
-    def _confirm(self, so_far: Outcome, hessian: Floats, iterations: int) -> Outcome:
+    def _confirm(
+        self, so_far: Outcome, hessian: Floats, measured: Floats, iterations: int
+    ) -> Outcome:
         """Measure the doubtful part of the curvature, and go on while that reveals much."""
-        box = self.coordinates.axes.bounds()
+        lower, upper = self.coordinates.axes.bounds()
         while True:
             start = self._best
-            others = ~self._solve_for_mean(hessian)
-            hessian = recheck(self.search.probe, start, box, self.tolerance, hessian, others)
+            among = np.minimum(start.point - lower, upper - start.point) > PROBE
+            among &= ~self._solve_for_mean(hessian)
+            directions = doubtful_directions(start, among, self.tolerance, hessian, measured)
+            hessian = recheck(self.search.probe, start, directions, hessian)
             hessian = positive_definite(hessian, self._least)
             last = self._bfgs(start, hessian, self.tolerance, iterations - so_far.iterations)
             so_far = Outcome(so_far.iterations + last.iterations, last.left)
