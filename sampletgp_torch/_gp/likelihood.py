@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
@@ -65,7 +65,8 @@ class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
     """The marginal log likelihood per point, priors included, of a model with a `SampletKernel`.
 
     It equals `ExactMarginalLogLikelihood`, but never falls back on a dense matrix and lets you
-    choose how the gradient of the log-determinant is computed.
+    choose how the gradient of the log-determinant is computed. For a `SampletLaplaceGP`, it is
+    the Laplace approximation.
 
     Args:
         trace: `"exact"` by selected inversion, which `"auto"` takes too, or `"stochastic"`, an
@@ -89,7 +90,14 @@ class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
             raise ValueError(f"trace must be one of {_TRACES}, not {trace!r}.")
         if not isinstance(num_probes, Integral) or num_probes < 1:
             raise ValueError(f"num_probes must be a whole number, 1 or more, not {num_probes!r}.")
-        super().__init__(likelihood, model)
+        if not hasattr(model, "_log_marginal"):
+            super().__init__(likelihood, model)
+        elif trace == "stochastic" or likelihood is not model.likelihood:
+            raise ValueError(
+                f"A {type(model).__name__} needs the exact trace and model.likelihood."
+            )
+        else:  # the parent refuses likelihoods that are not Gaussian
+            MarginalLogLikelihood.__init__(self, likelihood, model)
         self._probes = Probes(num_probes, seed) if trace == "stochastic" else None
 
     def forward(
@@ -101,6 +109,8 @@ class SampletMarginalLogLikelihood(ExactMarginalLogLikelihood):
                 "The first argument must be the model's output, a MultivariateNormal, "
                 f"not {type(function_dist).__name__}."
             )
+        if hasattr(self.model, "_log_marginal"):
+            return self.model._log_marginal(function_dist, target, *params, **kwargs)
         if "noise" in kwargs:
             kwargs["noise"] = as_argument("noise", kwargs["noise"])
         if isinstance(function_dist.lazy_covariance_matrix, PosteriorOperator):
