@@ -19,7 +19,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .kernel import samplet_kernels
-from .kernels.form import RadialForm
+from .kernels.lowrank.paths import has_prior_paths
 from .likelihood import SampletMultivariateNormal
 from .mixin import SampletModelMixin
 from .model import wrapped
@@ -49,8 +49,8 @@ _Function = Callable[[Tensor], Tensor]
 
 
 def has_wave_prior(model: ExactGP) -> bool:
-    """Whether the kernel is a sum of scaled Matérn and RBF kernels on at most three inputs."""
-    return isinstance(_posterior(model).covariance.base.form, RadialForm)
+    """Whether the kernel sums Matérn and RBF terms on at most three inputs, and low-rank ones."""
+    return has_prior_paths(_posterior(model).covariance.base.form)
 
 
 def posterior_paths(model: ExactGP, sample_shape: torch.Size) -> _Function:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._system import Cache, Compression, Diagnostics
 from .callers import called_from
-from .kernels.form import split
+from .kernels.lowrank.form import split_low_rank
 from .kernels.state import settle
 from .operators.samplet import SampletLinearOperator
 from .operators.workspace import Workspace
@@ -154,7 +154,7 @@ class SampletKernel(Kernel):
         left = self._promoted(x1)
         right = left if x2 is x1 else self._promoted(x2)
         settle(self.base_kernel, left)
-        form, theta = split(self.base_kernel, left.size(-1))
+        form, theta = split_low_rank(self.base_kernel, left.size(-1))
         workspace = Workspace(
             self.compression, self.prediction_compression or self.compression, self._cache
         )

@@ -2,7 +2,8 @@
 
     Request ──▶ choose(request) ──▶ Method.factor(request, kept) ──▶ System
 
-`Cache.factor` walks that line, and holds what the method keeps for the next request.
+`Cache.factor` walks that line, and holds what the method keeps for the next request. Where a
+sum has low-rank terms, only its rest walks it, and `lowrank` joins them to the rest's `System`.
 """
 
 from .._compression.exact import exact_matrix, exact_product, exact_pull_back, exact_pull_back_left
@@ -13,6 +14,7 @@ from .._compression.radial import RadialSum
 from .budget import PREDICTION, TRAINING, Budget
 from .cache import Cache
 from .interface import Diagnostics, Gradient, System
+from .lowrank import LowRankSum, unsplit
 from .methods.sparse import compressed_matrix
 from .options import Compression
 from .request import Request
@@ -27,6 +29,7 @@ __all__ = [
     "Diagnostics",
     "Gradient",
     "KernelFunction",
+    "LowRankSum",
     "Noise",
     "RadialSum",
     "Request",
@@ -36,4 +39,5 @@ __all__ = [
     "exact_product",
     "exact_pull_back",
     "exact_pull_back_left",
+    "unsplit",
 ]

@@ -1,8 +1,10 @@
 """The one mutable object between a model and its factor."""
 
+from functools import partial
 from typing import Any
 
 from .interface import Diagnostics, System
+from .lowrank import factor_split, is_split
 from .methods import choose
 from .request import Request
 
@@ -32,6 +34,10 @@ class Cache:
 
     def factor(self, request: Request, element: int = 0) -> System:
         """The system of one batch element; each has a structure of its own."""
+        if is_split(request):
+            system = factor_split(request, partial(self.factor, element=element))
+            self.diagnostics = system.diagnostics
+            return system
         method = choose(request)
         key = element, method.name
         # Popped, so that the method can free it before it builds a replacement.

@@ -100,9 +100,12 @@ def mixture(scale):
     return kernels.SpectralMixtureKernel(2).initialize(mixture_means=means, mixture_scales=scales)
 
 
-def grouped(lengthscale):
-    smooth = kernels.MaternKernel(active_dims=[0]).initialize(lengthscale=lengthscale)
-    return smooth + kernels.IndexKernel(8, active_dims=[1])
+def smooth(lengthscale):
+    return kernels.MaternKernel(active_dims=[0]).initialize(lengthscale=lengthscale)
+
+
+def groups(count):
+    return kernels.IndexKernel(count, active_dims=[1])
 
 
 def on_days(kernel):
@@ -115,9 +118,9 @@ def on_days(kernel):
 @pytest.mark.parametrize(
     ("kernel", "cause"),
     [
-        (periodic(7.0) + matern(), "many periods"),
+        (periodic(7.0) * smooth(700.0) + kernels.LinearKernel(), "many periods"),
         (mixture(1e-3), "many periods"),
-        (grouped(1.0), "IndexKernel"),
+        (smooth(700.0) * groups(100), "IndexKernel"),
     ],
 )
 def test_a_dense_factor_is_announced_before_it_is_built(kernel, cause):
@@ -128,7 +131,15 @@ def test_a_dense_factor_is_announced_before_it_is_built(kernel, cause):
 
 
 @pytest.mark.parametrize(
-    "kernel", [periodic(365.0), periodic(7.0) * matern(2.5, 7.0), mixture(0.1), grouped(700.0)]
+    "kernel",
+    [
+        periodic(7.0) + matern(),
+        periodic(365.0) * smooth(700.0),
+        periodic(7.0) * matern(2.5, 7.0),
+        mixture(0.1),
+        smooth(1.0) + groups(8),
+        smooth(700.0) * groups(8),
+    ],
 )
 def test_kernels_of_those_kinds_that_compress_are_not_warned_about(kernel):
     model = on_days(kernel)

@@ -17,6 +17,9 @@ from torch import Tensor
 
 from ..._native.types import Floats
 from ..tensors import as_array
+from .form import KernelForm
+from .general import GeneralForm
+from .lowrank.form import LowRankForm
 from .tree import active_columns
 
 # Fitted to `factor_entries_per_row` on 1,500 points, with 5 to 150 periods and 2 to 100 groups.
@@ -28,11 +31,11 @@ _MOST_ENTRIES_PER_ROW = 500  # as many as a dense triangle of 1,000 points has
 
 _OSCILLATION = (
     "it goes through many periods before it decays. Multiply it by a kernel that decays within a "
-    "few periods, or put the period into the mean as sines and cosines"
+    "few periods, or add a PeriodicKernel to the other terms in place of multiplying by them"
 )
 _GROUPS = (
-    "it jumps between the groups of an IndexKernel. Put the groups' offsets into the mean, or fit "
-    "each group as a model of its own"
+    "it jumps between the groups of an IndexKernel. Add it to the other terms in place of "
+    "multiplying by them, or fit each group as a model of its own"
 )
 
 
@@ -48,8 +51,14 @@ class _Term(NamedTuple):
         return _Term(reach, self.frequency + other.frequency, self.groups * other.groups)
 
 
-def warn_if_dense(kernel: Kernel, points: Floats, axis_scales: Floats) -> None:
-    """Warn if an unbatched kernel leaves much of the factor dense on `(N, d)` points."""
+def warn_if_dense(form: KernelForm, theta: Tensor, points: Floats) -> None:
+    """Warn if the kernel at `(P,)` values leaves much of the factor dense on `(N, d)` points."""
+    if isinstance(form, LowRankForm) and form.rest is not None:
+        warn_if_dense(form.rest, form.separate(theta)[0], points[:, form.columns])
+    if not isinstance(form, GeneralForm):
+        return
+    kernel = form.module(theta)
+    axis_scales = form.bind(theta, points).axis_scales
     extent = np.array([np.ptp(column) for column in points.T])
     lengthscales = np.maximum(extent * axis_scales, 1).prod()
     for term in _terms(kernel, list(range(len(extent))), len(extent)):

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._system import KernelFunction, RadialSum
+from ..._system import KernelFunction, LowRankSum, RadialSum
 from .general import TorchKernel
+from .lowrank.terms import LowRankTerms
 
 # The distance has no derivatives at zero, though a Matérn kernel of it has. `√(r² + δ²)` has them
 # all, and gives second derivatives that err by δ from the shift and by 1e-16 / δ from rounding.
@@ -22,6 +23,13 @@ _MATERN_POLYNOMIALS: dict[float, Callable[[Tensor], Tensor | float]] = {
 
 def kernel_formula(kernel: KernelFunction, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
     """`(B, n, k)` values at `(B, n, d)` and `(B, k, d)` points; `theta` is the kernel's own."""
+    if isinstance(kernel, LowRankSum) and isinstance(kernel.low_rank, LowRankTerms):
+        start = len(theta) - len(kernel.low_rank.theta)
+        total = kernel.low_rank.formula(left, right, theta[start:])
+        if kernel.rest is None:
+            return total
+        own = kernel.columns
+        return total + kernel_formula(kernel.rest, left[..., own], right[..., own], theta[:start])
     if isinstance(kernel, TorchKernel):
         return kernel.formula(left, right, theta, _SOFTENING)
     if not isinstance(kernel, RadialSum):

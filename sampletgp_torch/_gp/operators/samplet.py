@@ -10,14 +10,13 @@ from scipy.sparse import sparray
 from torch import Tensor
 
 from ..._basis import SampletBasis
-from ..._system import TRAINING, Budget, compressed_matrix
+from ..._system import TRAINING, Budget, compressed_matrix, unsplit
 from ..callers import called_from
 from ..derivatives import final
 from ..kernels.density import warn_if_dense
 from ..kernels.evaluation import kernel_blocks, kernel_pairs, kernel_product
-from ..kernels.form import KernelForm, RadialForm
-from ..kernels.general import GeneralForm
-from ..kernels.spectrum import PriorPaths
+from ..kernels.form import KernelForm
+from ..kernels.lowrank.paths import has_prior_paths, prior_paths
 from ..sampling import root_samples
 from ..tensors import BatchMap, map_groups, numbered, with_batch, working
 from ..validation import require_finite
@@ -131,9 +130,8 @@ class SampletLinearOperator(PointwiseOperator):
         if system is None or not system.lazy.is_built:
             element = self._element(index)
             request = self.workspace.request(self.form, element, budget, targets)
-            if isinstance(self.form, GeneralForm) and self.size(-1) >= request.options.dense_below:
-                kernel = self.form.module(working(element[1].detach()))
-                warn_if_dense(kernel, request.points, request.kernel.axis_scales)
+            if self.size(-1) >= request.options.dense_below:
+                warn_if_dense(self.form, working(element[1].detach()), request.points)
             system = self._systems[index] = self.workspace.system(index, element, request)
         return system
 
@@ -141,7 +139,8 @@ class SampletLinearOperator(PointwiseOperator):
         """The sparse matrix in samplet coordinates, and their basis. Nothing is factored."""
         if self.batch_shape.numel() != 1:
             raise ValueError(f"Select one element of the batch {tuple(self.batch_shape)} first.")
-        return compressed_matrix(self.workspace.request(self.form, self._element(0), TRAINING))
+        request = self.workspace.request(self.form, self._element(0), TRAINING)
+        return compressed_matrix(unsplit(request))
 
     def _columns(self, rhs: Tensor) -> Tensor:
         """A right-hand side as checked `(*batch, N, k)` float64 columns."""
@@ -225,10 +224,10 @@ class SampletLinearOperator(PointwiseOperator):
         self, num_samples: int, generator: torch.Generator | None = None
     ) -> Tensor:
         """`(num_samples, *batch, N)` draws. Many points without noise take random features."""
-        if self._is_small or self.has_noise or not isinstance(self.form, RadialForm):
+        if self._is_small or self.has_noise or not has_prior_paths(self.form):
             return root_samples(self, num_samples, generator)
         draws = [
-            PriorPaths(self.form.bind(theta), points, num_samples, generator=generator)(
+            prior_paths(self.form.bind(theta), points, num_samples, generator=generator)(
                 working(points)
             )
             + final(_WAVES_ARE_CONSTANT, lambda _: torch.zeros(()), theta)

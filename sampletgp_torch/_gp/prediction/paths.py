@@ -7,8 +7,8 @@ and the posterior's covariance. Only `f` is approximate: it is a finite sum of w
 import torch
 from torch import Tensor
 
-from ..._system import RadialSum
-from ..kernels.spectrum import NUM_FREQUENCIES, PriorPaths
+from ..kernels.lowrank.paths import has_prior_paths, prior_paths
+from ..kernels.spectrum import NUM_FREQUENCIES
 from ..sampling import white_like
 from ..tensors import map_groups
 from .covariance import ConditionedCovariance, Covariance
@@ -22,7 +22,7 @@ class PosteriorPaths:
     elements that share a training set share its random numbers.
 
     Raises:
-        NotImplementedError: If the kernel is not a sum of scaled Matérn and RBF kernels.
+        NotImplementedError: If the kernel is not a sum of scaled Matérn, RBF and low-rank terms.
     """
 
     def __init__(
@@ -33,6 +33,13 @@ class PosteriorPaths:
         generator: torch.Generator | None = None,
     ) -> None:
         base = covariance.base
+        if not has_prior_paths(base.form):
+            raise NotImplementedError(
+                "Joint samples at this many points are drawn as sample paths, which need a sum "
+                "of scaled Matérn and RBF kernels on at most 3 inputs, and of periodic, linear and "
+                "index kernels. With this kernel, sample at most 8,192 points at a time, or use "
+                "the marginal variances."
+            )
         self._elements = base.elements
         self._draws = {
             element: _Draw(
@@ -72,14 +79,8 @@ class _Draw:
         generator: torch.Generator | None,
     ) -> None:
         lazy, points, _, noise = training.matrix
-        if not isinstance(lazy.kernel, RadialSum):
-            raise NotImplementedError(
-                "Joint samples at this many points are drawn as sample paths, which need a sum "
-                "of scaled Matérn and RBF kernels on at most 3 inputs. With this kernel, sample "
-                "at most 8,192 points at a time, or use the marginal variances."
-            )
         self._training = training
-        self._prior = PriorPaths(lazy.kernel, points, num_paths, num_frequencies, generator)
+        self._prior = prior_paths(lazy.kernel, points, num_paths, num_frequencies, generator)
         values = self._prior(points)
         errors = noise.sqrt().unsqueeze(-1) * white_like(values, generator)
         self._weights = training.matrix.solve(values + errors)

@@ -1,0 +1,88 @@
+"""A kernel that is a sum of low-rank terms and a rest."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..._compression.kernel import KernelFunction
+from ..._native.types import Floats
+
+
+class Features(Protocol):
+    """`r` functions `u`, with `k(x, y) ≈ u(x) · u(y)`."""
+
+    @property
+    def rank(self) -> int: ...
+
+    def __call__(self, points: Floats) -> Floats:
+        """`(n, r)` values at `(n, d)` points."""
+
+    def pull_back(self, points: Floats, cotangent: Floats) -> Floats:
+        """`(P,)` gradient of `sum(cotangent * self(points))` in the kernel's hyperparameters."""
+
+
+class LowRankKernel(KernelFunction, Protocol):
+    def features(self, points: Floats, error: float) -> Features:
+        """As few as leave at most `error` in any entry of the matrix of `(N, d)` points."""
+
+
+@dataclass(frozen=True, eq=False)
+class LowRankSum:
+    """The `KernelFunction` `rest + low_rank`. Its hyperparameters are in that order.
+
+    Attributes:
+        rest: Takes only `columns` of the points; `None` if every term has low rank.
+        is_split: Whether the low-rank terms stay out of the compression.
+    """
+
+    rest: KernelFunction | None
+    columns: list[int]
+    low_rank: LowRankKernel
+    is_split: bool = True
+
+    @property
+    def axis_scales(self) -> Floats:
+        """Of the terms that are compressed, if there are any."""
+        scales = self.low_rank.axis_scales
+        if self.rest is not None:
+            scales = np.zeros(len(scales)) if self.is_split else scales.copy()
+            scales[self.columns] = np.maximum(scales[self.columns], self.rest.axis_scales)
+        return scales
+
+    @property
+    def releases_gil(self) -> bool:
+        return self.low_rank.releases_gil
+
+    def select(self, points: Floats) -> Floats:
+        """The columns of `(..., d)` points that `rest` takes."""
+        return points.take(self.columns, axis=-1)
+
+    def blocks(self, left: Floats, right: Floats) -> Floats:
+        out = self.low_rank.blocks(left, right)
+        if self.rest is not None:
+            out += self.rest.blocks(self.select(left), self.select(right))
+        return out
+
+    def diagonal(self, points: Floats) -> Floats:
+        out = self.low_rank.diagonal(points)
+        return out if self.rest is None else out + self.rest.diagonal(self.select(points))
+
+    def pull_back(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
+        out = self.low_rank.pull_back(left, right, cotangent)
+        if self.rest is None:
+            return out
+        return np.append(self.rest.pull_back(self.select(left), self.select(right), cotangent), out)
+
+    def pull_back_left(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
+        out = self.low_rank.pull_back_left(left, right, cotangent)
+        if self.rest is not None:
+            sides = self.select(left), self.select(right)
+            out[..., self.columns] += self.rest.pull_back_left(*sides, cotangent)
+        return out
+
+    def pull_back_diagonal(self, points: Floats, cotangent: Floats) -> Floats:
+        out = self.low_rank.pull_back_diagonal(points, cotangent)
+        if self.rest is None:
+            return out
+        return np.append(self.rest.pull_back_diagonal(self.select(points), cotangent), out)

@@ -1,0 +1,171 @@
+"""Woodbury's identity for `A = B + U Uᵀ`, given the system of `B = R Rᵀ`.
+
+Let `L Lᵀ = I + Vᵀ V` for `V = R⁻¹ U`. The features are used in the basis `Q = U L⁻ᵀ`, where their
+coefficients have the prior precision `P = L⁻¹ L⁻ᵀ`. With `W = B⁻¹ Q` and `C = P + Qᵀ W`:
+
+    logdet A = logdet B + 2 logdet L
+    A⁻¹ = B⁻¹ − W C⁻¹ Wᵀ
+    A x = b   ⟺   B x + U β = b  and  Uᵀ x = β
+
+`C` is the identity if `R` is exact, and near it otherwise. So neither collinear features nor a huge
+prior variance amplify the error of an iterative solve with `B`.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as linalg
+
+from ..._native.threads import serial_blas, spans
+from ..._native.types import Floats
+from ..interface import NO_POINT_GRADIENT, Gradient, System
+from ..request import Request
+from .kernel import Features, LowRankSum
+from .regression import precision_root
+
+_CHUNK_ENTRIES = 2**23  # 64 MB of features at test points at a time
+
+
+class Guess(NamedTuple):
+    """`(r, k)` rough coefficients of `U` for the targets, and the `(N, k)` residuals."""
+
+    coefficients: Floats
+    residuals: Floats
+
+
+class WoodburySystem:
+    """The `System` of a request whose kernel is `kernel`.
+
+    Args:
+        rest: The system of `B`.
+        values: `U`, the `(N, r)` features at the request's points.
+        guess: Its residuals were the targets of `rest`.
+    """
+
+    @serial_blas()
+    def __init__(
+        self,
+        request: Request,
+        kernel: LowRankSum,
+        rest: System,
+        features: Features,
+        values: Floats,
+        guess: Guess | None,
+    ) -> None:
+        self._request = request
+        self._kernel = kernel
+        self._rest = rest
+        self._features = features
+        self._guess = guess
+        white = rest.whiten(values)
+        self._lower = precision_root(white)
+        self._basis = self._in_basis(values)
+        if request.budget.holds_pointwise:
+            self._solved = rest.solve(self._basis)
+        else:  # `R` is as accurate as the log-determinant must be, and takes no iterations
+            self._solved = rest.whiten_transposed(self._in_basis(white))
+        self._inverse_lower = self._divide(np.eye(features.rank), "N")
+        prior = self._inverse_lower @ self._inverse_lower.T
+        self._covariance = np.linalg.inv(prior + self._basis.T @ self._solved)
+        self.logdet = rest.logdet + 2 * float(np.log(self._lower.diagonal()).sum())
+        self.diagnostics = rest.diagnostics
+        self.is_iterative = rest.is_iterative
+
+    @serial_blas()
+    def solve(self, rhs: Floats) -> Floats:
+        if self._guess is not None and np.array_equal(rhs, self._request.targets):
+            # `rest` has solved for these residuals, to the accuracy that targets need.
+            solution = self._rest.solve(self._guess.residuals)
+            step = self._step(solution, self._guess.coefficients)
+            coefficients = self._guess.coefficients + self._divide(step, "T")
+            solution -= self._rest.solve(self._basis @ step)
+        else:
+            coefficients = self._divide(self._covariance.T @ (self._solved.T @ rhs), "T")
+            solution = self._rest.solve(rhs - self._basis @ (self._lower.T @ coefficients))
+        return solution - self._solved @ self._step(solution, coefficients)
+
+    # The root is `R M`. With `H = R⁻¹ Q` and `S = (I + L)⁻¹ L`, the matrix `M = I + H Lᵀ S Hᵀ` has
+    # `M Mᵀ = I + V Vᵀ` and `M⁻¹ = I − H Sᵀ Hᵀ`.
+
+    @serial_blas()
+    def whiten(self, rhs: Floats) -> Floats:
+        return self._update(-self._shrinkage.T, self._rest.whiten(rhs))
+
+    @serial_blas()
+    def whiten_transposed(self, rhs: Floats) -> Floats:
+        return self._rest.whiten_transposed(self._update(-self._shrinkage, rhs))
+
+    @serial_blas()
+    def color(self, rhs: Floats) -> Floats:
+        return self._rest.color(self._update(self._lower.T @ self._shrinkage, rhs))
+
+    @serial_blas()
+    def gradient(
+        self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
+    ) -> Gradient:
+        """`d logdet A = d logdet B − trace(C⁻¹ Wᵀ dB W) + 2 ⟨W C⁻¹ L⁻¹, dU⟩`."""
+        if wrt_points:
+            raise NotImplementedError(NO_POINT_GRADIENT)
+        in_features = np.hstack([left, right]) @ self._project(np.hstack([right, left])).T
+        if logdet_weight:
+            weighted = self._solved @ (-logdet_weight * self._covariance)
+            in_features -= weighted @ (2 * self._inverse_lower)
+            left = np.hstack([left, weighted])
+            right = np.hstack([right, self._solved])
+        in_low_rank = self._features.pull_back(self._request.points, in_features)
+        in_rest = self._rest.gradient(logdet_weight, left, right)
+        return in_rest._replace(kernel=np.append(in_rest.kernel, in_low_rank))
+
+    @serial_blas()
+    def cross_product(self, test: Floats, weights: Floats) -> Floats:
+        out = self._rest.cross_product(self._kernel.select(test), weights)
+        coefficients = self._project(weights)
+        for rows in self._chunks(test):
+            out[rows] += self._features(test[rows]) @ coefficients
+        return out
+
+    @serial_blas()
+    def variance(self, test: Floats) -> Floats:
+        """The rest's, plus that of the coefficients on what the rest leaves of the features."""
+        own = self._kernel.select(test)
+        out = self._rest.variance(own)
+        for rows in self._chunks(test):
+            left_over = self._in_basis(self._features(test[rows]))
+            left_over -= self._rest.cross_product(own[rows], self._solved)
+            out[rows] += np.einsum("ir,ir->i", left_over @ self._covariance, left_over)
+        return out
+
+    def _in_basis(self, features: Floats) -> Floats:
+        """`features L⁻ᵀ`, both `(n, r)`."""
+        return self._divide(features.T, "N").T
+
+    def _divide(self, columns: Floats, trans: str) -> Floats:
+        return linalg.solve_triangular(self._lower, columns, trans, lower=True, check_finite=False)
+
+    def _project(self, columns: Floats) -> Floats:
+        """`Uᵀ columns`."""
+        return self._lower @ (self._basis.T @ columns)
+
+    def _step(self, solution: Floats, coefficients: Floats) -> Floats:
+        """The `δ` for which `x − W δ` and `β + L⁻ᵀ δ` satisfy `Uᵀ x = β` to rounding.
+
+        Whoever multiplies `x` by the kernel multiplies the error of that equation by the prior.
+        """
+        return self._covariance @ self._divide(self._project(solution) - coefficients, "N")
+
+    @cached_property
+    def _white(self) -> Floats:
+        return self._rest.whiten(self._basis)
+
+    @cached_property
+    def _shrinkage(self) -> Floats:
+        shifted = self._lower + np.eye(len(self._lower))
+        return linalg.solve_triangular(shifted, self._lower, lower=True)
+
+    def _update(self, middle: Floats, columns: Floats) -> Floats:
+        """`(I + H middle Hᵀ) columns`."""
+        return columns + self._white @ (middle @ (self._white.T @ columns))
+
+    def _chunks(self, test: Floats) -> list[slice]:
+        return spans(len(test), _CHUNK_ENTRIES // self._features.rank)
