@@ -7,7 +7,9 @@ from ._gp import (
     SampletKernel,
     SampletLinearOperator,
     SampletMarginalLogLikelihood,
+    cross_validate,
     fit,
+    leave_one_out,
 )
 from ._system import Compression, Diagnostics
 
@@ -20,7 +22,9 @@ __all__ = [
     "SampletKernel",
     "SampletLinearOperator",
     "SampletMarginalLogLikelihood",
+    "cross_validate",
     "fit",
+    "leave_one_out",
 ]
 
 # Pickles name a class by its `__module__`, and must outlive the private layout. Those of release

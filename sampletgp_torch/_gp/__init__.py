@@ -1,6 +1,7 @@
 """Layer 5: GPyTorch's kernel, operator, likelihood and model, on top of a `System`."""
 
 from .fitting import FitReport, fit
+from .holdout import cross_validate, leave_one_out
 from .kernel import SampletKernel
 from .likelihood import SampletMarginalLogLikelihood
 from .model import SampletGP
@@ -12,5 +13,7 @@ __all__ = [
     "SampletKernel",
     "SampletLinearOperator",
     "SampletMarginalLogLikelihood",
+    "cross_validate",
     "fit",
+    "leave_one_out",
 ]

@@ -16,9 +16,15 @@ WRAP_EVERYTHING = (
 )
 _DENSE_REMEDIES = (
     "To train, use SampletMarginalLogLikelihood, SampletGP or, in BoTorch, SampletSingleTaskGP: "
-    "after `import botorch`, GPyTorch's own log_prob takes a dense Cholesky, and "
-    f"LeaveOneOutPseudoLikelihood always does. {WRAP_EVERYTHING} For the matrix itself, index the "
-    "operator or raise Compression(dense_below=...)."
+    "after `import botorch`, GPyTorch's own log_prob takes a dense Cholesky. "
+    f"{WRAP_EVERYTHING} For the matrix itself, index the operator or raise "
+    "Compression(dense_below=...)."
+)
+_LEAVE_ONE_OUT = ("gpytorch.mlls.leave_one_out_pseudo_likelihood", "botorch.cross_validation")
+_LEAVE_ONE_OUT_REMEDY = (
+    "LeaveOneOutPseudoLikelihood and BoTorch's loo_cv always need it. Call "
+    "sampletgp_torch.leave_one_out(model): it gives the same means and variances for about the "
+    "cost of a training step. They have no gradient, so train with `fit`."
 )
 _ITERATIONS = tuple(f"linear_operator.utils.{name}" for name in ("linear_cg", "lanczos", "minres"))
 
@@ -27,10 +33,11 @@ def check_dense(matrix: PointwiseOperator) -> None:
     """Refuse a huge dense matrix, and announce a large one that is formed in order to solve."""
     rows, columns = matrix.matrix_shape
     size = f"a dense {rows:,} x {columns:,} kernel matrix ({8e-9 * rows * columns:.2g} GB)"
+    remedy = _LEAVE_ONE_OUT_REMEDY if called_from(*_LEAVE_ONE_OUT) else _DENSE_REMEDIES
     if rows * columns > MAX_DENSE_ENTRIES:
-        raise RuntimeError(f"Refusing to form {size}. {_DENSE_REMEDIES}")
+        raise RuntimeError(f"Refusing to form {size}. {remedy}")
     if matrix.has_noise or (matrix.is_symmetric and called_from("linear_operator.")):
-        announce(f"Forming {size}, which bypasses the compression. {_DENSE_REMEDIES}")
+        announce(f"Forming {size}, which bypasses the compression. {remedy}")
 
 
 def check_product(matrix: PointwiseOperator) -> None:
