@@ -74,7 +74,9 @@ def cross_validate(
     held_out = []
     for number, split in enumerate(splits):
         try:
-            held_out.append(predict(*map(torch.from_numpy, split), train))
+            held_out.append(
+                predict(torch.from_numpy(split.train), torch.from_numpy(split.test), train)
+            )
         except Exception as error:
             error.add_note(f"This happened in fold {number} of cross_validate.")
             raise
