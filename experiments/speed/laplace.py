@@ -1,0 +1,232 @@
+"""Fit and predict labels and counts beside GPBoost's Vecchia-Laplace approximation.
+
+`python -m experiments.speed.laplace [CASE ...] --data-dir DIR`. Both sides learn a constant mean,
+a variance and a lengthscale from their own starting values, and predict with the latent variance.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import rdata
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import MaternKernel, ScaleKernel
+from linear_operator.operators import DiagLinearOperator
+from scipy.special import expit
+from scipy.stats import mannwhitneyu
+
+from sampletgp_torch import Compression, SampletLaplaceGP, fit
+from sampletgp_torch.likelihoods import LogitLikelihood, PoissonLikelihood
+
+from ..data.dataset import Floats, locate
+from ..errors import InputError
+from ..methods.interface import require
+from ..runner.isolate import Outcome, peak_memory_gb, run_isolated
+
+_SECONDS = 3600
+_MEMORY_GB = 20
+_PUBLISHED = "https://cran.r-project.org/package=FRK"
+_BLOCK = 30  # pixels along a side
+_TEST_COUNTS = 10_000
+_WAVES = 2000  # of the simulated field
+_LENGTHSCALE = 0.05
+_REHEARSAL = 2500  # points: enough for the compressed path, whose loops are then loaded
+
+
+class Data(NamedTuple):
+    x: Floats
+    y: Floats
+    test_x: Floats
+    test_y: Floats
+
+
+@dataclass(frozen=True)
+class Case:
+    """`size` training points. Without `are_counts`, they are cloud pixels."""
+
+    size: int
+    nu: float = 0.5
+    are_counts: bool = False
+    has_block: bool = False
+    ard: bool = False
+    data_dir: Path = Path()
+
+    def data(self) -> Data:
+        random = np.random.default_rng(0)
+        if self.are_counts:
+            x, y = _counts(self.size + _TEST_COUNTS, self.nu, random)
+        else:
+            x, y = _clouds(self.data_dir)
+        order = random.permutation(len(y))
+        train, test = np.split(order, [min(self.size, len(y) - 1)])
+        if self.has_block:
+            centre = np.floor(x.mean(axis=0)) + 0.5
+            is_inside = (np.abs(x - centre) < _BLOCK / 2).all(axis=1)
+            train = order[~is_inside[order]][: self.size]
+            test = np.flatnonzero(is_inside)
+        return Data(x[train], y[train], x[test], y[test])
+
+    def likelihood(self) -> Any:
+        return PoissonLikelihood() if self.are_counts else LogitLikelihood()
+
+
+_CASES = {
+    "clouds": Case(6000),
+    "clouds-block": Case(32_850, has_block=True),
+    "clouds-large": Case(30_000),
+    "counts": Case(100_000, nu=1.5, are_counts=True),
+}
+
+
+def _clouds(data_dir: Path) -> tuple[Floats, Floats]:
+    (frame,) = rdata.read_rda(locate("MODIS_cloud_df.rda", data_dir, _PUBLISHED)).values()
+    return frame[["x", "y"]].to_numpy(dtype=np.float64), frame["z"].to_numpy(dtype=np.float64)
+
+
+def _counts(size: int, nu: float, random: np.random.Generator) -> tuple[Floats, Floats]:
+    """Poisson counts in the unit square. The log rate is a Matérn field of mean and variance 1."""
+    x = random.random((size, 2))
+    scales = np.sqrt(2 * nu / random.chisquare(2 * nu, (_WAVES, 1))) / _LENGTHSCALE
+    frequencies = scales * random.normal(size=(_WAVES, 2))
+    phases = random.uniform(0, 2 * np.pi, _WAVES)
+    parts = np.array_split(x, size // 1000)
+    field = np.concatenate([np.cos(part @ frequencies.T + phases).sum(axis=1) for part in parts])
+    return x, random.poisson(np.exp(1 + field * np.sqrt(2 / _WAVES))).astype(np.float64)
+
+
+Predict = Callable[[Floats], tuple[Floats, Floats]]
+Side = Callable[[Case, Floats, Floats], tuple[Predict, str]]
+"""Fits; returns what gives latent means and variances, and the estimates as text."""
+
+
+def _samplets(case: Case, x: Floats, y: Floats, solver: str = "auto") -> tuple[Predict, str]:
+    kernel = ScaleKernel(MaternKernel(nu=case.nu, ard_num_dims=2 if case.ard else None))
+    model = SampletLaplaceGP(
+        torch.tensor(x),
+        torch.tensor(y),
+        case.likelihood(),
+        covar_module=kernel,
+        compression=Compression(solver=solver),
+    )
+    report = fit(model, progress=False)
+
+    @torch.no_grad()
+    def predict(test: Floats) -> tuple[Floats, Floats]:
+        posterior = model(torch.tensor(test))
+        return posterior.mean.numpy(), posterior.variance.numpy()
+
+    estimates = _estimates(kernel.outputscale.item(), *kernel.base_kernel.lengthscale[0].tolist())
+    solver = getattr(model.diagnostics, "solver", solver)
+    return predict, f"{estimates}; {solver}, {report.evaluations} evaluations, {report.message}"
+
+
+def _gpboost(case: Case, x: Floats, y: Floats, preconditioner: str | None) -> tuple[Predict, str]:
+    """With its default 20 neighbours; iterative, or by Cholesky if there is no preconditioner."""
+    model = require("gpboost", "gpboost").GPModel(
+        gp_coords=x,
+        cov_function="matern_ard" if case.ard else "matern",
+        cov_fct_shape=case.nu,
+        likelihood="poisson" if case.are_counts else "bernoulli_logit",
+        gp_approx="vecchia",
+        matrix_inversion_method="iterative" if preconditioner else "cholesky",
+    )
+    options = {"cg_preconditioner_type": preconditioner} if preconditioner else {}
+    model.fit(y=y, X=np.ones((len(y), 1)), params=options)
+
+    def predict(test: Floats) -> tuple[Floats, Floats]:
+        ones = np.ones((len(test), 1))
+        out = model.predict(
+            gp_coords_pred=test, X_pred=ones, predict_response=False, predict_var=True
+        )
+        return out["mu"], out["var"]
+
+    return predict, _estimates(*np.ravel(model.get_cov_pars()))
+
+
+def _estimates(variance: float, *lengthscales: float) -> str:
+    return f"variance {variance:.3g}, lengthscale " + " × ".join(
+        f"{each:.3g}" for each in lengthscales
+    )
+
+
+_SIDES: dict[str, Side] = {
+    "samplets": _samplets,
+    "gpboost-vadu": partial(_gpboost, preconditioner="vadu"),
+    "gpboost-fitc": partial(_gpboost, preconditioner="fitc"),
+    "gpboost-cholesky": partial(_gpboost, preconditioner=None),
+    "samplets-multilevel": partial(_samplets, solver="multilevel"),
+    "samplets-supernodal": partial(_samplets, solver="supernodal"),
+}
+
+
+def _scores(case: Case, y: Floats, mean: Floats, variance: Floats) -> str:
+    """Of either side's latent posterior, by the same integrals."""
+    latent = MultivariateNormal(torch.tensor(mean), DiagLinearOperator(torch.tensor(variance)))
+    predictive = case.likelihood()(latent)
+    expected = predictive.mean.numpy()
+    text = f"log score {-predictive.log_prob(torch.tensor(y)).mean():.4f}"
+    square = np.square(expected - y).mean()
+    if case.are_counts:
+        return f"{text}, RMSE {np.sqrt(square):.4f}"
+    pairs = y.sum() * (1 - y).sum()
+    area = mannwhitneyu(expected[y == 1], expected[y == 0]).statistic / pairs
+    at_mean = np.square(expit(mean) - y).mean()
+    return f"{text}, Brier {square:.4f} ({at_mean:.4f} at the latent mean), AUC {area:.4f}"
+
+
+def _measure(name: str, case: Case) -> Outcome:
+    data = case.data()
+    side = _SIDES[name]
+    if name.startswith("samplets"):
+        side(case, data.x[:_REHEARSAL], data.y[:_REHEARSAL])[0](data.test_x[:_REHEARSAL])
+    started = time.perf_counter()
+    predict, estimates = side(case, data.x, data.y)
+    fitted = time.perf_counter()
+    latent = predict(data.test_x)
+    ended = time.perf_counter()
+    figures = fitted - started, ended - fitted, ended - started, peak_memory_gb()
+    cells = [f"{figure:.3g}" for figure in figures]
+    return Outcome({"cells": [*cells, _scores(case, data.test_y, *latent), estimates]})
+
+
+def run_case(case: Case, sides: list[str]) -> None:
+    """Print a Markdown table, a row as each side's process ends."""
+    print("| method | fit, s | prediction, s | both, s | peak GB | scores | estimates | remarks |")
+    print("|---" * 8 + "|")
+    for name in sides:
+        outcome = run_isolated(partial(_measure, name, case), _SECONDS, _MEMORY_GB)
+        cells = outcome.values.get("cells", [f"{outcome.status}: {outcome.message}", *["–"] * 5])
+        remarks = "; ".join([f"other load {outcome.values['other_load']}", *outcome.warnings])
+        print("| " + " | ".join([name, *cells, remarks]) + " |", flush=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(_CASES)}; default all")
+    parser.add_argument("--data-dir", type=Path, default=Path(), help="holds MODIS_cloud_df.rda")
+    parser.add_argument("--size", type=int, help="replaces each case's training points")
+    parser.add_argument("--nu", type=float, choices=[0.5, 1.5, 2.5], help="of the Matérn kernel")
+    parser.add_argument("--ard", action="store_true", help="a lengthscale for each input")
+    parser.add_argument("--sides", nargs="+", choices=list(_SIDES), default=list(_SIDES)[:3])
+    options = parser.parse_args(arguments)
+    if unknown := set(options.cases) - set(_CASES):
+        parser.error(f"unknown case {', '.join(unknown)}; choose from {', '.join(_CASES)}")
+    for name in options.cases or _CASES:
+        case = _CASES[name]
+        case = replace(case, size=options.size or case.size, nu=options.nu or case.nu)
+        case = replace(case, ard=options.ard, data_dir=options.data_dir)
+        try:
+            print(f"\n## {name}, N = {len(case.data().y):,}\n", flush=True)
+        except InputError as error:
+            parser.error(str(error))
+        run_case(case, options.sides)
+
+
+if __name__ == "__main__":
+    main()

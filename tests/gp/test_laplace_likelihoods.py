@@ -1,0 +1,107 @@
+"""The likelihoods' predictions against SciPy's quadrature, and what the Laplace model refuses."""
+
+import numpy as np
+import pytest
+import torch
+from gpytorch import likelihoods as stock
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.means import ConstantMean
+from scipy import integrate, special, stats
+
+from sampletgp_torch import SampletLaplaceGP
+from sampletgp_torch.likelihoods import (
+    BinomialLikelihood,
+    LogitLikelihood,
+    NegativeBinomialLikelihood,
+    PoissonLikelihood,
+)
+
+X = torch.linspace(0, 1, 6, dtype=torch.float64)
+LABELS = [0, 1, 1, 0, 1, 0]
+
+
+def normal(mean, deviation):
+    values = torch.tensor([mean, deviation**2], dtype=torch.float64)
+    return MultivariateNormal(values[:1], values[1:, None])
+
+
+def average(function, mean, deviation):
+    """By Simpson's rule on a grid that resolves every case here."""
+    latent = mean + deviation * np.linspace(-9, 9, 60_001)
+    return integrate.simpson(function(latent) * stats.norm.pdf(latent, mean, deviation), x=latent)
+
+
+@pytest.mark.parametrize(("mean", "deviation"), [(0.3, 1.0), (12.0, 10.0), (-9.0, 0.01)])
+def test_probabilities_of_a_one(mean, deviation):
+    found = LogitLikelihood()(normal(mean, deviation)).probs.item()
+    assert found == pytest.approx(average(special.expit, mean, deviation), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "given", "conditional", "target"),
+    [
+        (BinomialLikelihood(3), {"trials": 40}, lambda f: stats.binom(40, special.expit(f)), 37),
+        (PoissonLikelihood(7.0), {}, lambda f: stats.poisson(np.exp(f)), 0),
+        (PoissonLikelihood(), {"exposure": 5e5}, lambda f: stats.poisson(5e5 * np.exp(f)), 1e6),
+        (
+            NegativeBinomialLikelihood(),
+            {"exposure": [9.0]},
+            lambda f: stats.nbinom(4, 4 / (4 + 9 * np.exp(f))),
+            30,
+        ),
+    ],
+)
+def test_predictive_distributions(likelihood, given, conditional, target):
+    if isinstance(likelihood, NegativeBinomialLikelihood):
+        likelihood.double().dispersion = 0.25
+    predictive = likelihood(normal(0.4, 0.7), **given)
+    mean = average(lambda f: conditional(f).mean(), 0.4, 0.7)
+    variance = average(
+        lambda f: conditional(f).var() + (conditional(f).mean() - mean) ** 2, 0.4, 0.7
+    )
+    probability = average(lambda f: conditional(f).pmf(target), 0.4, 0.7)
+    assert predictive.mean.item() == pytest.approx(mean, rel=1e-6)
+    assert predictive.variance.item() == pytest.approx(variance, rel=1e-6)
+    assert predictive.log_prob([target]).item() == pytest.approx(np.log(probability), abs=1e-6)
+    assert abs(predictive.sample((4000,)).mean() - mean) < 4 * np.sqrt(variance / 4000)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "targets", "message"),
+    [
+        (stock.BernoulliLikelihood(), [0, 1, -1, 0, 2, 0], "labels 0 or 1, but row 2 has -1"),
+        (LogitLikelihood(), [0, 1, 1, 0.5, 1, 0], "labels 0 or 1, but row 3 has 0.5"),
+        (PoissonLikelihood(), [3, -2, 1, 0, 1, 0], "counts.*row 1 has -2"),
+        (NegativeBinomialLikelihood(), [3, 2, 1, 0, 1.5, 0], "counts.*row 4 has 1.5"),
+        (stock.PoissonLikelihood(), [3, 2, 1, 0, 1.5, 0], "counts.*row 4 has 1.5"),
+        (BinomialLikelihood([4, 4, 2, 4, 4, 4]), [3, 3, 3, 0, 1, 0], "trials, but row 2 has 3"),
+        (PoissonLikelihood(), [3, 2, 1, np.nan, 1, 0], "row 3 has NaN"),
+        (PoissonLikelihood([1.0, 2.0]), LABELS, r"exposure .* shape \(6,\)"),
+        (LogitLikelihood(), [LABELS, LABELS], "one output"),
+        (stock.StudentTLikelihood(), LABELS, "StudentTLikelihood is not log-concave"),
+        (stock.LaplaceLikelihood(), LABELS, "LaplaceLikelihood is not strictly log-concave"),
+    ],
+)
+def test_bad_data_and_likelihoods_are_named(likelihood, targets, message):
+    with pytest.raises(ValueError, match=message):
+        SampletLaplaceGP(X, targets, likelihood)
+
+
+def test_other_mistakes_are_named():
+    with pytest.raises(ValueError, match="exposure must be positive and finite, but row 1 has 0"):
+        PoissonLikelihood([1.0, 0.0])
+    with pytest.raises(ValueError, match="trials must be whole numbers, but row 0"):
+        BinomialLikelihood(2.5)
+    with pytest.raises(TypeError, match="takes exposure=, not trials="):
+        PoissonLikelihood()(normal(0.0, 1.0), trials=3)
+    with pytest.raises(ValueError, match="one for each point"):
+        PoissonLikelihood()(normal(0.0, 1.0), exposure=[1.0, 2.0])
+    with pytest.raises(TypeError, match="use SampletGP"):
+        SampletLaplaceGP(X, LABELS, stock.FixedNoiseGaussianLikelihood(X + 1))
+    batched = ConstantMean(batch_shape=torch.Size([2]))
+    with pytest.raises(ValueError, match="no batch"):
+        SampletLaplaceGP(X, LABELS, LogitLikelihood(), mean_module=batched).eval()(X)
+    model = SampletLaplaceGP(X, LABELS, LogitLikelihood())
+    with pytest.raises(ValueError, match="row 0 has 2"):
+        model.set_train_data(targets=[2, *LABELS[1:]])
+    assert model.train_targets.tolist() == LABELS
