@@ -3,6 +3,7 @@
 from .fitting import FitReport, fit
 from .holdout import cross_validate, leave_one_out
 from .kernel import SampletKernel
+from .laplace import SampletLaplaceGP
 from .likelihood import SampletMarginalLogLikelihood
 from .model import SampletGP
 from .operators.samplet import SampletLinearOperator
@@ -11,6 +12,7 @@ __all__ = [
     "FitReport",
     "SampletGP",
     "SampletKernel",
+    "SampletLaplaceGP",
     "SampletLinearOperator",
     "SampletMarginalLogLikelihood",
     "cross_validate",
