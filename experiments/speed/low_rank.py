@@ -75,7 +75,7 @@ def main() -> None:
 
     model = SampletGP(x, y, covar_module=_all_terms(), compression=compression)
     start = time.perf_counter()
-    report = fit(model)
+    report = fit(model, progress=False)
     print(f"fit: {time.perf_counter() - start:.1f} s, converged: {report.converged}")
 
     start = time.perf_counter()

@@ -24,7 +24,7 @@ from .system import Guess, WoodburySystem
 
 __all__ = ["LowRankSum", "factor_split", "is_split", "unsplit"]
 
-_FEATURE_COPIES = 9  # `(N, r)` arrays at the peak of a gradient
+_FEATURE_COPIES = 18  # `(N, r)` arrays at the peak of a gradient; measured with sparse Cholesky
 _CHEAP_IF_DENSE = 1024  # points
 _CHECKED_POINTS = 16
 # Measured on 1,000 points over 100 periods: variances err by 0.3% at this ratio of the prior's to

@@ -107,13 +107,10 @@ class WoodburySystem:
         """`d logdet A = d logdet B − trace(C⁻¹ Wᵀ dB W) + 2 ⟨W C⁻¹ L⁻¹, dU⟩`."""
         if wrt_points:
             raise NotImplementedError(NO_POINT_GRADIENT)
-        in_features = np.hstack([left, right]) @ self._project(np.hstack([right, left])).T
+        in_low_rank = self._gradient_in_features(logdet_weight, left, right)
         if logdet_weight:
-            weighted = self._solved @ (-logdet_weight * self._covariance)
-            in_features -= weighted @ (2 * self._inverse_lower)
-            left = np.hstack([left, weighted])
+            left = np.hstack([left, self._solved @ (-logdet_weight * self._covariance)])
             right = np.hstack([right, self._solved])
-        in_low_rank = self._features.pull_back(self._request.points, in_features)
         in_rest = self._rest.gradient(logdet_weight, left, right)
         return in_rest._replace(kernel=np.append(in_rest.kernel, in_low_rank))
 
@@ -135,6 +132,12 @@ class WoodburySystem:
             left_over -= self._rest.cross_product(own[rows], self._solved)
             out[rows] += np.einsum("ir,ir->i", left_over @ self._covariance, left_over)
         return out
+
+    def _gradient_in_features(self, logdet_weight: float, left: Floats, right: Floats) -> Floats:
+        cotangent = np.hstack([left, right]) @ self._project(np.hstack([right, left])).T
+        if logdet_weight:
+            cotangent += self._solved @ (2 * logdet_weight * self._covariance @ self._inverse_lower)
+        return self._features.pull_back(self._request.points, cotangent)
 
     def _in_basis(self, features: Floats) -> Floats:
         """`features L⁻ᵀ`, both `(n, r)`."""
