@@ -70,8 +70,9 @@ def factor_split(request: Request, factor: Callable[[Request], System]) -> Syste
         if request.targets is not None:
             with serial_blas():
                 coefficients = guess_coefficients(own, values, request.targets)
-                guess = Guess(coefficients, request.targets - values @ coefficients)
-            own = replace(own, targets=guess.residuals)
+                residuals = request.targets - values @ coefficients
+            guess = Guess(request.targets, coefficients, residuals)
+            own = replace(own, targets=residuals)
         rest = factor(own)
     system = WoodburySystem(request, kernel, rest, features, values, guess)
     if request.budget.holds_pointwise:

@@ -24,7 +24,7 @@ def precision_root(white: Floats) -> Floats:
     rank = white.shape[1]
     upper = np.eye(rank)
     for rows in spans(len(white), max(_QR_ROWS, 4 * rank)):
-        upper = np.linalg.qr(np.vstack([upper, white[rows]]), mode="r")
+        upper = linalg.qr(np.vstack([upper, white[rows]]), mode="r", check_finite=False)[0][:rank]
     return upper.T * np.sign(upper.diagonal())
 
 

@@ -28,8 +28,9 @@ _CHUNK_ENTRIES = 2**23  # 64 MB of features at test points at a time
 
 
 class Guess(NamedTuple):
-    """`(r, k)` rough coefficients of `U` for the targets, and the `(N, k)` residuals."""
+    """`(N, k)` targets, rough `(r, k)` coefficients of `U` for them, and the residuals."""
 
+    targets: Floats
     coefficients: Floats
     residuals: Floats
 
@@ -74,7 +75,7 @@ class WoodburySystem:
 
     @serial_blas()
     def solve(self, rhs: Floats) -> Floats:
-        if self._guess is not None and np.array_equal(rhs, self._request.targets):
+        if self._guess is not None and np.array_equal(rhs, self._guess.targets):
             # `rest` has solved for these residuals, to the accuracy that targets need.
             solution = self._rest.solve(self._guess.residuals)
             step = self._step(solution, self._guess.coefficients)
