@@ -4,15 +4,19 @@ It reads hyperparameters from GPyTorch's modules and uses none of their numerics
 Everything is unbatched and differentiable in the raw parameters and the points.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from gpytorch import kernels
 from gpytorch.models import ExactGP
+from scipy import special
 from torch import Tensor
 
 from sampletgp_torch import SampletKernel
+from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel, SphereKernel
 
 
 def kernel_matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
@@ -25,12 +29,22 @@ def kernel_diagonal(kernel: kernels.Kernel, x: Tensor) -> Tensor:
 
 
 def _values(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
-    if isinstance(kernel, SampletKernel):
-        return _values(kernel.base_kernel, a, b)
-    if isinstance(kernel, kernels.ScaleKernel):
-        return kernel.outputscale.double() * _values(kernel.base_kernel, a, b)
     if kernel.active_dims is not None:
         a, b = a[..., kernel.active_dims], b[..., kernel.active_dims]
+    return _selected(kernel, a, b)
+
+
+def _selected(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
+    """The values at the active columns, which a wrapper selects for its base kernel."""
+    if isinstance(kernel, SampletKernel):
+        return _selected(kernel.base_kernel, a, b)
+    if isinstance(kernel, kernels.ScaleKernel):
+        return kernel.outputscale.double() * _selected(kernel.base_kernel, a, b)
+    if isinstance(kernel, SphereKernel):
+        return _selected(kernel.base_kernel, _in_space(a), _in_space(b))
+    if isinstance(kernel, RotatedKernel):
+        turned = _turned(a - b, kernel.angles.double())
+        return _selected(kernel.base_kernel, turned, torch.zeros_like(turned))
     if isinstance(kernel, kernels.AdditiveKernel):
         return sum(_values(part, a, b) for part in kernel.kernels)
     if isinstance(kernel, kernels.ProductKernel):
@@ -43,6 +57,8 @@ def _values(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
     if isinstance(kernel, kernels.PeriodicKernel):
         sines = torch.sin(math.pi * (a - b) / kernel.period_length.double()[0])
         return torch.exp(-2 * (sines**2 / lengthscale).sum(-1))
+    if 1 < len(lengthscale) == a.size(-1) - 2:  # on a sphere, the first serves x, y and z
+        lengthscale = torch.cat([lengthscale[:1], lengthscale[:1], lengthscale])
     squared = sum(part**2 for part in ((a - b) / lengthscale).unbind(-1))
     if isinstance(kernel, kernels.RBFKernel):
         return torch.exp(-squared / 2)
@@ -52,7 +68,56 @@ def _values(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
     if isinstance(kernel, kernels.MaternKernel):
         r = torch.sqrt(2 * kernel.nu * squared.clamp_min(1e-200))
         return torch.exp(-r) * (1 if kernel.nu == 0.5 else 1 + r + (kernel.nu == 2.5) * r**2 / 3)
+    if isinstance(kernel, GeneralMaternKernel):
+        return _BesselMatern.apply(squared, kernel.nu.double())
     raise NotImplementedError(type(kernel).__name__)
+
+
+def _in_space(points: Tensor) -> Tensor:
+    east, north = points[..., :1] * math.pi / 180, points[..., 1:2] * math.pi / 180
+    unit = torch.cat([north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], -1)
+    return torch.cat([unit * 180 / math.pi, points[..., 2:]], -1)
+
+
+def _turned(steps: Tensor, angles: Tensor) -> Tensor:
+    size = steps.size(-1)
+    for angle, (i, j) in zip(angles, itertools.combinations(range(size), 2), strict=True):
+        generator = torch.zeros(size, size, dtype=torch.float64)
+        generator[j, i], generator[i, j] = 1, -1
+        steps = steps @ torch.linalg.matrix_exp(angle * generator)
+    return steps
+
+
+def bessel_matern(nu: float, squared: np.ndarray, slope: bool = False) -> np.ndarray:
+    """By SciPy's `K_ν`; or its derivative in the squared distance, taken as zero at zero."""
+    z = np.sqrt(2 * nu * np.where(squared > 0, squared, 1.0))
+    order = nu - slope
+    values = 2 ** (1 - nu) / special.gamma(nu) * z**order * special.kv(order, z)
+    return np.where(squared > 0, -nu * values if slope else values, float(not slope))
+
+
+def bessel_matern_in_nu(nu: float, squared: np.ndarray) -> np.ndarray:
+    """By differences of fourth order."""
+    step = 1e-3 * nu
+    near, far = (
+        bessel_matern(nu + k * step, squared) - bessel_matern(nu - k * step, squared)
+        for k in (1, 2)
+    )
+    return (8 * near - far) / (12 * step)
+
+
+class _BesselMatern(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, squared, nu):
+        distinct, ctx.places = np.unique(squared.detach().numpy(), return_inverse=True)
+        ctx.arguments = nu.item(), distinct
+        return torch.tensor(bessel_matern(*ctx.arguments)[ctx.places])
+
+    @staticmethod
+    def backward(ctx, cotangent):
+        slope = torch.tensor(bessel_matern(*ctx.arguments, slope=True)[ctx.places])
+        in_nu = torch.tensor(bessel_matern_in_nu(*ctx.arguments)[ctx.places])
+        return cotangent * slope, (cotangent * in_nu).sum()
 
 
 class Prediction(NamedTuple):

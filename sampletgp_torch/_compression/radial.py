@@ -1,22 +1,17 @@
 """Fused values and derivatives of sums of Matérn and squared-exponential kernels."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import types
 
-from .._native.compile import compiled, inlined, intrinsic
+from .._native.compile import compiled, inlined
 from .._native.registers import add_entrywise, differences, load, new_tiles, store, zero
 from .._native.types import Floats, Ints
+from .profiles import FAMILIES, STRETCH, contiguous, profile
 
 MAX_INPUTS = 3
-_MATERN_12, _MATERN_32, _MATERN_52, _GAUSSIAN = range(4)
-_FAMILIES = {0.5: _MATERN_12, 1.5: _MATERN_32, 2.5: _MATERN_52, math.inf: _GAUSSIAN}
-_STRETCH = np.sqrt([1.0, 3.0, 5.0, 1.0])  # of the distance, by family
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 _LANES = 8  # rows are padded to whole vector registers
 _RUN = 16  # tiles whose distances are held at once, in 8 kB of the first cache
 
@@ -42,7 +37,7 @@ class RadialSum:
 
     def blocks(self, left: Floats, right: Floats) -> Floats:
         out = np.empty((*left.shape[:2], right.shape[1]))
-        _evaluate(*self._terms, _contiguous(left), _contiguous(right), out)
+        _evaluate(*self._terms, contiguous(left), contiguous(right), out)
         return out
 
     def diagonal(self, points: Floats) -> Floats:
@@ -70,69 +65,25 @@ class RadialSum:
         squares = new_tiles(_RUN).reshape(-1)
         weights = cotangent.reshape(-1)
         _pull_back_tiles(*self._terms, sites, rows, columns, squares, weights, gradient)
-        gradient[:, 1:] *= _STRETCH[self._terms[0], None]
+        gradient[:, 1:] *= STRETCH[self._terms[0], None]
         return gradient.ravel()
 
     @cached_property
     def _terms(self) -> tuple[Any, Floats, Floats]:
         """`(T,)` families, `(T,)` amplitudes and `(T, 3)` stretched inverse lengthscales."""
-        families = np.array([_FAMILIES[nu] for nu in self.smoothness])
+        families = np.array([FAMILIES[nu] for nu in self.smoothness])
         rates = np.zeros((len(families), MAX_INPUTS))
-        rates[:, : self.parameters.shape[1] - 1] = self.parameters[:, 1:] * _STRETCH[families, None]
+        rates[:, : self.parameters.shape[1] - 1] = self.parameters[:, 1:] * STRETCH[families, None]
         return families, self.parameters[:, 0].copy(), rates
 
     def _differentiate(
         self, left: Floats, right: Floats, cotangent: Floats
     ) -> tuple[Floats, Floats]:
         gradient, left_gradient = np.zeros(self.parameters.shape), np.zeros(left.shape)
-        arrays = map(_contiguous, (left, right, cotangent))
+        arrays = map(contiguous, (left, right, cotangent))
         _accumulate_gradients(*self._terms, *arrays, gradient, left_gradient)
-        gradient[:, 1:] *= _STRETCH[self._terms[0], None]
+        gradient[:, 1:] *= STRETCH[self._terms[0], None]
         return gradient.ravel(), left_gradient
-
-
-def _contiguous(array: Floats) -> Floats:
-    """One array type for Numba, so that each loop compiles once."""
-    return np.require(array, np.float64, ["C", "W"])
-
-
-@intrinsic
-def _power_of_two(typing_context: Any, exponent: Any) -> Any:
-    """`2 ** exponent` for a whole float in the normal range, by writing its bits."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        real, whole = (context.get_value_type(kind) for kind in (types.float64, types.int64))
-        biased = builder.fadd(arguments[0], real(2.0**52 + 1023))  # lands in the low bits
-        return builder.bitcast(builder.shl(builder.bitcast(biased, whole), whole(52)), real)
-
-    return types.float64(types.float64), generate
-
-
-@inlined
-def _decay(x: float) -> float:
-    """`exp(-x)` for `x ≥ 0`; libm's does not vectorise. Zero before it would turn subnormal."""
-    exponent = np.floor(0.5 - x * (1 / math.log(2)))
-    remainder = -x - exponent * math.log(2)
-    c = _EXP_SERIES
-    square = remainder * remainder
-    even = ((((c[0] * square + c[2]) * square + c[4]) * square + c[6]) * square + c[8]) * square
-    odd = ((((c[1] * square + c[3]) * square + c[5]) * square + c[7]) * square + c[9]) * square
-    value = ((even + c[10]) * square + c[12]) + (odd + c[11]) * remainder
-    return 0.0 if x > 100.0 else value * _power_of_two(exponent)
-
-
-@inlined
-def _profile(family: int, squared: float) -> tuple[float, float]:
-    """`f(r)` and `-f'(r) / r` at the stretched distance `r`, given its square."""
-    r = math.sqrt(squared)
-    decay = _decay(0.5 * squared if family == _GAUSSIAN else r)
-    if family == _MATERN_12:
-        return decay, decay / r if r > 0.0 else 0.0
-    if family == _MATERN_32:
-        return (1.0 + r) * decay, decay
-    if family == _MATERN_52:
-        return (1.0 + r + squared * (1 / 3)) * decay, (1.0 + r) * decay * (1 / 3)
-    return decay, decay
 
 
 @inlined
@@ -161,7 +112,7 @@ def _evaluate(
                 for j in range(width):
                     dx, dy, dz = x - columns[0, j], y - columns[1, j], z - columns[2, j]
                     squared = (a * dx) * (a * dx) + (b * dy) * (b * dy) + (c * dz) * (c * dz)
-                    values[j] += amplitude * _profile(family, squared)[0]
+                    values[j] += amplitude * profile(family, squared)[0]
             for j in range(right.shape[1]):
                 out[block, row, j] = values[j]
             for j in range(width):
@@ -196,7 +147,7 @@ def _accumulate_gradients(
                 for j in range(width):
                     dx, dy, dz = x - columns[0, j], y - columns[1, j], z - columns[2, j]
                     squared = (a * dx) * (a * dx) + (b * dy) * (b * dy) + (c * dz) * (c * dz)
-                    value, slope = _profile(family, squared)
+                    value, slope = profile(family, squared)
                     total += weights[j] * value
                     pull = weights[j] * slope
                     sx, sy, sz = sx + pull * dx, sy + pull * dy, sz + pull * dz
@@ -245,7 +196,7 @@ def _evaluate_tiles(
             for j in range(
                 _LANES**2 * _store_squares(rates, term, sites, rows, columns, first, squares)
             ):
-                value = amplitude * _profile(family, squares[j])[0]
+                value = amplitude * profile(family, squares[j])[0]
                 values[j] = values[j] + value if term else value
 
 
@@ -270,7 +221,7 @@ def _pull_back_tiles(
             count = _store_squares(rates, term, sites, rows, columns, first, squares)
             total = 0.0
             for j in range(_LANES**2 * count):
-                value, slope = _profile(family, squares[j])
+                value, slope = profile(family, squares[j])
                 total += weights[j] * value
                 squares[j] = weights[j] * slope
             gradient[term, 0] += total

@@ -49,7 +49,7 @@ _Function = Callable[[Tensor], Tensor]
 
 
 def has_wave_prior(model: ExactGP) -> bool:
-    """Whether the kernel sums Matérn and RBF terms on at most three inputs, and low-rank ones."""
+    """Whether the kernel sums Matérn and RBF terms on at most four inputs, and low-rank ones."""
     return has_prior_paths(_posterior(model).covariance.base.form)
 
 

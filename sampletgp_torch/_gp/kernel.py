@@ -13,6 +13,7 @@ from torch import Tensor
 from .._system import Cache, Compression, Diagnostics
 from .callers import called_from
 from .kernels.lowrank.form import split_low_rank
+from .kernels.sphere import on_positions, with_positions
 from .kernels.state import settle
 from .operators.samplet import SampletLinearOperator
 from .operators.workspace import Workspace
@@ -152,9 +153,11 @@ class SampletKernel(Kernel):
             )
         self.num_outputs_per_input(x1, x2)
         left = self._promoted(x1)
-        right = left if x2 is x1 else self._promoted(x2)
         settle(self.base_kernel, left)
-        form, theta = split_low_rank(self.base_kernel, left.size(-1))
+        kernel = on_positions(self.base_kernel, left.size(-1))
+        left = with_positions(self.base_kernel, left)
+        right = left if x2 is x1 else with_positions(self.base_kernel, self._promoted(x2))
+        form, theta = split_low_rank(kernel, left.size(-1))
         workspace = Workspace(
             self.compression, self.prediction_compression or self.compression, self._cache
         )

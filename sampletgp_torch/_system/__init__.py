@@ -6,9 +6,12 @@
 sum has low-rank terms, only its rest walks it, and `lowrank` joins them to the rest's `System`.
 """
 
+from .._compression.bessel import matern_values
 from .._compression.exact import exact_matrix, exact_product, exact_pull_back, exact_pull_back_left
 from .._compression.kernel import KernelFunction
 from .._compression.noise import Noise
+from .._compression.product_loops import MAX_COLUMNS as MAX_PRODUCT_COLUMNS
+from .._compression.products import ProductSum
 from .._compression.radial import MAX_INPUTS as MAX_RADIAL_INPUTS
 from .._compression.radial import RadialSum
 from .budget import PREDICTION, TRAINING, Budget
@@ -20,6 +23,7 @@ from .options import Compression
 from .request import Request
 
 __all__ = [
+    "MAX_PRODUCT_COLUMNS",
     "MAX_RADIAL_INPUTS",
     "PREDICTION",
     "TRAINING",
@@ -31,6 +35,7 @@ __all__ = [
     "KernelFunction",
     "LowRankSum",
     "Noise",
+    "ProductSum",
     "RadialSum",
     "Request",
     "System",
@@ -39,5 +44,6 @@ __all__ = [
     "exact_product",
     "exact_pull_back",
     "exact_pull_back_left",
+    "matern_values",
     "unsplit",
 ]

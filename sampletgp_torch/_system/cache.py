@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from .frames import factor_in, frame_for
 from .interface import Diagnostics, System
 from .lowrank import factor_split, is_split
 from .methods import choose
@@ -34,6 +35,12 @@ class Cache:
 
     def factor(self, request: Request, element: int = 0) -> System:
         """The system of one batch element; each has a structure of its own."""
+        key = element, "frame"
+        frame = self._kept[key] = frame_for(request, self._kept.get(key))
+        factor = partial(self._factor, element=element)
+        return factor(request) if frame is None else factor_in(frame, request, factor)
+
+    def _factor(self, request: Request, element: int) -> System:
         if is_split(request):
             system = factor_split(request, partial(self.factor, element=element))
             self.diagnostics = system.diagnostics

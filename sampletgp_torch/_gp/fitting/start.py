@@ -1,5 +1,6 @@
 """Starting values from the data, for the parameters that are still at GPyTorch's defaults."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,8 +11,11 @@ from torch import Tensor, nn
 
 from ..._native.types import Floats
 from ..kernel import SampletKernel, samplet_kernels
+from ..kernels.rotated import RotatedKernel, angles_of
+from ..kernels.sphere import SphereKernel, cartesian, shares_lengthscale, without_positions
 from ..kernels.tree import active_columns, leaves
 from ..tensors import working
+from .directions import principal_axes
 from .objective import Problem
 from .parameters import Parameter
 
@@ -26,16 +30,17 @@ class Guess(NamedTuple):
 
 @torch.no_grad()
 def set_starting_values(model: nn.Module, problem: Problem) -> list[Guess]:
-    """Set variances, noise and lengthscales. Returns the last, which are the least certain."""
+    """Set variances, noise, axes and lengthscales. Returns the last, the least certain."""
     variance = problem.residual_variance()
-    points = working(problem.covariance.x1)
     for module in model.modules():
         if isinstance(module, HomoskedasticNoise):
             _set_default(module, "raw_noise", _NOISE_SHARE * variance.unsqueeze(-1))
     # Outer modules come first, so this includes a `ScaleKernel` around the wrapper.
     whole = next(m for m in model.modules() if isinstance(m, Kernel) and samplet_kernels(m))
+    kernel = samplet_kernels(whole)[0].base_kernel
+    points = without_positions(kernel, working(problem.covariance.x1))
     _share_out(variance, whole, points, list(range(points.size(-1))))
-    lengthscales = _lengthscales(samplet_kernels(whole)[0], points)
+    lengthscales = list(_lengthscales(kernel, points, problem.targets - problem.mean))
     for parameter, value in lengthscales:
         parameter.assign(value)
     return lengthscales
@@ -74,6 +79,9 @@ def _share_out(variance: Tensor, kernel: Kernel, points: Tensor, columns: list[i
         return working(kernel.constant).squeeze(-1)
     if isinstance(kernel, kernels.LinearKernel | kernels.PolynomialKernel):
         return _share_out_to_inner_product(variance, kernel, points[..., columns])
+    if isinstance(kernel, SphereKernel):
+        points = cartesian(points[..., columns])
+        columns = list(range(points.size(-1)))
     for part in kernel.children():
         if isinstance(part, Kernel):
             return _share_out(variance, part, points, columns)
@@ -92,18 +100,45 @@ def _share_out_to_inner_product(variance: Tensor, kernel: Kernel, points: Tensor
     return (working(kernel.variance) * squares).sum(dim=(-2, -1))
 
 
-def _lengthscales(kernel: SampletKernel, points: Tensor) -> list[Guess]:
+def _lengthscales(
+    kernel: Kernel, points: Tensor, residuals: Tensor, ratio: float = 1.0
+) -> Iterator[Guess]:
+    """The spread of what each part sees, over `ratio`. Turns a `RotatedKernel` on the way."""
     spread = points.std(dim=-2, keepdim=True, correction=0)
-    guesses: list[Guess] = []
     seen: list[list[int]] = []
-    for leaf, columns in leaves(kernel.base_kernel, list(range(points.size(-1)))):
+    for leaf, columns in leaves(kernel, list(range(points.size(-1)))):
+        own_ratio = ratio * _SCALE_RATIO ** seen.count(columns)
         parameter = Parameter(leaf, "raw_lengthscale")
-        if isinstance(leaf, kernels.PeriodicKernel) or not parameter.is_unset:
+        if isinstance(leaf, SphereKernel | RotatedKernel):
+            inner = _coordinates(leaf, points[..., columns], residuals)
+            yield from _lengthscales(leaf.base_kernel, inner, residuals, own_ratio)
+        elif parameter.is_unset and not isinstance(leaf, kernels.PeriodicKernel):
+            value = spread[..., columns]
+            if leaf.raw_lengthscale.size(-1) == 1:
+                value = _root_mean_square(value)
+            elif shares_lengthscale(leaf, columns):
+                value = torch.cat([_root_mean_square(value[..., :3]), value[..., 3:]], dim=-1)
+            value = torch.where(value > 0, value, 1.0) / own_ratio
+            yield Guess(parameter, parameter.conform(value))
+        else:
             continue
-        value = spread[..., columns]
-        if leaf.raw_lengthscale.size(-1) == 1:
-            value = value.square().mean(dim=-1, keepdim=True).sqrt()
-        value = torch.where(value > 0, value, 1.0) / _SCALE_RATIO ** seen.count(columns)
-        guesses.append(Guess(parameter, parameter.conform(value)))
         seen.append(columns)
-    return guesses
+
+
+def _root_mean_square(values: Tensor) -> Tensor:
+    return values.square().mean(dim=-1, keepdim=True).sqrt()
+
+
+def _coordinates(kernel: SphereKernel | RotatedKernel, points: Tensor, residuals: Tensor) -> Tensor:
+    """What its base kernel sees.
+
+    Axes start from the data. Otherwise, where the true ones lie on the diagonals, the start would
+    be a saddle at which neither the angle nor the ratio of the lengthscales has a slope.
+    """
+    if isinstance(kernel, SphereKernel):
+        return cartesian(points)
+    if Parameter(kernel, "raw_angles").is_unset:
+        first = points.reshape(-1, *points.shape[-2:])[0]
+        axes = principal_axes(first, residuals.reshape(-1, residuals.size(-1))[0])
+        _set_default(kernel, "raw_angles", angles_of(axes))
+    return points @ working(kernel.axes).mT

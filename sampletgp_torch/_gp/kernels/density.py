@@ -20,6 +20,7 @@ from ..tensors import as_array
 from .form import KernelForm
 from .general import GeneralForm
 from .lowrank.form import LowRankForm
+from .matern import GeneralMaternKernel
 from .tree import active_columns
 
 # Fitted to `factor_entries_per_row` on 1,500 points, with 5 to 150 periods and 2 to 100 groups.
@@ -112,7 +113,7 @@ def _terms(kernel: Kernel, columns: list[int], num_inputs: int) -> list[_Term]:
         return [term(*pair) for pair in zip(reaches, kernel.mixture_means, strict=True)]
     if isinstance(kernel, kernels.IndexKernel):
         return [term()._replace(groups=len(kernel.raw_var))]
-    if isinstance(kernel, kernels.RBFKernel | kernels.MaternKernel):
+    if isinstance(kernel, kernels.RBFKernel | kernels.MaternKernel | GeneralMaternKernel):
         return [term(reach=_REACH * kernel.lengthscale)]
     if isinstance(kernel, kernels.PiecewisePolynomialKernel):
         return [term(reach=kernel.lengthscale)]

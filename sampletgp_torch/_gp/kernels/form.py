@@ -1,18 +1,19 @@
 """A GPyTorch kernel, split into its structure and a tensor of hyperparameters."""
 
-import math
+import itertools
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..._native.types import Floats
-from ..._system import MAX_RADIAL_INPUTS, KernelFunction, RadialSum
-from ..tensors import as_array, broadcast, with_batch, working
+from ..._system import MAX_PRODUCT_COLUMNS, MAX_RADIAL_INPUTS, KernelFunction, ProductSum, RadialSum
+from ..tensors import as_array, broadcast, with_batch
+from .factors import Factor, Term, expand
 from .general import GeneralForm
-from .tree import active_columns, leaves
+from .tree import leaves
 
 
 class KernelForm(Protocol):
@@ -39,10 +40,29 @@ class RadialForm:
         return theta * torch.where(is_amplitude, factor, 1.0)
 
 
-class _Term(NamedTuple):
-    smoothness: float
-    amplitude: Tensor  # (*batch, 1)
-    rates: Tensor  # (*batch, d), inverse lengthscales
+@dataclass(frozen=True)
+class ProductForm:
+    """The `KernelForm` of a `ProductSum`."""
+
+    terms: tuple[tuple[float | None, ...], ...]
+    columns: tuple[int, ...]
+    num_inputs: int
+
+    def bind(self, theta: Tensor, points: Floats | None = None) -> ProductSum:
+        parameters = as_array(theta).reshape(-1, 2 + len(self.columns) ** 2).copy()
+        return ProductSum(self.terms, self.columns, self.num_inputs, parameters)
+
+    def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
+        is_first = torch.tensor([index == 0 for term in self.terms for index in range(len(term))])
+        is_amplitude = torch.arange(theta.size(-1) // len(is_first)) == 0
+        return theta * torch.where((is_first[:, None] & is_amplitude).flatten(), factor, 1.0)
+
+
+def has_waves(form: KernelForm) -> bool:
+    """Whether `PriorPaths` can draw from the kernel: a sum of fused terms without products."""
+    if isinstance(form, ProductForm):
+        return all(len(term) == 1 for term in form.terms)
+    return isinstance(form, RadialForm)
 
 
 def split(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:
@@ -57,33 +77,49 @@ def split(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:
                 f"{type(leaf).__name__} has ard_num_dims={leaf.ard_num_dims}, but is given "
                 f"{len(used)} input columns."
             )
-    terms = _radial_terms(kernel, columns, num_inputs) if num_inputs <= MAX_RADIAL_INPUTS else None
-    if not terms:
+    terms = expand(kernel, columns) or []
+    used = sorted({column for term in terms for factor in term for column in factor.columns})
+    if not 0 < len(used) <= MAX_PRODUCT_COLUMNS:
         form = GeneralForm(kernel, num_inputs)
         return form, _concatenate(form.flatten(kernel))
-    pieces = [piece for term in terms for piece in (term.amplitude, term.rates)]
-    return RadialForm(tuple(term.smoothness for term in terms)), _concatenate(pieces)
+    if num_inputs <= MAX_RADIAL_INPUTS and all(map(_is_radial, terms)):
+        return _split_radial([factor for (factor,) in terms], num_inputs)
+    return _split_products(terms, used, num_inputs)
+
+
+def _is_radial(term: Term) -> bool:
+    return len(term) == 1 and term[0].axes is None and not isinstance(term[0].nu, Tensor)
+
+
+def _split_radial(factors: list[Factor], num_inputs: int) -> tuple[RadialForm, Tensor]:
+    pieces = []
+    for factor in factors:
+        pieces += [factor.amplitude, _placed(factor.rates, factor.columns, num_inputs)]
+    return RadialForm(tuple(float(factor.nu) for factor in factors)), _concatenate(pieces)
+
+
+def _split_products(
+    terms: list[Term], used: list[int], num_inputs: int
+) -> tuple[ProductForm, Tensor]:
+    pieces = []
+    for factor in itertools.chain(*terms):
+        rates = factor.rates
+        rows = rates.diag_embed() if factor.axes is None else rates.unsqueeze(-1) * factor.axes
+        rows = _placed(rows, [used.index(column) for column in factor.columns], len(used))
+        entries = torch.nn.functional.pad(rows, (0, 0, 0, len(used) - rows.size(-2))).flatten(-2)
+        nu = factor.nu if isinstance(factor.nu, Tensor) else rates.new_zeros(1)
+        pieces += [factor.amplitude, nu, entries]
+    fixed = tuple(tuple(None if isinstance(f.nu, Tensor) else f.nu for f in term) for term in terms)
+    return ProductForm(fixed, tuple(used), num_inputs), _concatenate(pieces)
+
+
+def _placed(values: Tensor, columns: list[int], width: int) -> Tensor:
+    """The values in those of `width` columns, and zeros in the others."""
+    if columns == list(range(width)):
+        return values
+    return values.new_zeros(*values.shape[:-1], width).index_copy(-1, torch.tensor(columns), values)
 
 
 def _concatenate(pieces: list[Tensor]) -> Tensor:
     batch_shape = broadcast(*(piece.shape[:-1] for piece in pieces))
     return torch.cat([with_batch(piece, batch_shape, 1) for piece in pieces], dim=-1)
-
-
-def _radial_terms(kernel: Kernel, columns: list[int], num_inputs: int) -> list[_Term] | None:
-    """The kernel as a sum of scaled Matérn and RBF terms, if it is one. Subclasses are not."""
-    if type(kernel) is ScaleKernel:
-        inner = _radial_terms(kernel.base_kernel, columns, num_inputs)
-        scale = working(kernel.outputscale).unsqueeze(-1)
-        return inner and [term._replace(amplitude=term.amplitude * scale) for term in inner]
-    if type(kernel) is AdditiveKernel:
-        parts = [_radial_terms(k, active_columns(k, columns), num_inputs) for k in kernel.kernels]
-        return [term for part in parts for term in part or ()] if all(parts) else None
-    if type(kernel) not in (MaternKernel, RBFKernel) or len(set(columns)) < len(columns):
-        return None
-    rates = working(kernel.lengthscale).squeeze(-2).reciprocal()
-    rates = rates.expand(*rates.shape[:-1], len(columns))
-    if columns != list(range(num_inputs)):
-        unused = rates.new_zeros(*rates.shape[:-1], num_inputs)
-        rates = unused.index_copy(-1, torch.tensor(columns), rates)
-    return [_Term(getattr(kernel, "nu", math.inf), rates.new_ones(1), rates)]

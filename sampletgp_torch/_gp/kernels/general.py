@@ -17,10 +17,13 @@ from torch import Tensor, nn
 from ..._native.types import Floats
 from ..derivatives import untransformed
 from ..tensors import as_array, working
+from .matern import GeneralMaternKernel
+from .rotated import RotatedKernel
 from .tree import leaves
 
 # `Kernel.is_stationary` is true of any kernel with a lengthscale, so it cannot be relied on.
 _STATIONARY = (
+    GeneralMaternKernel,
     kernels.ConstantKernel,
     kernels.CosineKernel,
     kernels.MaternKernel,
@@ -150,6 +153,10 @@ def _inverse_lengthscales(leaf: Kernel) -> Floats | None:
     """How fast the kernel varies along its inputs, as `(1,)` or `(d,)`, where it says so."""
     if isinstance(leaf, kernels.ConstantKernel):
         return np.zeros(1)
+    if isinstance(leaf, RotatedKernel):
+        parts = leaves(leaf.base_kernel, list(range(leaf.ard_num_dims)))
+        known = [rates for part, _ in parts if (rates := _inverse_lengthscales(part)) is not None]
+        return np.concatenate(known).max(keepdims=True) if known else None
     if isinstance(leaf, kernels.PeriodicKernel):
         rates = 2 * math.pi / (leaf.period_length * leaf.lengthscale.sqrt().clamp_max(1))
     elif isinstance(leaf, kernels.CosineKernel):

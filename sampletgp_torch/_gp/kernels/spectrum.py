@@ -1,4 +1,4 @@
-"""Draws from the prior of a `RadialSum`, as sums of random waves.
+"""Draws from the prior of a sum of Matérn kernels, as sums of random waves.
 
 Dense data pin down all low frequencies, so the posterior variance comes from the far tail of the
 spectrum, where frequencies drawn from the spectrum itself never fall. Here the radii are spread
@@ -15,7 +15,7 @@ from scipy import special
 from torch import Tensor
 
 from ..._native.types import Floats
-from ..._system import RadialSum
+from ..._system import KernelFunction, ProductSum, RadialSum
 from ..derivatives import Operation, Tile
 from ..tensors import as_array, chunks
 
@@ -23,15 +23,15 @@ NUM_FREQUENCIES = 2048
 _TILE_ENTRIES = 2**18
 _INNER_MASS, _OUTER_MASS = 1e-3, 1e-13  # of the spectrum, inside the first and outside the last
 _BEYOND_SPACING = 1e3  # highest frequency, over that of the mean spacing of the points
-_GOLDEN = (math.sqrt(5) - 1) / 2
-_PLASTIC = 1.324717957244746
+# Of `xᵈ = x + 1`, by d. Their inverse powers are the steps of an evenly spread sequence.
+_LATTICE_ROOTS = {2: 1.618033988749895, 3: 1.324717957244746, 4: 1.2207440846057596}
 
 
 class PriorPaths:
     """Functions drawn from the zero-mean prior, as sums of waves.
 
     Args:
-        kernel: The prior's covariance.
+        kernel: The prior's covariance, of a form that `has_waves`.
         points: `(N, d)`; the paths resolve detail well below their spacing.
         num_paths: S. The paths share their frequencies and are independent given those.
         num_frequencies: For each term of the kernel.
@@ -40,7 +40,7 @@ class PriorPaths:
 
     def __init__(
         self,
-        kernel: RadialSum,
+        kernel: KernelFunction,
         points: Tensor,
         num_paths: int,
         num_frequencies: int = NUM_FREQUENCIES,
@@ -50,16 +50,14 @@ class PriorPaths:
         self._center = torch.from_numpy(coordinates.mean(axis=0))
         extent = np.ptp(coordinates, axis=0)
         frequencies, variances = [], []
-        for smoothness, parameters in zip(kernel.smoothness, kernel.parameters, strict=True):
-            rates = parameters[1:]
-            used = np.flatnonzero(rates)
+        for smoothness, amplitude, rows in _terms(kernel):
+            rates = rows[rows.any(axis=1)]
             span = float(np.linalg.norm(extent * rates)) or 1.0
-            highest = _BEYOND_SPACING * max(len(coordinates) ** (1 / len(used)) / span, 1.0)
-            radii, masses = _shells(smoothness, len(used), highest, num_frequencies, generator)
-            waves = np.zeros((num_frequencies, len(rates)))
-            waves[:, used] = radii[:, None] * _directions(len(used), num_frequencies, generator)
-            frequencies.append(waves * rates)
-            variances.append(parameters[0] * masses)
+            highest = _BEYOND_SPACING * max(len(coordinates) ** (1 / len(rates)) / span, 1.0)
+            radii, masses = _shells(smoothness, len(rates), highest, num_frequencies, generator)
+            waves = radii[:, None] * _directions(len(rates), num_frequencies, generator)
+            frequencies.append(waves @ rates)
+            variances.append(amplitude * masses)
         deviations = torch.from_numpy(np.concatenate(variances)).sqrt()[:, None]
         shape = (2, len(deviations), num_paths)
         weights = deviations * torch.randn(shape, dtype=torch.float64, generator=generator)
@@ -68,6 +66,18 @@ class PriorPaths:
     def __call__(self, points: Tensor) -> Tensor:
         """`(M, S)` values at `(M, d)` float64 points, differentiable in the points."""
         return self._waves(points - self._center)
+
+
+def _terms(kernel: KernelFunction) -> Iterator[tuple[float, float, Floats]]:
+    """Each term's ν, amplitude, and `(r, d)` map from the inputs to units of its lengthscales."""
+    if isinstance(kernel, RadialSum):
+        for smoothness, row in zip(kernel.smoothness, kernel.parameters, strict=True):
+            yield smoothness, row[0], np.diag(row[1:])
+    else:
+        assert isinstance(kernel, ProductSum)
+        maps = kernel.maps @ np.eye(kernel.num_inputs)[list(kernel.columns)]
+        for (fixed,), row, rows in zip(kernel.terms, kernel.parameters, maps, strict=True):
+            yield fixed or row[1], row[0], rows
 
 
 def _uniform(count: int, generator: torch.Generator | None) -> Floats:
@@ -86,7 +96,8 @@ def _shells(
     if math.isinf(smoothness):
         ends = np.sqrt(2 * special.gammainccinv(dim / 2, tails))
     else:
-        ends = np.sqrt(2 * smoothness * (1 / special.betaincinv(smoothness, dim / 2, tails) - 1))
+        shares = special.betaincinv(smoothness, dim / 2, tails).clip(1e-300)  # ν may be tiny
+        ends = np.sqrt(2 * smoothness * (1 / shares - 1))
     edges = np.geomspace(ends[0], min(ends[1], highest), count + 1)
     inner = edges[1:-1] ** 2
     if math.isinf(smoothness):
@@ -101,14 +112,19 @@ def _directions(dim: int, count: int, generator: torch.Generator | None) -> Floa
     """`(count, dim)` unit vectors, each uniform up to sign, any run of them evenly spread."""
     if dim == 1:
         return np.ones((count, 1))
-    steps = [_GOLDEN] if dim == 2 else [1 / _PLASTIC, 1 / _PLASTIC**2]
-    lattice = (_uniform(dim - 1, generator) + np.arange(count)[:, None] * np.array(steps)) % 1
-    angle = (dim - 1) * math.pi * lattice[:, 0]
-    circle = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+    steps = _LATTICE_ROOTS[dim] ** -np.arange(1.0, dim)
+    lattice = (_uniform(dim - 1, generator) + np.arange(count)[:, None] * steps) % 1
     if dim == 2:
-        return circle
-    height = lattice[:, 1:]
-    return np.hstack([circle * np.sqrt(1 - height**2), height])
+        return _circle(lattice[:, 0] / 2)
+    circle = _circle(lattice[:, 0])
+    share = lattice[:, 1:2]
+    if dim == 3:
+        return np.hstack([circle * np.sqrt(1 - share**2), share])
+    return np.hstack([circle * np.sqrt(1 - share), _circle(lattice[:, 2] / 2) * np.sqrt(share)])
+
+
+def _circle(turns: Floats) -> Floats:
+    return np.stack([np.cos(2 * math.pi * turns), np.sin(2 * math.pi * turns)], axis=1)
 
 
 @dataclass(frozen=True)

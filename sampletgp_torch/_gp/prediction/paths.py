@@ -36,9 +36,9 @@ class PosteriorPaths:
         if not has_prior_paths(base.form):
             raise NotImplementedError(
                 "Joint samples at this many points are drawn as sample paths, which need a sum "
-                "of scaled Matérn and RBF kernels on at most 3 inputs, and of periodic, linear and "
-                "index kernels. With this kernel, sample at most 8,192 points at a time, or use "
-                "the marginal variances."
+                "of scaled Matérn and RBF kernels on at most 4 inputs, with no ProductKernel "
+                "between them, and of periodic, linear and index kernels. With this kernel, sample "
+                "at most 8,192 points at a time, or use the marginal variances."
             )
         self._elements = base.elements
         self._draws = {

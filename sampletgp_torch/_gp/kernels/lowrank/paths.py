@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...._system import KernelFunction, LowRankSum, RadialSum
+from ...._system import KernelFunction, LowRankSum
 from ...tensors import as_array
-from ..form import KernelForm, RadialForm
+from ..form import KernelForm, has_waves
 from ..spectrum import NUM_FREQUENCIES, PriorPaths
 from .form import LowRankForm
 from .terms import LowRankTerms
@@ -16,7 +16,7 @@ from .terms import LowRankTerms
 def has_prior_paths(form: KernelForm) -> bool:
     if isinstance(form, LowRankForm):
         return form.rest is None or has_prior_paths(form.rest)
-    return isinstance(form, RadialForm)
+    return has_waves(form)
 
 
 def prior_paths(
@@ -28,7 +28,6 @@ def prior_paths(
 ) -> Callable[[Tensor], Tensor]:
     """As `PriorPaths`, for a kernel whose form `has_prior_paths`. Low-rank terms are exact."""
     if not isinstance(kernel, LowRankSum):
-        assert isinstance(kernel, RadialSum)
         return PriorPaths(kernel, points, num_paths, num_frequencies, generator)
     assert isinstance(kernel.low_rank, LowRankTerms)
     columns = kernel.columns

@@ -1,0 +1,205 @@
+"""Fit and predict space-time data beside GPBoost: `python -m experiments.speed.globe [CASE ...]`.
+
+Both sides estimate a constant mean, the noise and a Matérn kernel with separate lengthscales for
+space and time, and then predict the same held-out tenth of the rows.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import rdata
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+
+from sampletgp_torch import Compression, SampletGP, fit
+from sampletgp_torch.kernels import SphereKernel
+
+from ..data.dataset import Dataset, Floats, locate
+from ..errors import InputError
+from ..methods.interface import require
+from ..runner.isolate import Outcome, peak_memory_gb, run_isolated
+from ..scores import point_scores, probabilistic_scores
+
+_HELD_OUT = 0.1
+_NEIGHBOURS = (20, 60)  # GPBoost's default, and three times that; it predicts with twice as many
+_COLUMNS = {
+    "rmse": "RMSE",
+    "crps": "CRPS",
+    "coverage": "coverage",
+    "fit_seconds": "fit, s",
+    "predict_seconds": "predict, s",
+    "memory_gb": "peak GB",
+}
+
+
+def _read(file: str, data_dir: Path, published: str, columns: list[str]) -> Floats:
+    with warnings.catch_warnings(action="ignore"):  # about R's classes and encodings
+        (frame,) = rdata.read_rda(locate(file, data_dir, published)).values()
+    return frame[columns].to_numpy(dtype=np.float64, copy=True)
+
+
+def _wind_speeds(data_dir: Path) -> Floats:
+    """Jason-3's tracks over six days: longitude, latitude, hours and wind speed."""
+    columns = ["lon", "lat", "time", "windspeed"]
+    rows = _read("jason3.RData", data_dir, "https://cran.r-project.org/package=GpGp", columns)
+    return rows / [1, 1, 3600, 1]
+
+
+def _sea_temperatures(data_dir: Path) -> Floats:
+    """The Pacific on a grid, month by month: longitude, latitude, month and anomaly."""
+    columns = ["lon", "lat", "mask", "sst"]
+    rows = _read("SST_df.rda", data_dir, "https://github.com/andrewzm/STRbook", columns)
+    cells = len(np.unique(rows[:, :2], axis=0))
+    is_sea = rows[:, 2] == 0
+    rows[:, 2] = np.arange(len(rows)) // cells  # the last months have no date
+    return rows[is_sea]
+
+
+@dataclass(frozen=True)
+class Case:
+    """`rows` reads longitude, latitude, time and target; `size` keeps the earliest of them."""
+
+    rows: Callable[[Path], Floats]
+    on_sphere: bool
+    nu: float = 0.5
+    size: int | None = None
+
+    def data(self, data_dir: Path) -> Dataset:
+        rows = self.rows(data_dir)[: self.size]
+        is_test = np.random.default_rng(0).permutation(len(rows)) < _HELD_OUT * len(rows)
+        return Dataset.observed(rows[:, :3], rows[:, 3], ~is_test, is_test)
+
+    def kernel(self) -> Kernel:
+        if self.on_sphere:
+            return ScaleKernel(SphereKernel(MaternKernel(self.nu, ard_num_dims=2)))
+        return ScaleKernel(MaternKernel(self.nu, ard_num_dims=3))
+
+    def coordinates(self, x: Floats) -> Floats:
+        """For GPBoost, which has no sphere: time first, and then the position in our units."""
+        if not self.on_sphere:
+            return x
+        east, north = np.radians(x[:, :2].T)
+        unit = np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+        return np.c_[x[:, 2], np.degrees(unit)]
+
+
+_CASES = {
+    "jason3": Case(_wind_speeds, on_sphere=True),
+    "jason3-3d": Case(_wind_speeds, on_sphere=False),
+    "sst": Case(_sea_temperatures, on_sphere=True),
+}
+
+Predict = Callable[[], tuple[Floats, Floats]]
+"""Gives the test targets' means and variances, noise included."""
+
+
+def _samplets(case: Case, data: Dataset, solver: str) -> tuple[Predict, str]:
+    options = Compression(solver=solver)
+    x, y, test = map(torch.from_numpy, (data.train_x, data.train_y, data.test_x))
+    model = SampletGP(x, y, covar_module=case.kernel(), compression=options)
+    report = fit(model, progress=False)
+    kernel = model.covar_module
+    lengthscales = next(part.lengthscale for part in kernel.modules() if type(part) is MaternKernel)
+    estimates = torch.cat([model.likelihood.noise, kernel.outputscale[None], lengthscales[0]])
+
+    @torch.no_grad()
+    def predict() -> tuple[Floats, Floats]:
+        posterior = model.likelihood(model(test))
+        return posterior.mean.numpy(), posterior.variance.numpy()
+
+    outcome = f"{kernel.diagnostics.solver}, {report.message} in {report.evaluations} evaluations"
+    return predict, f"{_estimates(*estimates.tolist())}; {outcome}"
+
+
+def _vecchia(case: Case, data: Dataset, neighbours: int) -> tuple[Predict, str]:
+    """With these covariance functions, GPBoost picks neighbours by correlation as it learns it."""
+    model = require("gpboost", "gpboost").GPModel(
+        gp_coords=case.coordinates(data.train_x),
+        cov_function="matern_space_time" if case.on_sphere else "matern_ard",
+        cov_fct_shape=case.nu,
+        gp_approx="vecchia",
+        num_neighbors=neighbours,
+    )
+    model.fit(y=data.train_y, X=np.ones((len(data.train_y), 1)))
+    noise, variance, *ranges = np.ravel(model.get_cov_pars()).tolist()
+
+    def predict() -> tuple[Floats, Floats]:
+        ones = np.ones((len(data.test_y), 1))
+        points = case.coordinates(data.test_x)
+        result = model.predict(gp_coords_pred=points, X_pred=ones, predict_var=True)
+        return result["mu"], result["var"]
+
+    return predict, _estimates(noise, variance, *(ranges[::-1] if case.on_sphere else ranges))
+
+
+def _estimates(noise: float, variance: float, *lengthscales: float) -> str:
+    lengths = ", ".join(f"{value:.3g}" for value in lengthscales)
+    return f"noise {noise:.3g}, variance {variance:.3g}, lengthscales {lengths}"
+
+
+def _measure(side: Callable[..., tuple[Predict, str]], case: Case, data: Dataset) -> Outcome:
+    started = time.perf_counter()
+    predict, summary = side(case, data)
+    fitted = time.perf_counter()
+    mean, variance = predict()
+    values = {"fit_seconds": fitted - started, "predict_seconds": time.perf_counter() - fitted}
+    values |= point_scores(data, mean) | probabilistic_scores(data.test_y, mean, np.sqrt(variance))
+    return Outcome({**values, "memory_gb": peak_memory_gb()}, message=summary)
+
+
+def _report(name: str, outcome: Outcome) -> str:
+    figures = [f"{outcome.values[key]:.4g}" if outcome.status == "ok" else "–" for key in _COLUMNS]
+    status = [] if outcome.status == "ok" else [outcome.status]
+    load = f"other load {outcome.values['other_load']} cores"
+    notes = "; ".join([*status, outcome.message, *outcome.warnings, load])
+    return f"| {name} | {' | '.join(figures)} | {notes} |"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(_CASES)}; default all")
+    parser.add_argument("--data-dir", type=Path, default=Path(), help="holds the R data files")
+    parser.add_argument("--size", type=int, help="use only this many of the earliest rows")
+    parser.add_argument("--nu", type=float, choices=(0.5, 1.5, 2.5), default=0.5, help="smoothness")
+    parser.add_argument("--solver", default="auto", help="as in Compression(solver=...)")
+    parser.add_argument(
+        "--neighbors", type=int, nargs="*", default=_NEIGHBOURS, help="a GPBoost run for each"
+    )
+    parser.add_argument("--seconds", type=float, default=7200, help="the limit for each run")
+    parser.add_argument("--memory-gb", type=float, default=16, help="the limit for each run")
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if unknown := set(options.cases) - set(_CASES):
+        parser.error(f"unknown case {', '.join(unknown)}; choose from {', '.join(_CASES)}")
+    sides = {"samplets": partial(_samplets, solver=options.solver)}
+    for count in options.neighbors:
+        sides[f"GPBoost, {count} neighbours"] = partial(_vecchia, neighbours=count)
+    for name in options.cases or _CASES:
+        case = replace(_CASES[name], nu=options.nu, size=options.size)
+        try:
+            data = case.data(options.data_dir)
+        except InputError as error:
+            parser.error(str(error))
+        sizes = f"N = {len(data.train_y):,}, {len(data.test_y):,} held out"
+        print(f"\n## {name}, ν = {case.nu}, {sizes}\n")
+        print(f"| method | {' | '.join(_COLUMNS.values())} | notes |")
+        print("|---" * (len(_COLUMNS) + 2) + "|", flush=True)
+        for label, side in sides.items():
+            task = partial(_measure, side, case, data)
+            print(
+                _report(label, run_isolated(task, options.seconds, options.memory_gb)), flush=True
+            )
+
+
+if __name__ == "__main__":
+    main()

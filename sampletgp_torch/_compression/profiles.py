@@ -1,0 +1,59 @@
+"""The Matérn functions that have a closed form, and the Gaussian, for loops that vectorise."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from .._native.compile import inlined, intrinsic
+from .._native.types import Floats
+
+_MATERN_12, _MATERN_32, _MATERN_52, _GAUSSIAN = range(4)
+FAMILIES = {0.5: _MATERN_12, 1.5: _MATERN_32, 2.5: _MATERN_52, math.inf: _GAUSSIAN}
+STRETCH = np.sqrt([1.0, 3.0, 5.0, 1.0])  # of the distance, by family
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+
+
+def contiguous(array: Floats) -> Floats:
+    """One array type for Numba, so that each loop compiles once."""
+    return np.require(array, np.float64, ["C", "W"])
+
+
+@intrinsic
+def _power_of_two(typing_context: Any, exponent: Any) -> Any:
+    """`2 ** exponent` for a whole float in the normal range, by writing its bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        real, whole = (context.get_value_type(kind) for kind in (types.float64, types.int64))
+        biased = builder.fadd(arguments[0], real(2.0**52 + 1023))  # lands in the low bits
+        return builder.bitcast(builder.shl(builder.bitcast(biased, whole), whole(52)), real)
+
+    return types.float64(types.float64), generate
+
+
+@inlined
+def _decay(x: float) -> float:
+    """`exp(-x)` for `x ≥ 0`; libm's does not vectorise. Zero before it would turn subnormal."""
+    exponent = np.floor(0.5 - x * (1 / math.log(2)))
+    remainder = -x - exponent * math.log(2)
+    c = _EXP_SERIES
+    square = remainder * remainder
+    even = ((((c[0] * square + c[2]) * square + c[4]) * square + c[6]) * square + c[8]) * square
+    odd = ((((c[1] * square + c[3]) * square + c[5]) * square + c[7]) * square + c[9]) * square
+    value = ((even + c[10]) * square + c[12]) + (odd + c[11]) * remainder
+    return 0.0 if x > 100.0 else value * _power_of_two(exponent)
+
+
+@inlined
+def profile(family: int, squared: float) -> tuple[float, float]:
+    """`f(r)` and `-f'(r) / r` at the stretched distance `r`, given its square."""
+    r = math.sqrt(squared)
+    decay = _decay(0.5 * squared if family == _GAUSSIAN else r)
+    if family == _MATERN_12:
+        return decay, decay / r if r > 0.0 else 0.0
+    if family == _MATERN_32:
+        return (1.0 + r) * decay, decay
+    if family == _MATERN_52:
+        return (1.0 + r + squared * (1 / 3)) * decay, (1.0 + r) * decay * (1 / 3)
+    return decay, decay

@@ -1,0 +1,83 @@
+"""Factoring in rotated coordinates, for kernels whose lengthscales lie oblique to the inputs.
+
+Trees cut along the coordinates and scale each by itself, so their clusters are round only if the
+kernel's own axes are near those. A *frame* is a constant `(c, c)` rotation of the columns that the
+kernel reads, with the new axes as rows. It changes the cost, and not the matrix.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._compression.products import ProductSum
+from .._native.types import Floats
+from .interface import Gradient, System
+from .request import Request
+
+_MOST_ELONGATION = 2.0  # of clusters, in lengthscales; as `geometry.still_serves` allows
+
+
+def frame_for(request: Request, earlier: Floats | None) -> Floats | None:
+    """`None` if the inputs' own axes serve; in training, the earlier frame while it does."""
+    kernel = request.kernel
+    if not isinstance(kernel, ProductSum) or request.size < request.options.dense_below:
+        return None
+    metric = (kernel.maps.mT @ kernel.maps).sum(axis=0)
+    if not (np.isfinite(metric).all() and metric.diagonal().all()):
+        return None
+    if earlier is not None and request.budget.follows_history:
+        can_stay = earlier.shape == metric.shape and _is_round(earlier @ metric @ earlier.T)
+        if can_stay:
+            return earlier
+    return None if _is_round(metric) else np.linalg.eigh(metric).eigenvectors.T
+
+
+def _is_round(metric: Floats) -> bool:
+    """Whether scaling each coordinate by itself makes the metric about isotropic."""
+    scales = np.sqrt(np.abs(metric.diagonal()))
+    eigenvalues = np.linalg.eigvalsh(metric / scales / scales[:, None])
+    return bool(eigenvalues[-1] <= _MOST_ELONGATION**2 * eigenvalues[0])
+
+
+def factor_in(frame: Floats, request: Request, factor: Callable[[Request], System]) -> System:
+    """The request's system, from `factor` on its rotated twin."""
+    kernel = request.kernel
+    assert isinstance(kernel, ProductSum)
+    points = _rotated(request.points, kernel.columns, frame)
+    twin = replace(request, points=points, kernel=kernel.with_maps(kernel.maps @ frame.T))
+    return _RotatedSystem(factor(twin), kernel, frame)  # type: ignore[return-value]
+
+
+def _rotated(points: Floats, columns: tuple[int, ...], frame: Floats) -> Floats:
+    """Not by BLAS, whose rounding can part points that coincide."""
+    out = points.copy()
+    out[:, columns] = sum(points[:, [c]] * axis for c, axis in zip(columns, frame.T, strict=True))
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class _RotatedSystem:
+    """The twin's `System`, for test points and hyperparameters in the caller's coordinates."""
+
+    _twin: System
+    _kernel: ProductSum
+    _frame: Floats
+
+    def __getattr__(self, name: str) -> Any:
+        """All else concerns only the matrix."""
+        return getattr(object.__getattribute__(self, "_twin"), name)
+
+    def gradient(self, *arguments: Any, **options: Any) -> Gradient:
+        gradient = self._twin.gradient(*arguments, **options)
+        shape = self._kernel.parameters.shape
+        turned = replace(self._kernel, parameters=gradient.kernel.reshape(shape))
+        in_kernel = turned.with_maps(turned.maps @ self._frame).parameters
+        return gradient._replace(kernel=in_kernel.ravel())
+
+    def cross_product(self, test: Floats, weights: Floats) -> Floats:
+        return self._twin.cross_product(_rotated(test, self._kernel.columns, self._frame), weights)
+
+    def variance(self, test: Floats) -> Floats:
+        return self._twin.variance(_rotated(test, self._kernel.columns, self._frame))
