@@ -22,7 +22,9 @@ def paths_taken(compression: samplets.Compression, size: int) -> set[samplets.Co
     """Options under which a few points go through the same code as up to `size` points do."""
     if size < compression.dense_below:
         return {compression}
-    return {compression, replace(compression, dense_below=0)}
+    small = replace(compression, dense_below=0)
+    is_free = small == samplets.Compression(dense_below=0, tolerance=small.tolerance)
+    return {compression, small, *([replace(small, solver="multilevel")] if is_free else [])}
 
 
 class SampletRegressor(Regressor[Samplets]):
@@ -72,7 +74,7 @@ class SampletRegressor(Regressor[Samplets]):
         return self.modules.values(self.x.shape[1])
 
     def details(self) -> dict[str, Any]:
-        names = ("entries_per_row", "factor_entries_per_row", "estimated_error", "jitter")
+        names = ("solver", "entries_per_row", "factor_entries_per_row", "estimated_error", "jitter")
         diagnostics = self.model.diagnostics
         if diagnostics is None:
             return {}

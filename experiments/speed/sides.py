@@ -100,11 +100,12 @@ class _Model(gpytorch.models.ExactGP):
 
 def samplets(problem: Problem, **options: Any) -> Outcome:
     def model_of(x: Floats, y: Floats, **more: Any) -> _Model:
-        compression = Compression(**options, **more)
+        compression = Compression(**options | more)
         return _Model(x, y, problem.nu, lambda kernel, *_: SampletKernel(kernel, compression))
 
     x, y = problem.data()
-    model_of(x[:_WARM_UP_SIZE], y[:_WARM_UP_SIZE], dense_below=0).step(1, 1, 1)  # loads the code
+    for solver in ("supernodal", "multilevel"):  # loads the code
+        model_of(x[:_WARM_UP_SIZE], y[:_WARM_UP_SIZE], dense_below=0, solver=solver).step(1, 1, 1)
     model, history = model_of(x, y), []
 
     def step(*setting: float) -> dict[str, Any]:
@@ -147,34 +148,34 @@ def thesis(problem: Problem) -> Outcome:
     return _timed(problem, lambda *setting: {"value": pipeline(*setting)[0] / problem.size})
 
 
-def vecchia(problem: Problem) -> Outcome:
+def vecchia(problem: Problem, neighbors: int = 20) -> Outcome:
     """GPBoost offers no gradient by itself, so this times iterations of its gradient descent.
 
-    The difference of a longer and a shorter run leaves out the neighbour search. The steps are
-    too short to be halved, so each iteration is one value and one gradient.
+    The difference of a longer and a shorter run leaves out the start. The steps are too short to
+    be halved, so each iteration is one value and one gradient.
     """
     x, y = problem.data()
     parameters = np.array([problem.noise, 1.0, problem.lengthscale])
+    start = time.perf_counter()
+    model = require("gpboost", "gpboost").GPModel(
+        gp_coords=x,
+        cov_function="matern",
+        cov_fct_shape=problem.nu,
+        gp_approx="vecchia",
+        num_neighbors=neighbors,
+    )
+    value = -model.neg_log_likelihood(parameters, y) / problem.size  # with the neighbour search
+    first = time.perf_counter() - start
 
-    def run(iterations: int) -> tuple[float, Any]:
+    def run(iterations: int) -> float:
         start = time.perf_counter()
-        model = require("gpboost", "gpboost").GPModel(
-            gp_coords=x,
-            cov_function="matern",
-            cov_fct_shape=problem.nu,
-            gp_approx="vecchia",
-            num_neighbors=20,
-        )
         descent = {"optimizer_cov": "gradient_descent", "use_nesterov_acc": False, "lr_cov": 1e-8}
         stopping = {"maxit": iterations, "delta_rel_conv": 1e-300}
         model.fit(y=y, params=descent | stopping | {"init_cov_pars": parameters})
-        return time.perf_counter() - start, model
+        return time.perf_counter() - start
 
-    run(1)
-    (short, _), (long, model) = run(1), run(1 + 3 * problem.repeats)
-    seconds = (long - short) / (model._get_num_optim_iter() - 1)
-    value = -model.neg_log_likelihood(parameters, y) / problem.size
-    times = {"first": short, "seconds": seconds}
+    short, long = run(1), run(2 + problem.repeats)
+    times = {"first": first, "seconds": (long - short) / (model._get_num_optim_iter() - 1)}
     return Outcome(times | {"value": value, "memory_gb": peak_memory_gb()})
 
 

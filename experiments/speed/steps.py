@@ -16,6 +16,7 @@ from .sides import Problem
 Side = Callable[[Problem], Outcome]
 
 _REFERENCE_TOLERANCE = 1e-4
+_TIGHT = {"tight, sparse": "supernodal", "tight, multilevel": "multilevel"}
 _SECONDS, _MEMORY_GB = 900, 20
 _PEERS: dict[str, Side] = {
     "thesis, Model 1": lambda problem: sides.thesis(replace(problem, repeats=0)),
@@ -24,37 +25,51 @@ _PEERS: dict[str, Side] = {
     "GPBoost Vecchia": sides.vecchia,
     "GPyTorch Cholesky": sides.cholesky,
     "samplets, CHOLMOD": partial(sides.samplets, solver="cholmod"),
+    "samplets, sparse": partial(sides.samplets, solver="supernodal"),
+    "samplets, multilevel": partial(sides.samplets, solver="multilevel"),
     "samplets, N / 10": lambda problem: sides.samplets(replace(problem, size=problem.size // 10)),
 }
 
 
 @dataclass(frozen=True)
 class Case:
-    """`reference` names what errors are measured from: a peer, or ours at a tighter tolerance."""
+    """`reference` names what errors are measured from: a peer, or one of `_TIGHT`."""
 
     problem: Problem
     peers: tuple[str, ...] = ()
-    reference: str | None = "tight"
+    reference: str | None = "tight, sparse"
 
 
 def _cases(data_dir: Path) -> dict[str, Case]:
     heaton = Problem(105_569, nu=0.5, lengthscale=0.3, noise=2e-4, heaton_dir=data_dir)
-    rough = Problem(nu=0.5, lengthscale=3.0, noise=0.003, repeats=1)
+    rough = Problem(nu=0.5, lengthscale=3.0, noise=0.003)
+    cube = Problem(dimension=3, noise=0.1, repeats=1)
     return {
-        "thesis": Case(Problem(noise=0.1), ("thesis, Model 1",)),
-        "smooth": Case(Problem(), ("SGPR, 1,000 points", "KISS-GP", "GPBoost Vecchia")),
+        "thesis": Case(Problem(noise=0.1), ("thesis, Model 1", "samplets, multilevel")),
+        "smooth": Case(
+            Problem(), ("SGPR, 1,000 points", "KISS-GP", "GPBoost Vecchia", "samplets, sparse")
+        ),
         "rough": Case(rough, ("GPBoost Vecchia",)),
-        "small": Case(Problem(5000), ("GPyTorch Cholesky",), "GPyTorch Cholesky"),
+        "small": Case(
+            Problem(5000), ("GPyTorch Cholesky", "samplets, sparse"), "GPyTorch Cholesky"
+        ),
         "million-1d": Case(Problem(10**6, dimension=1), ("samplets, N / 10",)),
         "million-2d": Case(Problem(10**6, repeats=1), ("samplets, N / 10",), None),
-        "3d": Case(Problem(50_000, dimension=3, noise=0.1, repeats=0), reference=None),
-        "solvers": Case(replace(heaton, gradient=False, repeats=0), ("samplets, CHOLMOD",), None),
+        "million-rough": Case(replace(rough, size=10**6, repeats=1), ("samplets, N / 10",), None),
+        "3d": Case(cube, ("GPBoost Vecchia",), "tight, multilevel"),
+        "3d-rougher": Case(replace(cube, nu=1.5), ("GPBoost Vecchia",), "tight, multilevel"),
+        "solvers": Case(
+            replace(heaton, gradient=False, repeats=0),
+            ("samplets, sparse", "samplets, CHOLMOD"),
+            None,
+        ),
     }
 
 
 def _measure(name: str, problem: Problem) -> Outcome:
-    if name == "tight":
-        return sides.samplets(replace(problem, repeats=0), tolerance=_REFERENCE_TOLERANCE)
+    if name in _TIGHT:
+        options = {"tolerance": _REFERENCE_TOLERANCE, "solver": _TIGHT[name]}
+        return sides.samplets(replace(problem, repeats=0), **options)
     return _PEERS.get(name, sides.samplets)(problem)
 
 
@@ -94,9 +109,10 @@ def _step_table(case: Case, outcomes: dict[str, Outcome]) -> str:
 def _phase_table(name: str, values: dict[str, Any], rate: float) -> str:
     done, first = values["diagnostics"], values["first_phases"]
     flops = {"factorization": done.factor_flops, "selected inversion": 2 * done.factor_flops}
-    flops |= dict.fromkeys(("assembly", "adjoint"), done.assembly_flops)
+    if done.solver != "multilevel":
+        flops |= dict.fromkeys(("assembly", "adjoint"), done.assembly_flops)
     lines = [
-        f"{name}: {done.entries_per_row:.0f} entries per row, {done.factor_entries_per_row:.0f} "
+        f"{name}, {done.solver}: {done.entries_per_row:.0f} entries per row, {done.factor_entries_per_row:.0f} "
         f"in the factor; estimated error {done.estimated_error:.1e}.\n",
         _header("phase", "first step, s", "last step, s", "Gflop", "share of dgemm's rate"),
     ]
@@ -117,7 +133,7 @@ def run_case(case: Case, rate: float) -> str:
     phases = [
         _phase_table(name, outcome.values, rate)
         for name, outcome in outcomes.items()
-        if "diagnostics" in outcome.values and name != "tight"
+        if "diagnostics" in outcome.values and name not in _TIGHT
     ]
     load = max(outcome.values["other_load"] for outcome in outcomes.values())
     return "\n\n".join([_step_table(case, outcomes), *phases, f"Other load: {load} cores."])
@@ -128,6 +144,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(_cases(Path()))}; default all")
     parser.add_argument("--data-dir", type=Path, default=Path(), help="holds the Heaton data")
     parser.add_argument("--size", type=int, help="replaces each case's N")
+    parser.add_argument("--skip", nargs="+", default=[], help="sides whose names start like this")
     options = parser.parse_args(arguments)
     cases = _cases(options.data_dir)
     if unknown := set(options.cases) - set(cases):
@@ -137,7 +154,10 @@ def main(arguments: list[str] | None = None) -> None:
     for name in options.cases or cases:
         problem = replace(cases[name].problem, size=options.size or cases[name].problem.size)
         print(f"\n## {name}, N = {problem.size:,}\n", flush=True)
-        print(run_case(replace(cases[name], problem=problem), rate), flush=True)
+        case, skipped = cases[name], tuple(options.skip)
+        peers = tuple(peer for peer in case.peers if not peer.startswith(skipped))
+        reference = None if str(case.reference).startswith(skipped) else case.reference
+        print(run_case(Case(problem, peers, reference), rate), flush=True)
 
 
 if __name__ == "__main__":

@@ -77,6 +77,10 @@ class SampletBasis:
             self._basis = self._basis.extended(array, rebuild_after)
 
     def _checked(self, values: Tensor | np.ndarray, name: str) -> Tensor:
+        if (torch.is_tensor(values) and values.is_complex()) or (
+            isinstance(values, np.ndarray) and np.iscomplexobj(values)
+        ):
+            raise ValueError(f"{name} is complex; transform its two parts one by one.")
         tensor = as_floating(name, values)
         if tensor.shape[:1] != (len(self),):
             raise ValueError(

@@ -1,7 +1,8 @@
 """Long runs of tasks: results handed over in order, and a bar for those who ask."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 from tqdm.auto import tqdm
@@ -11,6 +12,7 @@ from .threads import parallel_map
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 _DELAY = 2.0  # seconds before a bar appears
+_TICK = 0.5  # seconds
 
 
 def run_in_order(
@@ -49,3 +51,25 @@ def run_in_order(
     finally:
         if isinstance(bar, tqdm):
             bar.close()
+
+
+@contextmanager
+def ticking(label: str, is_shown: bool) -> Iterator[None]:
+    """Show the time that work of unknown length has taken, if it takes a while."""
+    if not is_shown:
+        yield
+        return
+    done = threading.Event()
+
+    def tick() -> None:
+        with tqdm(desc=label, bar_format="{desc}: {elapsed}", delay=_DELAY, leave=False) as bar:
+            while not done.wait(_TICK):
+                bar.update()
+
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        done.set()
+        ticker.join()

@@ -230,3 +230,33 @@ def differences(typing_context: Any, vectors: Any, left: Any, right: Any, factor
         return code.pack([builder.fmul(row, code.repeat(arguments[3])) for row in rows])
 
     return _tile(vectors, types.int64, types.int64, types.float64), generate
+
+
+def _row_move(target: Any, source: Any, accumulate: bool) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        code = _Code(context, builder)
+
+        def row(kind: Any, array: Any, index: Any) -> Any:
+            data = code.address(kind, array, _INDEX(0))
+            return code.row_address(builder.gep(data, [builder.mul(index, _INDEX(WIDTH))]), 0)
+
+        written = row(target, *arguments[:2])
+        value = builder.load(row(source, *arguments[2:]), align=8)
+        if accumulate:
+            value = builder.fadd(value, builder.load(written, align=8))
+        builder.store(value, written, align=8)
+        return context.get_dummy_value()
+
+    return types.void(target, types.int64, source, types.int64), generate
+
+
+@intrinsic
+def copy_row(typing_context: Any, target: Any, i: Any, source: Any, j: Any) -> Any:
+    """Row `i` of the target's tiles, counted through all of them, becomes the source's row `j`."""
+    return _row_move(target, source, accumulate=False)
+
+
+@intrinsic
+def add_row(typing_context: Any, target: Any, i: Any, source: Any, j: Any) -> Any:
+    """Likewise, but added to it."""
+    return _row_move(target, source, accumulate=True)

@@ -18,6 +18,7 @@ from .budget import PREDICTION, TRAINING, Budget
 from .cache import Cache
 from .interface import Diagnostics, Gradient, System
 from .lowrank import LowRankSum, unsplit
+from .methods.multilevel.standalone import FastProduct
 from .methods.sparse import compressed_matrix
 from .options import Compression
 from .request import Request
@@ -31,6 +32,7 @@ __all__ = [
     "Cache",
     "Compression",
     "Diagnostics",
+    "FastProduct",
     "Gradient",
     "KernelFunction",
     "LowRankSum",

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from .._native.progress import ticking
 from .frames import factor_in, frame_for
 from .interface import Diagnostics, System
 from .lowrank import factor_split, is_split
@@ -23,6 +24,7 @@ class Cache:
     def __init__(self) -> None:
         self.diagnostics: Diagnostics | None = None
         self._kept: dict[tuple[int, str], Any] = {}
+        self._trained_by: dict[int, str] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
@@ -31,6 +33,7 @@ class Cache:
         twin = type(self)()
         twin.diagnostics = self.diagnostics
         twin._kept = self._kept.copy()
+        twin._trained_by = self._trained_by.copy()
         return twin
 
     def factor(self, request: Request, element: int = 0) -> System:
@@ -45,9 +48,13 @@ class Cache:
             system = factor_split(request, partial(self.factor, element=element))
             self.diagnostics = system.diagnostics
             return system
-        method = choose(request)
+        follows_history = request.budget.follows_history
+        method = choose(request, self._trained_by.get(element) if follows_history else None)
+        if follows_history:
+            self._trained_by[element] = method.name
         key = element, method.name
-        # Popped, so that the method can free it before it builds a replacement.
-        system, self._kept[key] = method.factor(request, self._kept.pop(key, None))
+        with ticking("Factoring", request.options.progress):
+            # Popped, so that the method can free it before it builds a replacement.
+            system, self._kept[key] = method.factor(request, self._kept.pop(key, None))
         self.diagnostics = system.diagnostics
         return system

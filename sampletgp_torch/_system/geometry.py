@@ -26,6 +26,11 @@ def axis_scales(request: Request) -> Floats:
     return scales / scales.max()
 
 
+def dimension(request: Request) -> int:
+    """The inputs that count."""
+    return int(np.count_nonzero(axis_scales(request)))
+
+
 def rounded(scales: Floats) -> Floats:
     """The nearest powers of two, so that close hyperparameters give the same tree."""
     return np.where(scales > 0, np.exp2(np.log2(scales + (scales == 0)).round()), 0.0)

@@ -51,6 +51,17 @@ class Compression:
 
         if self.solver not in SOLVERS:
             raise ValueError(f"Compression: solver must be one of {SOLVERS}, not {self.solver!r}.")
+        if self.solver == "multilevel" and self._is_for_sparse_cholesky:
+            raise ValueError(
+                "Compression: degree, eta and threshold shape the matrix of sparse Cholesky, which "
+                'solver="multilevel" does not form. Leave them unset, and use tolerance.'
+            )
+        if not isinstance(self.progress, bool):
+            raise ValueError(f"Compression: progress must be True or False, not {self.progress!r}.")
+
+    @property
+    def _is_for_sparse_cholesky(self) -> bool:
+        return any(value is not None for value in (self.degree, self.eta, self.threshold))
 
     def _require(
         self, name: str, kind: type, expected: str, least: float = 0, most: float = math.inf

@@ -11,11 +11,13 @@ from .._compression.kernel import KernelFunction
 from .._compression.noise import Noise
 from .._native.types import Floats
 from .budget import TRAINING, Budget
+from .census import active_share
 from .options import Compression
 
 # Each of a row's N entries errs by a few units in the last place of the variance; measured with
 # `tolerance=0`, where nothing else is left.
 _ROUNDING = 4e-15
+_VISIBLE = 10.0  # row limits: sparse Cholesky drops a weaker mode; see `Budget.largest_omission`
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,14 @@ class Request:
                 "its learning rate or constrain the hyperparameters."
             )
         return variance
+
+    @cached_property
+    def active_share(self) -> float:
+        """The share of the kernel's eigenvalues that the noise does not hide."""
+        if not self.variance:
+            return 0.0
+        floor = _VISIBLE * self.options.tolerance * self.budget.row_scale(1.0, 1.0, self.size)
+        return active_share(self.kernel, self.points, floor * self.noise.per_point(self.size))
 
     @property
     def rounding(self) -> float:

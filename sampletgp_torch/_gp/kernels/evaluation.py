@@ -5,7 +5,7 @@ points is one in the left points with the roles swapped.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from torch import Tensor
 
 from ..._native.types import Floats
 from ..._system import (
+    Compression,
+    FastProduct,
     KernelFunction,
     exact_matrix,
     exact_product,
@@ -47,7 +49,7 @@ def kernel_pairs(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) -
 
 
 def kernel_product(
-    form: KernelForm, theta: Tensor, left: Tensor, right: Tensor, rhs: Tensor
+    form: KernelForm, theta: Tensor, left: Tensor, right: Tensor, rhs: Tensor, options: Compression
 ) -> Tensor:
     """`kernel_blocks(...) @ rhs` for `(*batch, k, c)`, without storing the blocks."""
     if left.size(-2) * right.size(-2) <= _TILE_ENTRIES:
@@ -55,7 +57,8 @@ def kernel_product(
     rows = theta.reshape(-1, theta.size(-1))
 
     def multiply(group: int, *operands: Tensor) -> Tensor:
-        multiplied = Product(form.bind(rows[group]))
+        kernel = form.bind(rows[group])
+        multiplied = _SquareProduct(kernel, options=options) if left is right else Product(kernel)
         elements = zip(*operands, strict=True)
         return torch.stack([multiplied(*each, rows[group]) for each in elements])
 
@@ -184,6 +187,28 @@ class Product(Operation):
 
     def formula(self, left: Tensor, right: Tensor, rhs: Tensor, theta: Tensor) -> Tensor:
         return kernel_formula(self.kernel, left[None], right[None], theta)[0] @ rhs
+
+
+@dataclass(frozen=True)
+class _SquareProduct(Product):
+    """The same for equal sides, in O(N) where that is accurate enough."""
+
+    options: Compression = field(kw_only=True)
+
+    def value(self, left: Tensor, right: Tensor, rhs: Tensor, theta: Tensor) -> Tensor:
+        fast = FastProduct.of(self.kernel, as_array(left), self.options)
+        if fast is None:
+            return super().value(left, right, rhs, theta)
+        return torch.from_numpy(fast.multiply(as_array(rhs)))
+
+    def pull_back(self, needs: tuple[bool, ...], *tensors: Tensor) -> Sequence[Tensor | None]:
+        left, _, rhs, theta, outer = map(as_array, tensors)
+        fast = None if any(needs[:2]) else FastProduct.of(self.kernel, left, self.options)
+        if fast is None:
+            return super().pull_back(needs, *tensors)
+        in_rhs = fast.multiply(outer) if needs[2] else None
+        in_theta = np.zeros(len(theta)) + fast.pull_back(outer, rhs) if needs[3] else None
+        return [None, None, as_tensor(in_rhs), as_tensor(in_theta)]
 
 
 def product(first: Floats, second: Floats) -> Floats:

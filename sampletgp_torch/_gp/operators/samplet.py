@@ -38,8 +38,9 @@ class SampletLinearOperator(PointwiseOperator):
     """`k(x1, x2) + diag(noise)`, with solves and log-determinants by a compressed factor.
 
     Get one from `SampletKernel(...)(x).evaluate_kernel()`, and add the noise with `add_diagonal`
-    or a `DiagLinearOperator`. Nothing is built until a solve needs it. Entries, slices and
-    products are exact; a product costs one kernel evaluation per entry.
+    or a `DiagLinearOperator`. Nothing is built until a solve needs it. Entries and slices are
+    exact. So are products, except that those of a large square matrix take O(N) time and err by
+    1e-5 times the tolerance.
 
     Args:
         x1: `(*batch, n, d)`.
@@ -85,7 +86,8 @@ class SampletLinearOperator(PointwiseOperator):
         return kernel_pairs(self.form, working(self.theta), left, right)
 
     def _product(self, left: Tensor, right: Tensor, rhs: Tensor) -> Tensor:
-        return kernel_product(self.form, working(self.theta), left, right, rhs)
+        options = self.workspace.compression
+        return kernel_product(self.form, working(self.theta), left, right, rhs, options)
 
     @property
     def _is_small(self) -> bool:

@@ -15,15 +15,21 @@ METHODS: dict[str, Method] = {
     for folder in _FOLDERS
     for method in import_module(f"{__name__}.{folder}").METHODS
 }
+_LOYALTY = 1.3  # a first step costs two or three later ones, which a small gain does not repay
 _DENSE = "lapack"
 SOLVERS = ("auto", *(name for name in METHODS if name != _DENSE))
 """The values of `Compression.solver`."""
 
 
-def choose(request: Request) -> Method:
-    """Dense below `dense_below`; else the solver that was asked for, or the cheapest."""
+def choose(request: Request, previous: str | None = None) -> Method:
+    """Dense below `dense_below`; else the solver that was asked for, or the cheapest.
+
+    Args:
+        previous: The solver that has kept its plans from an earlier step, and stays if it is close.
+    """
     if request.size < request.options.dense_below:
         return METHODS[_DENSE]
     if request.options.solver != "auto":
         return METHODS[request.options.solver]
-    return min((METHODS[name] for name in SOLVERS[1:]), key=lambda method: method.cost(request))
+    costs = {name: METHODS[name].cost(request) for name in SOLVERS[1:]}
+    return METHODS[min(costs, key=lambda name: costs[name] / (_LOYALTY if name == previous else 1))]

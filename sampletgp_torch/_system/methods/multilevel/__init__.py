@@ -1,4 +1,20 @@
-"""A factor of the inverse in the samplet basis, by conditioning from coarse to fine."""
+"""A factor of the inverse in the samplet basis, by conditioning from coarse to fine.
+
+The density of the targets is the product, over groups of samplets, of each group's density given
+all earlier ones. Giving each only a window of nearby averages makes that `A⁻¹ ≈ R⁻ᵀ R⁻¹`, where
+`R⁻¹` is sparse and takes one small dense Cholesky per group, with no fill. This is Vecchia's
+approximation on local averages in place of single points; averages see through noise and reach
+far. The factor gives the log-determinant and samples, and preconditions conjugate gradients for
+everything that involves the targets.
+
+Words:
+    tile: An 8 × 8 matrix. A leaf has eight points, and a cluster eight scaling functions Φ.
+    site, rule, charge: A point that stands in for others, a set of them, a weight on one (`rules`).
+    block, code: The tile between two clusters' Φ, and how to get it (`blocks`).
+    stage, group: Clusters of one size, and those among them that are conditioned together.
+    window, event, width: What a group is given, each tile of that, and their number (`windows`).
+    divergence: Kullback-Leibler's from the exact GP: the error of the likelihood (`checks`).
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +28,7 @@ from ...._native.types import Floats
 from ... import geometry
 from ...control import control
 from ...interface import Method, System
-from ...options import Compression
+from ...options import DEFAULT_TOLERANCE, Compression
 from ...request import Request
 from ...sampled import small_eigenvalue
 from ...timing import timed
@@ -20,9 +36,15 @@ from . import widths
 from .basis import Basis, Clusters
 from .groups import Groups, form_groups
 from .step import Setting, State, step
-from .stream import Layout, Scratch, Stream
+from .stream import Stream
 
 _PATCHES, _PATCH_SIZE = 32, 32  # whose spectra give the guess of the small eigenvalues
+_ATTEMPTS = 10  # three of them may go to finding the widths, before anything else is tightened
+# The cost is fitted, within a factor of about two, to steps on 3,000 to 100,000 points.
+_SECONDS_PER_POINT = {2: (7e-6, 2e-5), 3: (2e-5, 1e-4), 4: (6e-5, 4e-4)}  # by inputs: noise, signal
+_SMOOTH = 4.5  # the `decay_order` that doubles the work
+_SOLVES = 3.0  # predictions go on to solve, as for acquisition functions, and each solve iterates
+_OVERHEAD = 0.1  # seconds; a smaller gain is not worth compiling a second method
 _SCALE_DRIFT = 2.0  # of one point's scale against another's, before the basis is built anew
 
 
@@ -40,7 +62,16 @@ class Multilevel:
     name: str = "multilevel"
 
     def cost(self, request: Request) -> float:
-        return math.inf
+        options = request.options
+        dimension = geometry.dimension(request)
+        if dimension == 1 or not options.tolerance or options._is_for_sparse_cholesky:
+            return math.inf  # in one input, sparse Cholesky has no fill
+        order = geometry.decay_order(request, float(request.noise.variances.mean()))
+        least, typical = _SECONDS_PER_POINT[dimension]
+        windows = typical * request.active_share**0.6 * (1 + (order / _SMOOTH) ** 4)
+        per_point = least + windows * (DEFAULT_TOLERANCE / options.tolerance) ** 0.6
+        solves = 1.0 if request.budget.needs_gradient else _SOLVES
+        return _OVERHEAD + solves * per_point * request.size
 
     def factor(self, request: Request, kept: Kept | None) -> tuple[System, Kept]:
         seconds: dict[str, float] = {}
@@ -51,10 +82,7 @@ class Multilevel:
                 clusters = kept.basis.clusters if kept else _new_clusters(request)
                 eigenvalue = _small_eigenvalue(clusters, request)
                 kept = _with_scales(kept, clusters, _scales(request, eigenvalue), request)
-            rules = clusters.rules
-            layout = Layout(rules.size, rules.site, rules.charge)
-            limits = request.options.max_memory, request.options.progress
-            stream = Stream(request.kernel, clusters.sites, layout, Scratch(), *limits)
+            stream = Stream.of(request.kernel, clusters, request.options)
             setting = Setting(request, kept.basis, kept.groups, stream, eigenvalue, seconds)
             follows = request.budget.follows_history
             state = kept.state if follows and kept.made_for == request.options else None
@@ -64,7 +92,6 @@ class Multilevel:
         return accepted.system, kept
 
 
-_ATTEMPTS = 10
 METHODS: tuple[Method, ...] = (Multilevel(),)
 
 
@@ -104,7 +131,11 @@ def _with_scales(kept: Kept | None, clusters: Clusters, scales: Floats, request:
 
 
 def _first_state(setting: Setting) -> State:
-    width = widths.FIRST[setting.basis.clusters.dimension]
-    if not setting.request.options.tolerance:
-        width = len(setting.basis.clusters.tree.child)
+    clusters, tolerance = setting.basis.clusters, setting.request.options.tolerance
+    everything = len(clusters.tree.child)
+    width = (
+        min(widths.first_width(clusters.dimension, tolerance), everything)
+        if tolerance
+        else everything
+    )
     return State(np.full(len(setting.groups.stage), width))

@@ -9,6 +9,7 @@ import numpy as np
 from ...._native.compile import compiled, inlined
 from ...._native.registers import (
     WIDTH,
+    Tile,
     add_flipped,
     add_product,
     divide,
@@ -21,6 +22,7 @@ from ...._native.registers import (
 )
 from ...._native.types import Floats
 
+BAND = 4  # columns worked on together: two bands of the widest windows fit in the second cache
 _IDENTITY = np.eye(WIDTH)[None]
 
 
@@ -29,15 +31,21 @@ def place(i: int, j: int) -> int:
     return j * (j + 1) // 2 + i
 
 
+@inlined
+def _less_products(tiles: Floats, panel: int, column: int, count: int) -> Tile:
+    """Tile `count` of a column, less the products of the tiles above it with those of a panel."""
+    total = zero()
+    for k in range(count):
+        total = add_flipped(total, tiles, panel + k, load(tiles, column + k))
+    return subtract(load(tiles, column + count), total)
+
+
 @compiled
-def whiten_column(tiles: Floats, offset: int, size: int, column: int) -> None:
-    """Multiply the `size` tiles from `column` on by `R⁻ᵀ`, of the factor's first `size` rows."""
-    for i in range(size):
+def whiten_rows(tiles: Floats, offset: int, start: int, stop: int, column: int) -> None:
+    """Rows `start` to `stop` of `R⁻ᵀ` times the tiles from `column` on; earlier rows are done."""
+    for i in range(start, stop):
         panel = offset + place(0, i)
-        total = zero()
-        for k in range(i):
-            total = add_flipped(total, tiles, panel + k, load(tiles, column + k))
-        rest = subtract(load(tiles, column + i), total)
+        rest = _less_products(tiles, panel, column, i)
         store(tiles, column + i, divide_flipped(tiles, panel + i, rest))
 
 
@@ -45,13 +53,14 @@ def whiten_column(tiles: Floats, offset: int, size: int, column: int) -> None:
 def factor_packed(tiles: Floats, offset: int, size: int) -> bool:
     """Overwrite `M` by `R`, with `1 / Rᵢᵢ` on the diagonal; whether `M` is positive definite."""
     for j in range(size):
+        band = j - j % BAND
+        for start in range(0, band if j == band else 0, BAND):
+            for ahead in range(band, min(band + BAND, size)):
+                whiten_rows(tiles, offset, start, start + BAND, offset + place(0, ahead))
         column = offset + place(0, j)
-        whiten_column(tiles, offset, j, column)
-        total = zero()
-        for k in range(j):
-            total = add_flipped(total, tiles, column + k, load(tiles, column + k))
+        whiten_rows(tiles, offset, band, j, column)
         t = column + j
-        store(tiles, t, subtract(load(tiles, t), total))
+        store(tiles, t, _less_products(tiles, column, column, j))
         for k in range(WIDTH):
             if not 0 < tiles[t, k, k] < np.inf:
                 return False
@@ -69,14 +78,15 @@ def factor_packed(tiles: Floats, offset: int, size: int) -> bool:
 @compiled
 def invert_last_columns(tiles: Floats, offset: int, size: int, first: int, out: Floats) -> None:
     """Write the columns of `R⁻¹` from `first` on; `out[q size + i]` is tile `(i, first + q)`."""
-    for i in range(size - 1, -1, -1):
-        for j in range(first, size):
-            column = (j - first) * size
-            total = zero()
-            for k in range(i + 1, j + 1):
-                total = add_product(total, tiles, offset + place(i, k), load(out, column + k))
-            rest = subtract(load(_IDENTITY, 0) if i == j else zero(), total)
-            store(out, column + i, divide(tiles, offset + place(i, i), rest))
+    for band in range(first, size, 2 * BAND):
+        for i in range(size - 1, -1, -1):
+            for j in range(band, min(band + 2 * BAND, size)):
+                column = (j - first) * size
+                total = zero()
+                for k in range(i + 1, j + 1):
+                    total = add_product(total, tiles, offset + place(i, k), load(out, column + k))
+                rest = subtract(load(_IDENTITY, 0) if i == j else zero(), total)
+                store(out, column + i, divide(tiles, offset + place(i, i), rest))
 
 
 @compiled

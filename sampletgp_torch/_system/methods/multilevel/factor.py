@@ -25,7 +25,7 @@ from ...._native.registers import (
 from ...._native.types import Floats, Ints
 from .basis import Basis
 from .blocks import SHARED, SharedBlocks, deposit_blocks, encode, evaluate_blocks, pull_back_blocks
-from .cholesky import factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
+from .cholesky import BAND, factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
 from .stream import Stream, runs_of, tile_counts
 from .survey import Survey
 from .windows import Windows, packed_pairs
@@ -208,12 +208,13 @@ def _square_windows(
     for w in range(start, stop):
         offset = offsets.packed[w] - offsets.packed[start]
         size = windows.edges[w + 1] - windows.edges[w]
-        for j in range(size):
-            for i in range(j + 1):
-                total = zero()
-                for row in range(offsets.rows[w], offsets.rows[w + 1], size):
-                    total = add_flipped(total, rows, row + i, load(rows, row + j))
-                if i == j:
-                    store(diagonal, windows.edges[w] - windows.edges[start] + i, total)
-                store(matrices, offset + place(i, j), total if i == j else add(total, total))
+        for band in range(0, size, BAND):
+            for i in range(min(band + BAND, size)):
+                for j in range(max(band, i), min(band + BAND, size)):
+                    total = zero()
+                    for row in range(offsets.rows[w], offsets.rows[w + 1], size):
+                        total = add_flipped(total, rows, row + i, load(rows, row + j))
+                    if i == j:
+                        store(diagonal, windows.edges[w] - windows.edges[start] + i, total)
+                    store(matrices, offset + place(i, j), total if i == j else add(total, total))
     return diagonal

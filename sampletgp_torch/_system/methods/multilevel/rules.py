@@ -15,7 +15,17 @@ import numpy as np
 
 from ...._native.compile import compiled, inlined
 from ...._native.memory import require_memory
-from ...._native.registers import WIDTH, add, add_flipped, add_product, load, new_tiles, store
+from ...._native.registers import (
+    WIDTH,
+    add,
+    add_flipped,
+    add_product,
+    add_row,
+    copy_row,
+    load,
+    new_tiles,
+    store,
+)
 from ...._native.threads import parallel_map, shares, spans
 from ...._native.types import Floats, Ints
 from .tree import Tree
@@ -235,9 +245,8 @@ def gather_charges(
     full = rules.first[v + 1] - 1
     for i in range(WIDTH * rules.size[full]):
         place = rules.source[WIDTH * rules.site[full] + i]
-        tile = place // WIDTH + (left if place < WIDTH * split else right - split)
-        for j in range(WIDTH):
-            charges[rules.charge[full] + i // WIDTH, i % WIDTH, j] = source[tile, place % WIDTH, j]
+        first = left if place < WIDTH * split else right - split
+        copy_row(charges, WIDTH * rules.charge[full] + i, source, WIDTH * first + place)
     for rule in range(full - 1, rules.first[v], -1):
         size, larger = rules.size[rule], rules.charge[rule + 1]
         for j in range(size):
@@ -287,6 +296,4 @@ def _lower(
         for i in range(WIDTH * rules.size[full]):
             place = rules.source[WIDTH * rules.site[full] + i]
             first = rules.charge[left] if place < WIDTH * split else rules.charge[right] - split
-            for j in range(WIDTH):
-                value = charges[rules.charge[full] + i // WIDTH, i % WIDTH, j]
-                charges[first + place // WIDTH, place % WIDTH, j] += value
+            add_row(charges, WIDTH * first + place, charges, WIDTH * rules.charge[full] + i)

@@ -35,6 +35,7 @@ _BLOCK_PER_ROW = 5.0
 # Errors of the factor's blocks do not average out: per unit of tolerance, this many eigenvalues
 # bias the likelihood by about 4e-6, and ten times as many by 4e-5.
 _MOST_PER_BLOCK = 10.0
+_DEFINITE = 0.1  # eigenvalues; at ten times this, windows turn indefinite
 # The divergence's derivative in the log-lengthscale, which is the gradient's error, is up to 0.8
 # times `decay_order` times the divergence (against dense at 4,000 points, for ν = 1/2 to ∞). It
 # may take nine tenths of the promise, where the divergence itself takes seven.
@@ -71,7 +72,7 @@ class Setting:
 
     def block_limit(self, strictness: float) -> float:
         request = self.request
-        most = _MOST_PER_BLOCK * request.options.tolerance * self.eigenvalue
+        most = min(_MOST_PER_BLOCK * request.options.tolerance, _DEFINITE) * self.eigenvalue
         limit = min(_BLOCK_PER_ROW * request.row_limit(self.eigenvalue), most) / strictness
         return max(limit, request.rounding) if limit else 0.0
 

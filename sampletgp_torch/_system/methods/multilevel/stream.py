@@ -13,6 +13,8 @@ from ...._native.compile import compiled
 from ...._native.progress import run_in_order
 from ...._native.registers import new_tiles
 from ...._native.types import Floats, Ints
+from ...options import Compression
+from .basis import Clusters
 
 BUFFER = 2048  # tiles: 1 MB, the second cache of one core
 TASK = 8 * BUFFER  # tiles: two milliseconds, against some tens of microseconds in Python
@@ -50,6 +52,12 @@ class Stream:
     scratch: Scratch
     max_memory: float | None
     shows_progress: bool
+
+    @classmethod
+    def of(cls, kernel: KernelFunction, clusters: Clusters, options: Compression) -> "Stream":
+        rules = clusters.rules
+        layout = Layout(rules.size, rules.site, rules.charge)
+        return cls(kernel, clusters.sites, layout, Scratch(), options.max_memory, options.progress)
 
     def values(self, pairs: np.ndarray) -> Iterator[tuple[slice, Floats]]:
         """Runs of the pairs with their kernel values, which last until the next run."""

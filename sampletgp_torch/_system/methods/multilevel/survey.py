@@ -211,7 +211,7 @@ def choose_rules(survey: Survey, pairs: Ints, limit: float) -> Ints:
 
 
 def quiet_radii(clusters: Clusters, kernel: KernelFunction, precision: Floats) -> Floats:
-    """`(clusters,)` spread of the largest cluster around each in which noise hides all detail.
+    """`(clusters,)` spread of the largest clusters in or around each whose detail noise hides.
 
     Kriging weights are smooth on that scale. The test is whether the signal left in a cluster's
     second eight sites, given the first eight, is below the noise of their share of the points.
@@ -236,6 +236,9 @@ def quiet_radii(clusters: Clusters, kernel: KernelFunction, precision: Floats) -
     above = tree.parents
     for level in tree.level_slices():
         quiet[level] = np.maximum(quiet[level], quiet[above[level]])
+    for level in reversed(tree.level_slices()[1:]):
+        parent = above[level][::2]
+        quiet[parent] = np.maximum(quiet[parent], quiet[level].reshape(-1, 2).min(axis=1))
     return quiet
 
 

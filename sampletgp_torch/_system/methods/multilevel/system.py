@@ -11,6 +11,7 @@ from linear_operator.utils.warnings import NumericalWarning
 
 from ...._compression.exact import exact_matrix
 from ...._compression.noise import Noise
+from ...._native.progress import ticking
 from ...._native.registers import WIDTH
 from ...._native.threads import serial_blas, spans
 from ...._native.types import Floats, Ints
@@ -110,7 +111,8 @@ class MultilevelSystem:
 
         is_training = are_targets and not request.budget.holds_pointwise
         is_done = suits_training if is_training else suits_predictions
-        return conjugate_gradients(self.multiply, self.precondition, rhs, is_done, first)
+        with ticking("Solving", request.options.progress):
+            return conjugate_gradients(self.multiply, self.precondition, rhs, is_done, first)
 
     @serial_blas()
     def solve(self, rhs: Floats) -> Floats:

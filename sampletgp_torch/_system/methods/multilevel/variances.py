@@ -18,7 +18,7 @@ from ...._native.types import Floats, Ints
 from ...jitter import SMALL_NOISE
 from .basis import Basis, Clusters, coordinates_of
 from .blocks import encode, evaluate_blocks
-from .cholesky import rotate_pair, whiten_column
+from .cholesky import rotate_pair, whiten_rows
 from .factor import factor_window
 from .leaves import with_leaves
 from .stream import Stream, runs_of, tile_counts
@@ -172,7 +172,7 @@ def _explain_windows(
                 mate, turn = windows.mates[first + j], windows.turns[first + j]
                 if mate >= 0:
                     rotate_pair(tiles, column + mate, column + j, rotations, turn, False)
-            whiten_column(tiles, offset, size, column)
+            whiten_rows(tiles, offset, 0, size, column)
             for j in range(WIDTH):
                 early = late = 0.0
                 for t in range(size):

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ...._native.types import Floats, Ints
+from ...options import DEFAULT_TOLERANCE
 from .windows import Windows
 
-# By inputs: widths that give a divergence of about 1e-3, which is a good preconditioner.
+# By inputs: widths that give a divergence of about 1e-3, a good preconditioner by default.
 FIRST = {1: 4, 2: 14, 3: 32, 4: 40}
 _LEAST = 2
 # By inputs: the divergence falls like this power of the width (measured from 1e-3 to 1e-5).
@@ -14,6 +15,11 @@ _CAUTION = 1.5  # on shrinking: a try that then misses the limit costs more than
 _WORK = 2.5  # the time of a window grows like this power of its size
 _MOST = 3.5  # the power laws are trusted up to this factor
 _SHRINK = 0.6  # and down to this one
+
+
+def first_width(dimension: int, tolerance: float) -> int:
+    factor = (DEFAULT_TOLERANCE / tolerance) ** (1 / _DECAY[dimension])
+    return max(round(FIRST[dimension] * factor), _LEAST)
 
 
 def adapted(

@@ -19,9 +19,11 @@ from .tree import Tree
 # The gain of a cluster is modelled as `share^d (reach / distance)^_DECAY`, where `share` is its
 # spread over its distance. The divergence changes by under 10% when any of these is halved or
 # doubled; only taking in much larger clusters whole does harm.
-_DECAY = 4
-_WHOLE = 0.27  # the share up to which a cluster is taken in whole, and not by its children
+_DECAY = 3
+_FINER = 4  # splitting it gains this power of `share` times as much: the error of its polynomials
+_WHOLE = 0.38  # the share up to which a cluster is taken in whole, and not by its children
 _OWN_SIZE = 0.1  # of its spread, added to a cluster's distance
+_QUIET = 1.5  # of the quiet radius there; it cuts the divergence of noisy stages tenfold
 _REACH = 0.3  # of the spread of the clusters at a focus
 
 
@@ -66,7 +68,7 @@ class Windows(NamedTuple):
 
 def reach_at(tree: Tree, quiet: Floats, clusters: Ints) -> Floats:
     """`Foci.reach` at some parents, given `quiet_radii`."""
-    return np.maximum(_REACH * tree.spread[clusters], quiet[clusters] / 2)
+    return np.maximum(_REACH * tree.spread[clusters], _QUIET * quiet[clusters])
 
 
 def group_foci(tree: Tree, groups: Groups, quiet: Floats) -> Foci:
@@ -113,7 +115,7 @@ def _gain(tree: Tree, foci: Foci, w: int, v: int) -> tuple[float, float]:
         for _ in range(dimension):
             gain *= share
         taking = max(taking, gain)
-        splitting = max(splitting, gain * share**_DECAY)
+        splitting = max(splitting, gain * share**_FINER)
     return taking, splitting
 
 
@@ -191,7 +193,7 @@ def _grow(
                 continue
             taking, splitting = _gain(tree, foci, w, v)
             if order[v] < w and (
-                splitting > _WHOLE**_DECAY * taking or _holds_any(tree, v, members)
+                splitting > _WHOLE**_FINER * taking or _holds_any(tree, v, members)
             ):
                 for c in range(tree.child[v], tree.child[v] + 2):
                     waiting.append(c)

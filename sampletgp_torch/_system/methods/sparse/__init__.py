@@ -24,6 +24,7 @@ from .step import State, step
 # By inputs: for smooth kernels, for rough ones. The fastest steps of degrees 1 to 8 on the cases
 # of `experiments.speed.steps`.
 _DEGREES = {1: (5, 3), 2: (6, 4), 3: (4, 4), 4: (2, 2)}
+_SECONDS_PER_POINT = 1.5e-6  # of the transforms and the checks
 
 
 class Kept(NamedTuple):
@@ -41,9 +42,20 @@ class SparseCholesky:
     name: str
 
     def cost(self, request: Request) -> float:
+        """Nested dissection's powers, with factors fitted to measured steps."""
         if self.name == "cholmod":
             return math.inf  # optional, and no faster than the embedded solver
-        return 0.0
+        dimension = geometry.dimension(request)
+        if dimension == 1:
+            return _SECONDS_PER_POINT * request.size
+        share = max(request.active_share, 1 / request.size)
+        active = share * request.size
+        # Where few are active, many more are faintly so, and those couple to the rest.
+        if dimension == 2:
+            fill = 1.5e-6 * active**1.5 * min(share**-0.5, 4.5) * min(active / 4500, 1.0)
+        else:
+            fill = 1.4e-7 * active**2 * min(1 / share, 30.0)
+        return _SECONDS_PER_POINT * request.size + fill
 
     def factor(self, request: Request, kept: Kept | None) -> tuple[System, Kept]:
         seconds: dict[str, float] = {}

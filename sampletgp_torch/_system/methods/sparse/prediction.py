@@ -11,7 +11,8 @@ from ...._compression.cross import CrossCovariance, compact_groups
 from ...._compression.exact import exact_product
 from ...._compression.kernel import KernelFunction
 from ...._compression.matrix import Plan
-from ...._native.threads import parallel_map, spans
+from ...._native.progress import run_in_order
+from ...._native.threads import spans
 from ...._native.types import Floats, Ints
 
 _MEAN_GROUP = 128  # points
@@ -49,6 +50,7 @@ class Predictor:
     plan: Plan
     kernel: KernelFunction
     resolution: Resolution
+    shows_progress: bool
 
     def cross_product(self, test: Floats, weights: Floats) -> Floats:
         basis = self.plan.basis
@@ -66,7 +68,7 @@ class Predictor:
                 cross = CrossCovariance(self.plan, self.kernel, test[rows], tolerance)
                 out[rows, columns] = cross.contract(moments)
 
-            parallel_map(contract, groups, parallel=self.kernel.releases_gil)
+            self._run("Means", contract, groups)
         return out
 
     def explained_variance(
@@ -92,8 +94,12 @@ class Predictor:
             if len(rows)
             for group in compact_groups(self.plan.basis, test[rows], _VARIANCE_GROUP)
         ]
-        parallel_map(add, groups, parallel=self.kernel.releases_gil)
+        self._run("Variances", add, groups)
         return out
+
+    def _run(self, label: str, function: Callable[[Ints], None], groups: list[Ints]) -> None:
+        shown = label if self.shows_progress else None
+        run_in_order(function, groups, parallel=self.kernel.releases_gil, label=shown)
 
     def _patch_factor(self) -> float:
         """Where many points lie within one smooth patch, variances fall far below the noise."""

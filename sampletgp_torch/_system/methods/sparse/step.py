@@ -121,7 +121,9 @@ def _system(
         eigenvalue=setting.eigenvalue,
         needs_anchors=bool(is_coarse) and request.budget.holds_pointwise,
     )
-    return SampletSystem(matrix, factor, request.kernel, noise, resolution, setting.seconds)
+    return SampletSystem(
+        matrix, factor, request.kernel, noise, resolution, setting.seconds, request.options.progress
+    )
 
 
 def _verify(

@@ -9,6 +9,7 @@ from ...._compression.kernel import KernelFunction
 from ...._compression.matrix import CompressedMatrix, assemble_adjoint
 from ...._compression.noise import Noise
 from ...._factor import Factor
+from ...._native.progress import ticking
 from ...._native.threads import serial_blas
 from ...._native.types import Floats, Ints
 from ...interface import NO_POINT_GRADIENT, Diagnostics, Gradient
@@ -35,12 +36,14 @@ class SampletSystem:
         noise: Noise,
         resolution: Resolution,
         seconds: dict[str, float],
+        shows_progress: bool,
     ) -> None:
         self._plan = matrix.plan
         self._basis = matrix.plan.basis
         self._factor = factor
         self._kernel = kernel
         self._seconds = seconds
+        self._shows_progress = shows_progress
         self._noise = noise.per_point(len(matrix.diagonal))
         self._resolution = resolution
         self._solved: tuple[Floats, Floats] | None = None
@@ -82,7 +85,7 @@ class SampletSystem:
         if wrt_points:
             raise NotImplementedError(NO_POINT_GRADIENT)
         pattern, coupled = self._plan.pattern, self._plan.coupled
-        with timed(self._seconds, "selected inversion"):
+        with timed(self._seconds, "selected inversion"), ticking("Inverting", self._shows_progress):
             values = self._factor.selected_inverse() if logdet_weight else np.zeros(pattern.shape)
             values *= logdet_weight
         with timed(self._seconds, "adjoint"):
@@ -105,7 +108,7 @@ class SampletSystem:
             return self._kernel.diagonal(test) - explained
 
     def _predictor(self) -> Predictor:
-        return Predictor(self._plan, self._kernel, self._resolution)
+        return Predictor(self._plan, self._kernel, self._resolution, self._shows_progress)
 
     def _solve(self, rhs: Floats) -> Floats:
         return self.whiten_transposed(self.whiten(rhs))

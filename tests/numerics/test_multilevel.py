@@ -1,0 +1,197 @@
+"""The multilevel method: its adjoint, its checks, its limits, and when it is chosen."""
+
+import gc
+import importlib
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
+from linear_operator.utils.warnings import NumericalWarning
+from point_sets import POINT_SETS, point_set
+from reference import DenseGP, assert_likelihood_promise, assert_prediction_promise, kernel_matrix
+
+from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletMarginalLogLikelihood
+from sampletgp_torch._native import progress
+from sampletgp_torch._system import PREDICTION, Cache, Noise, RadialSum, Request
+from sampletgp_torch._system.methods import METHODS, choose
+from sampletgp_torch._system.methods.multilevel import standalone, variances, widths
+
+pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
+steps = importlib.import_module("sampletgp_torch._system.methods.multilevel.step")
+OPTIONS = Compression(dense_below=0, solver="multilevel")
+
+
+def request_for(points, nu=0.5, lengthscale=0.5, noise=0.01, options=OPTIONS):
+    kernel = RadialSum((nu,), np.array([[1.0] + [1 / lengthscale] * points.shape[1]]))
+    return Request(points, kernel, Noise(np.atleast_1d(noise)), options)
+
+
+def covariances(left, right):
+    return np.exp(-np.linalg.norm(left[:, None] - right, axis=2) / 0.5)
+
+
+def true_divergence(system, points, noise=0.01):
+    exact = np.linalg.slogdet(covariances(points, points) + noise * np.eye(len(points)))[1]
+    return (system.logdet - exact) / (2 * len(points))
+
+
+@pytest.mark.parametrize("point_noise", [False, True])
+def test_the_gradient_is_that_of_the_value(point_noise):
+    """On one plan the value is smooth, so differences agree far beyond the promise."""
+    rng, points = np.random.default_rng(0), point_set("heavy-tailed", 1203, 2)
+    noise = rng.uniform(0.01, 0.1, len(points) if point_noise else 1)
+    request, method = request_for(points, 1.5, noise=noise), METHODS["multilevel"]
+    system, kept = method.factor(request, None)
+    assert len(system.factor.plan.shared.recipes)
+    left, right = rng.normal(size=(2, len(points), 11))
+    moves = rng.normal(size=3), noise * rng.normal(size=len(noise))
+
+    def objective(step):
+        kernel = RadialSum((1.5,), request.kernel.parameters + step * moves[0])
+        moved = replace(request, kernel=kernel, noise=Noise(noise + step * moves[1]))
+        system = method.factor(moved, kept)[0]
+        assert system.diagnostics.reused_pattern
+        return 3 * system.logdet + np.vdot(left, system.multiply(right))
+
+    slope = sum(map(np.dot, system.gradient(3.0, left, right)[:2], moves))
+    assert slope == pytest.approx((objective(1e-5) - objective(-1e-5)) / 2e-5, rel=1e-7)
+
+
+@pytest.mark.parametrize("tolerance", [1e-1, 1e-3])
+def test_the_measured_divergence_is_the_true_one(tolerance):
+    points = point_set("uniform", 1500, 2)
+    system = Cache().factor(request_for(points, options=replace(OPTIONS, tolerance=tolerance)))
+    estimate = system.diagnostics.estimated_error**2 / 4
+    assert estimate == pytest.approx(true_divergence(system, points), rel=0.4)
+    assert estimate <= tolerance / 10
+
+
+def test_windows_widen_until_the_check_passes(monkeypatch):
+    points = point_set("uniform", 1500, 2)
+    monkeypatch.setitem(widths.FIRST, 2, 2)
+    assert 0 < true_divergence(Cache().factor(request_for(points)), points) < 1e-4
+
+
+def test_windows_that_cannot_widen_are_announced(monkeypatch):
+    monkeypatch.setitem(widths.FIRST, 2, 2)
+    monkeypatch.setattr(widths, "adapted", lambda present, *_: present)
+    with pytest.warns(NumericalWarning, match="diverges by .*supernodal"):
+        Cache().factor(request_for(point_set("uniform", 600, 2)))
+
+
+def test_coarse_blocks_are_found_out_by_exact_rows(monkeypatch):
+    points = point_set("uniform", 1500, 2)
+    monkeypatch.setattr(steps, "_BLOCK_PER_ROW", 150.0)
+    monkeypatch.setattr(steps, "_MOST_PER_BLOCK", 1e3)
+    system = Cache().factor(request_for(points))
+    error = system.multiply(np.eye(1500)) - covariances(points, points) - 0.01 * np.eye(1500)
+    assert np.linalg.norm(error) / np.sqrt(1500) < 1.5 * system.request.row_limit(system.eigenvalue)
+
+
+def test_narrow_variance_windows_are_found_out_by_solves(monkeypatch):
+    points = point_set("uniform", 1800, 2)
+    points = points[np.linalg.norm(points - 0.5, axis=1) > 0.25]
+    test = 0.5 + 0.2 * (point_set("uniform", 60, 2, seed=1) - 0.5)
+    cross = covariances(points, test)
+    solved = scipy.linalg.solve(covariances(points, points) + 0.01 * np.eye(len(points)), cross)
+    monkeypatch.setitem(variances._FIRST_WIDTH, 2, 4)
+    monkeypatch.setattr("sampletgp_torch._system.methods.multilevel.system._LATE_GAIN", 500.0)
+    system = Cache().factor(replace(request_for(points), budget=PREDICTION))
+    np.testing.assert_allclose(system.variance(test), 1 - (cross * solved).sum(axis=0), rtol=0.02)
+
+
+@pytest.mark.parametrize("kind", POINT_SETS)
+def test_whitening_is_square_and_inverts_coloring(kind):
+    size = 300 + list(POINT_SETS).index(kind)  # every amount of padding in the last leaf
+    system = Cache().factor(request_for(point_set(kind, size, 3)))
+    white = np.random.default_rng(0).normal(size=(size, 3))
+    np.testing.assert_allclose(system.whiten(system.color(white)), white, atol=1e-9)
+
+
+def test_any_kernel_the_stochastic_trace_and_fantasies():
+    x = torch.from_numpy(point_set("uniform", 800, 2))
+    y = torch.sin(6 * x).sum(-1) + 0.1 * torch.randn(800, dtype=torch.float64)
+    kernel = ScaleKernel(RQKernel(active_dims=[0]) * MaternKernel(0.5))
+    model = SampletGP(x[:780], y[:780], covar_module=kernel, compression=OPTIONS)
+    model.likelihood.noise = 0.02
+    for options in ({}, {"trace": "stochastic", "num_probes": 200}):
+        mll = SampletMarginalLogLikelihood(model.likelihood, model, **options)
+        assert_likelihood_promise(model, mll(model(x[:780]), y[:780]))
+    test = torch.rand(300, 2, dtype=torch.float64)
+    with torch.no_grad():
+        posterior = model.eval().get_fantasy_model(x[780:], y[780:])(test)
+        assert_prediction_promise(
+            posterior.mean, posterior.variance, DenseGP(model, x, y).predict(test)
+        )
+        covariance, expected = (
+            model(test[:20]).covariance_matrix,
+            DenseGP(model).covariance(test[:20]),
+        )
+    spread = expected.diagonal().sqrt()
+    assert ((covariance - expected) / spread / spread[:, None]).abs().max() < 0.02
+    assert model.diagnostics.solver == "multilevel"
+
+
+def test_a_large_product_is_fast_and_nearly_exact(monkeypatch):
+    monkeypatch.setattr(standalone, "_LEAST_POINTS", 1000)
+    x = torch.from_numpy(point_set("uniform", 2000, 2))
+    kernel = ScaleKernel(MaternKernel(1.5)).double()
+    v = torch.randn(2000, 2, dtype=torch.float64, requires_grad=True)
+    found, exact = SampletKernel(kernel)(x).evaluate_kernel() @ v, kernel_matrix(kernel, x, x) @ v
+    assert 1e-13 < (found - exact).norm() / exact.norm() < 1e-8
+    leaves = [v, *kernel.parameters()]
+    for ours, theirs in zip(
+        *(torch.autograd.grad(p.sin().sum(), leaves) for p in (found, exact)), strict=True
+    ):
+        assert (ours - theirs).norm() < 1e-5 * theirs.norm()
+
+
+@pytest.mark.parametrize("max_memory", [1e5, 1.5e7])
+def test_max_memory_is_refused_before_the_allocation(max_memory):
+    options = replace(OPTIONS, max_memory=max_memory)
+    Cache().factor(request_for(point_set("uniform", 200, 3)))  # compiling allocates too
+    request = request_for(point_set("uniform", 6000, 3), options=options)
+    gc.collect()
+    tracemalloc.start()
+    with pytest.raises(MemoryError, match=r"multilevel .* needs about .* GB.*max_memory"):
+        Cache().factor(request)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * max_memory + 3e6
+
+
+@pytest.mark.parametrize(
+    ("size", "dimension", "nu", "lengthscale", "noise", "expected"),
+    [
+        (50_000, 2, 0.5, 0.3, 0.003, "multilevel"),
+        (50_000, 3, 2.5, 0.1, 0.1, "multilevel"),
+        (50_000, 2, 2.5, 0.5, 0.1, "supernodal"),
+        (50_000, 1, 0.5, 0.3, 0.003, "supernodal"),
+    ],
+)
+def test_auto_chooses_by_cost(size, dimension, nu, lengthscale, noise, expected):
+    points = point_set("uniform", size, dimension)
+    request = request_for(points, nu, lengthscale, noise, Compression())
+    assert choose(request).name == choose(request, previous="supernodal").name == expected
+    for sparse in ({"tolerance": 0}, {"degree": 3}):
+        assert choose(replace(request, options=Compression(**sparse))).name == "supernodal"
+
+
+def test_options_of_sparse_cholesky_are_refused():
+    with pytest.raises(ValueError, match="degree, eta and threshold"):
+        Compression(solver="multilevel", eta=1.0)
+
+
+@pytest.mark.parametrize("solver", ["supernodal", "multilevel"])
+@pytest.mark.parametrize("shown", [False, True])
+def test_progress_is_shown_on_request(monkeypatch, capsys, solver, shown):
+    x = torch.from_numpy(point_set("uniform", 600, 2))
+    options = Compression(dense_below=0, solver=solver, progress=shown)
+    monkeypatch.setattr(progress, "_DELAY", 0.0)
+    SampletGP(x, x[:, 0], compression=options).eval()(x + 0.01).variance  # noqa: B018
+    printed = capsys.readouterr().err
+    assert ("Factoring" in printed and "Variances" in printed) if shown else not printed
