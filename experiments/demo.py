@@ -53,13 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(
         f"Fit: {fitted - start:.0f} s. {len(y):,} means and variances: {predicted - fitted:.0f} s."
     )
-    print(f"The terrain has a standard deviation of {y.std():.0f} m.")
-    for name, rows in (("Held-out", test), ("In the gaps,", np.flatnonzero(in_gap))):
-        rmse = np.sqrt(np.mean((mean[rows] - y[rows]) ** 2))
-        coverage = probabilistic_scores(y[rows], mean[rows], sd[rows])["coverage"]
-        print(
-            f"{name} RMSE: {rmse:.1f} m; the 95% intervals cover {coverage:.1%} of {len(rows):,}."
-        )
+    rmse = np.sqrt(np.mean((mean[test] - y[test]) ** 2))
+    coverage = probabilistic_scores(y[test], mean[test], sd[test])["coverage"]
+    print(f"Held-out RMSE: {rmse:.1f} m, on terrain with a standard deviation of {y.std():.0f} m.")
+    print(f"Held-out coverage of the 95% intervals: {coverage:.1%} of {len(test):,} points.")
     measured = np.full(len(y), np.nan)
     measured[train] = y[train]
     grids = (values.reshape(elevation.shape) for values in (measured, mean, sd))
