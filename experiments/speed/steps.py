@@ -112,8 +112,8 @@ def _phase_table(name: str, values: dict[str, Any], rate: float) -> str:
     if done.solver != "multilevel":
         flops |= dict.fromkeys(("assembly", "adjoint"), done.assembly_flops)
     lines = [
-        f"{name}, {done.solver}: {done.entries_per_row:.0f} entries per row, {done.factor_entries_per_row:.0f} "
-        f"in the factor; estimated error {done.estimated_error:.1e}.\n",
+        f"{name}, {done.solver}: {done.entries_per_row:.0f} entries per row, "
+        f"{done.factor_entries_per_row:.0f} in the factor; estimated error {done.estimated_error:.1e}.\n",
         _header("phase", "first step, s", "last step, s", "Gflop", "share of dgemm's rate"),
     ]
     for phase in first | dict(done.seconds):

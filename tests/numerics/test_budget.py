@@ -1,4 +1,4 @@
-"""Training loosens its tolerance with √N. Here dense Cholesky checks the loosest setting."""
+"""The budgets at their loosest, against dense Cholesky; that of training loosens with √N."""
 
 import math
 
@@ -7,7 +7,15 @@ import pytest
 import scipy.linalg
 from point_sets import point_set
 
-from sampletgp_torch._system import TRAINING, Cache, Compression, Noise, RadialSum, Request
+from sampletgp_torch._system import (
+    PREDICTION,
+    TRAINING,
+    Cache,
+    Compression,
+    Noise,
+    RadialSum,
+    Request,
+)
 
 SIZE, COPIES, NOISE = 1500, 64, 0.01
 
@@ -41,3 +49,13 @@ def test_the_loosest_training_budget_keeps_the_promise(dimension, nu):
     assert system.diagnostics.solver == "supernodal" and system.diagnostics.estimated_error > 1e-3
     assert abs(system.logdet + np.vdot(y, solution) - exact) / (2 * len(y)) <= 1e-4
     assert np.linalg.norm(np.subtract(gradient, exact_gradient)) / (2 * len(y)) <= 1e-4
+
+
+def test_a_prediction_matrix_is_within_the_tolerance_of_its_small_eigenvalues():
+    points, matern = point_set("uniform", 1200, 2), RadialSum((1.5,), np.full((1, 3), 3.0))
+    options = Compression(dense_below=0, solver="supernodal")
+    system = Cache().factor(Request(points, matern, Noise(np.array([NOISE])), options, PREDICTION))
+    r = 3 * math.sqrt(3) * np.linalg.norm(points[:, None] - points, axis=2)
+    exact, root = 3 * (1 + r) * np.exp(-r) + NOISE * np.eye(1200), system.color(np.eye(1200))
+    eigenvalue = np.mean(np.linalg.eigvalsh(exact) ** -2.0) ** -0.5
+    assert 0 < np.linalg.norm(root @ root.T - exact) / math.sqrt(1200) <= 1e-3 * eigenvalue

@@ -195,3 +195,12 @@ def test_progress_is_shown_on_request(monkeypatch, capsys, solver, shown):
     SampletGP(x, x[:, 0], compression=options).eval()(x + 0.01).variance  # noqa: B018
     printed = capsys.readouterr().err
     assert ("Factoring" in printed and "Variances" in printed) if shown else not printed
+
+
+def test_stale_blocks_are_planned_anew():
+    request, method = request_for(point_set("uniform", 1500, 2)), METHODS["multilevel"]
+    kept = method.factor(request, None)[1]
+    for amplitude, is_kept in ((1.1, True), (400.0, False)):
+        kernel = RadialSum((0.5,), request.kernel.parameters * [amplitude, 1, 1])
+        moved = replace(request, kernel=kernel, noise=Noise(0.01 * np.array([amplitude**2])))
+        assert (method.factor(moved, kept)[1].state.blocks is kept.state.blocks) == is_kept
