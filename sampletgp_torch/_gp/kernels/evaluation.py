@@ -49,16 +49,28 @@ def kernel_pairs(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) -
 
 
 def kernel_product(
-    form: KernelForm, theta: Tensor, left: Tensor, right: Tensor, rhs: Tensor, options: Compression
+    form: KernelForm,
+    theta: Tensor,
+    left: Tensor,
+    right: Tensor,
+    rhs: Tensor,
+    options: Compression | None = None,
 ) -> Tensor:
-    """`kernel_blocks(...) @ rhs` for `(*batch, k, c)`, without storing the blocks."""
+    """`kernel_blocks(...) @ rhs` for `(*batch, k, c)`, without storing the blocks.
+
+    With `options`, a large square product takes the O(N) route.
+    """
     if left.size(-2) * right.size(-2) <= _TILE_ENTRIES:
         return kernel_blocks(form, theta, left, right) @ rhs
     rows = theta.reshape(-1, theta.size(-1))
 
     def multiply(group: int, *operands: Tensor) -> Tensor:
         kernel = form.bind(rows[group])
-        multiplied = _SquareProduct(kernel, options=options) if left is right else Product(kernel)
+        multiplied = (
+            _SquareProduct(kernel, options=options)
+            if options and left is right
+            else Product(kernel)
+        )
         elements = zip(*operands, strict=True)
         return torch.stack([multiplied(*each, rows[group]) for each in elements])
 

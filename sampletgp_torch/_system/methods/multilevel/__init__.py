@@ -24,13 +24,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._native.threads import serial_blas
-from ...._native.types import Floats
+from ...._native.types import Floats, Ints
 from ... import geometry
+from ...budget import NOISE_FREE
 from ...control import control
 from ...interface import Method, System
 from ...options import DEFAULT_TOLERANCE, Compression
 from ...request import Request
-from ...sampled import small_eigenvalue
+from ...sampled import rms, small_eigenvalue
 from ...timing import timed
 from . import widths
 from .basis import Basis, Clusters
@@ -45,6 +46,7 @@ _SECONDS_PER_POINT = {2: (7e-6, 2e-5), 3: (2e-5, 1e-4), 4: (6e-5, 4e-4)}  # by i
 _SMOOTH = 4.5  # the `decay_order` that doubles the work
 _SOLVES = 3.0  # predictions go on to solve, as for acquisition functions, and each solve iterates
 _OVERHEAD = 0.1  # seconds; a smaller gain is not worth compiling a second method
+_DETAIL_SHARE = 0.1  # less than all, since the densest regions have less detail than the typical
 _SCALE_DRIFT = 2.0  # of one point's scale against another's, before the basis is built anew
 
 
@@ -80,8 +82,11 @@ class Multilevel:
                 request.variance  # noqa: B018  (refuses a kernel that is not finite)
                 kept = kept if kept and _fits(kept.basis.clusters, request) else None
                 clusters = kept.basis.clusters if kept else _new_clusters(request)
-                eigenvalue = _small_eigenvalue(clusters, request)
-                kept = _with_scales(kept, clusters, _scales(request, eigenvalue), request)
+                patches = _patches(clusters)
+                eigenvalue = small_eigenvalue(
+                    request.kernel, request.noise, request.points, patches
+                )
+                kept = _with_scales(kept, clusters, _scales(request, patches, eigenvalue), request)
             stream = Stream.of(request.kernel, clusters, request.options)
             setting = Setting(request, kept.basis, kept.groups, stream, eigenvalue, seconds)
             follows = request.budget.follows_history
@@ -106,18 +111,24 @@ def _new_clusters(request: Request) -> Clusters:
     return Clusters.build(request.points, scales, request.options.max_memory)
 
 
-def _small_eigenvalue(clusters: Clusters, request: Request) -> float:
-    size = min(_PATCH_SIZE, request.size)
-    starts = np.unique(np.linspace(0, request.size // size - 1, _PATCHES).astype(np.int64)) * size
-    patches = clusters.tree.order[starts[:, None] + np.arange(size)]
-    return small_eigenvalue(request.kernel, request.noise, request.points, patches)
+def _patches(clusters: Clusters) -> Ints:
+    """`(n, k)` rows of some compact sets of points."""
+    count = len(clusters.points)
+    size = min(_PATCH_SIZE, count)
+    starts = np.unique(np.linspace(0, count // size - 1, _PATCHES).astype(np.int64)) * size
+    return clusters.tree.order[starts[:, None] + np.arange(size)]
 
 
-def _scales(request: Request, eigenvalue: float) -> Floats:
-    """`(N,)`. Noise below the small eigenvalues makes no point more telling than another."""
+def _scales(request: Request, patches: Ints, eigenvalue: float) -> Floats:
+    """`(N,)` one over the deviation of the noise and of the detail that acts like it.
+
+    Where noise dominates, any other weights would waste some of the data in every average.
+    """
     if request.noise.is_constant:
         return np.ones(request.size)
-    return np.sqrt(eigenvalue / np.maximum(request.noise.variances, eigenvalue))
+    noise = request.noise.variances + NOISE_FREE * eigenvalue
+    detail = max(eigenvalue - 1 / rms(1 / noise[patches]), 0.0)
+    return np.sqrt(eigenvalue / (noise + _DETAIL_SHARE * detail))
 
 
 def _with_scales(kept: Kept | None, clusters: Clusters, scales: Floats, request: Request) -> Kept:

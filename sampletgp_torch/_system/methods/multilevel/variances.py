@@ -1,7 +1,7 @@
 """Variances at many test points, each given a window around its compact group.
 
-That is an upper bound, and no two approximations cancel in it. A window widens until its second
-half has made little difference.
+That is an upper bound, and no two approximations cancel in it. The window covers all the data,
+coarsely where it is far, and is refined until its second half has made little difference.
 """
 
 from typing import NamedTuple
@@ -24,14 +24,18 @@ from .leaves import with_leaves
 from .stream import Stream, runs_of, tile_counts
 from .survey import Blocks
 from .tree import build_tree
-from .windows import Foci, Windows, choose_windows, packed_pairs, reach_at
+from .windows import Foci, Windows, choose_windows, packed_pairs
 
 # By inputs: enough for most points among uniform or gridded data.
-_FIRST_WIDTH = {1: 16, 2: 32, 3: 56, 4: 96}
+_FIRST_WIDTH = {1: 32, 2: 52, 3: 80, 4: 120}
 _WIDENING = 1.6  # four times the work, so that the earlier tries add a third
-_CORE = 64  # training points whose neighbours among the test points share a window
+# A point's *spacing* is how much further than the nearest training point this many lie.
+_NEIGHBOURS = 16
+_CELL = 4.0  # spacings: a cell then holds about as many training points as a group of the factor
+_REACH = 3.0  # spacings; with `_DECAY`, the least worst error on 45 random problems against dense
+_DECAY = 1.0  # slow, so that the second half refines every scale and none can hide an error
 _MOST_LEAVES = 64  # of test points in one group
-_GAP_SHARE = 0.8  # kriging weights gather at the edge of a gap; measured on the Heaton data
+_GAP_SHARE = 0.5  # of the distance to the data, since kriging weights gather at the edge of a gap
 _PAIRS = 2**20  # planned at once
 _ROUNDING = 1e-13  # of the prior variance
 
@@ -98,8 +102,10 @@ class Variances:
         tree = basis.clusters.tree
         added = len(tree.child) + leaves
         boxes = survey.low[added], survey.high[added]
-        foci = Foci(edges, *boxes, self._leaves.reach[leaves], self._leaves.gap[leaves])
         counts = np.diff(edges)
+        # One reach for a whole group: a leaf that got no share of the window would seem converged.
+        reach = np.repeat(np.minimum.reduceat(self._leaves.reach[leaves], edges[:-1]), counts)
+        foci = Foci(edges, *boxes, reach, self._leaves.gap[leaves], _DECAY)
         windows = choose_windows(tree, foci, np.full(len(counts), width), None)
         sizes = windows.sizes
         offsets = np.append(0, np.cumsum(sizes * (sizes + 1) // 2 + sizes * counts))
@@ -122,28 +128,32 @@ class Variances:
 
 
 def _leaves_of(clusters: Clusters, quiet: Floats, test: Floats) -> _Leaves:
-    """Points share a group if the same cluster, of about their window's core, is nearest."""
+    """Points share a group if they share a cell of a grid that is as fine as their windows."""
     tree = clusters.tree
     coordinates = coordinates_of(test, clusters.axis_scales)
     train = coordinates_of(clusters.points, clusters.axis_scales)
-    gaps, nearest = KDTree(train, balanced_tree=False).query(coordinates)
-    above = tree.parents
-    home = above[tree.leaves[clusters.places[nearest] // WIDTH]]
-    reach = reach_at(tree, quiet, home)
-    core = np.maximum(gaps, quiet[home])
-    for _ in tree.level_slices():
-        up = above[home]
-        home = np.where((tree.count[up] <= _CORE) | (tree.spread[up] <= core), up, home)
+    ranks = [1, min(_NEIGHBOURS, len(train))]
+    distances, nearest = KDTree(train, balanced_tree=False).query(coordinates, ranks)
+    gaps = distances[:, 0]
+    spacing = np.maximum(
+        distances[:, 1] - gaps, quiet[tree.leaves[clusters.places[nearest[:, 0]] // WIDTH]] / 2
+    )
+    sizes = np.maximum(_CELL * spacing + _GAP_SHARE * gaps, 1e-9 * tree.radius[0] + 1e-100)
+    levels = np.rint(np.log2(sizes))[:, None]
+    cells = np.hstack([levels, np.floor((coordinates - tree.low[0]) / np.exp2(levels))])
+    cell = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
 
     order = build_tree(coordinates).order[: len(test)]
-    order = order[np.argsort(home[order], kind="stable")]
-    _, starts, counts = np.unique(home[order], return_index=True, return_counts=True)
+    order = order[np.argsort(cell[order], kind="stable")]
+    _, starts, counts = np.unique(cell[order], return_index=True, return_counts=True)
     leaves = -(-counts // WIDTH)
     inside = np.arange(leaves.sum()) - np.repeat(np.cumsum(leaves) - leaves, leaves)
     places = (np.repeat(starts, leaves) + WIDTH * inside)[:, None] + np.arange(WIDTH)
     rows = order[np.minimum(places, np.repeat(starts + counts - 1, leaves)[:, None])]
     group = np.cumsum(inside % _MOST_LEAVES == 0)
-    return _Leaves(rows, group, reach[rows].min(axis=1), _GAP_SHARE * gaps[rows].min(axis=1))
+    return _Leaves(
+        rows, group, _REACH * spacing[rows].min(axis=1), _GAP_SHARE * gaps[rows].min(axis=1)
+    )
 
 
 @compiled

@@ -16,10 +16,10 @@ from .groups import Groups
 from .stream import runs_of
 from .tree import Tree
 
-# The gain of a cluster is modelled as `share^d (reach / distance)^_DECAY`, where `share` is its
+# The gain of a cluster is modelled as `share^d (reach / distance)^decay`, where `share` is its
 # spread over its distance. The divergence changes by under 10% when any of these is halved or
 # doubled; only taking in much larger clusters whole does harm.
-_DECAY = 3
+_DECAY = 3.0
 _FINER = 4  # splitting it gains this power of `share` times as much: the error of its polynomials
 _WHOLE = 0.38  # the share up to which a cluster is taken in whole, and not by its children
 _OWN_SIZE = 0.1  # of its spread, added to a cluster's distance
@@ -33,6 +33,7 @@ class Foci(NamedTuple):
     Attributes:
         reach: `(boxes,)` the length below which the weights near a box are smooth.
         gap: `(boxes,)` taken off all distances; for a box far from the data.
+        decay: The power of the distance by which gains fall.
     """
 
     edges: Ints
@@ -40,6 +41,7 @@ class Foci(NamedTuple):
     high: Floats
     reach: Floats
     gap: Floats
+    decay: float
 
 
 class Windows(NamedTuple):
@@ -66,16 +68,11 @@ class Windows(NamedTuple):
         return np.diff(self.edges)
 
 
-def reach_at(tree: Tree, quiet: Floats, clusters: Ints) -> Floats:
-    """`Foci.reach` at some parents, given `quiet_radii`."""
-    return np.maximum(_REACH * tree.spread[clusters], _QUIET * quiet[clusters])
-
-
 def group_foci(tree: Tree, groups: Groups, quiet: Floats) -> Foci:
     tops = groups.members[groups.is_top]
     edges = np.append(0, np.cumsum(groups.is_top))[groups.edges]
-    reach = reach_at(tree, quiet, tops)
-    return Foci(edges, tree.low[tops], tree.high[tops], reach, np.zeros(len(tops)))
+    reach = np.maximum(_REACH * tree.spread[tops], _QUIET * quiet[tops])
+    return Foci(edges, tree.low[tops], tree.high[tops], reach, np.zeros(len(tops)), _DECAY)
 
 
 def choose_windows(tree: Tree, foci: Foci, widths: Ints, groups: Groups | None) -> Windows:
@@ -111,7 +108,7 @@ def _gain(tree: Tree, foci: Foci, w: int, v: int) -> tuple[float, float]:
         reach = foci.reach[f] + 1e-100
         distance = max(np.sqrt(squared) - foci.gap[f], 0.0) + reach + _OWN_SIZE * size
         share = size / distance
-        gain = (reach / distance) ** _DECAY
+        gain = (reach / distance) ** foci.decay
         for _ in range(dimension):
             gain *= share
         taking = max(taking, gain)
@@ -173,7 +170,10 @@ def _split(events: Ints, count: int, at: int, child: int) -> int:
 def _grow(
     tree: Tree, foci: Foci, w: int, width: int, order: Ints, members: Ints, events: Ints
 ) -> int:
-    """Add the best events among the clusters whose parents' `order` is below `w`; how many."""
+    """Add the best events among the clusters whose parents' `order` is below `w`; how many.
+
+    A group's window leaves out what is far. Without `members`, the root is taken in, and split.
+    """
     splits = np.zeros(width + 1)  # the gain of splitting the cluster in each place
     waiting = [0]  # clusters outside the window
     gains = [np.inf]
@@ -193,7 +193,9 @@ def _grow(
                 continue
             taking, splitting = _gain(tree, foci, w, v)
             if order[v] < w and (
-                splitting > _WHOLE**_FINER * taking or _holds_any(tree, v, members)
+                splitting > _WHOLE**_FINER * taking
+                and len(members) > 0
+                or _holds_any(tree, v, members)
             ):
                 for c in range(tree.child[v], tree.child[v] + 2):
                     waiting.append(c)

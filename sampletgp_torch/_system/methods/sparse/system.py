@@ -89,7 +89,8 @@ class SampletSystem:
             values = self._factor.selected_inverse() if logdet_weight else np.zeros(pattern.shape)
             values *= logdet_weight
         with timed(self._seconds, "adjoint"):
-            left, right = np.hsplit(self._basis.transform(np.hstack([left, right])), 2)
+            left = self._basis.transform(left)
+            right = self._basis.transform(right)
             pattern.add_outer(left[coupled], right[coupled], values)
             diagonal = logdet_weight / self._roots[:, 0] ** 2 + np.einsum("ik,ik->i", left, right)
             diagonal[coupled] = values[pattern.diagonal]
