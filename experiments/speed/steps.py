@@ -113,7 +113,8 @@ def _phase_table(name: str, values: dict[str, Any], rate: float) -> str:
         flops |= dict.fromkeys(("assembly", "adjoint"), done.assembly_flops)
     lines = [
         f"{name}, {done.solver}: {done.entries_per_row:.0f} entries per row, "
-        f"{done.factor_entries_per_row:.0f} in the factor; estimated error {done.estimated_error:.1e}.\n",
+        f"{done.factor_entries_per_row:.0f} in the factor; "
+        f"estimated error {done.estimated_error:.1e}.\n",
         _header("phase", "first step, s", "last step, s", "Gflop", "share of dgemm's rate"),
     ]
     for phase in first | dict(done.seconds):

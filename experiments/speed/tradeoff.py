@@ -38,7 +38,7 @@ def measure(problem: Problem) -> dict[str, Any]:
         sides.samplets, replace(problem, repeats=0, gradient=False), tolerance=_REFERENCE
     )
     exact = run_isolated(tight, _SECONDS, _MEMORY_GB).values["value"]
-    runs = {
+    runs: dict[str, dict[float, Any]] = {
         "samplets": {t: partial(sides.samplets, problem, tolerance=t) for t in _TOLERANCES},
         "GPBoost": {count: partial(sides.vecchia, problem, count) for count in _NEIGHBORS},
     }

@@ -20,7 +20,8 @@ class Diagnostics:
 
     Attributes:
         method: `"samplet"` on the compressed path, `"dense"` below `Compression.dense_below`.
-        solver: `"multilevel"`, `"supernodal"`, `"cholmod"` or `"lapack"`.
+        solver: `"multilevel"`, `"supernodal"`, `"cholmod"` or `"lapack"`; `"diagonal"` if
+            every term of the kernel has low rank.
         num_points: N.
         degree: Degree of the vanishing moments; `None` on the dense path.
         entries_per_row: Stored entries of the lower triangle, over N; for `"multilevel"`, which

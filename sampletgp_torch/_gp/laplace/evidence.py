@@ -122,7 +122,9 @@ class _Mode:
         left = (weights / 2 + adjoint)[:, None]
         forms = system.gradient(0.0, left, weights[:, None], wrt_points=needs[0])
         parts = (
-            None if trace.points is None else forms.points - trace.points / 2,
+            None
+            if trace.points is None or forms.points is None
+            else forms.points - trace.points / 2,
             forms.kernel - trace.kernel / 2,
             weights + adjoint,
             np.ones(len(noise)),

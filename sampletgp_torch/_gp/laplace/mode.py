@@ -127,7 +127,10 @@ class Newton:
             if moved is None and (step or prior is None):
                 break
             # An expansion that is not at `point`, as the first is, may lead nowhere uphill.
-            at, point = moved or (prior, point)
+            if moved is not None:
+                at, point = moved
+            elif prior is not None:
+                at = prior
             self.density.require_concave(torch.from_numpy(at.curvature))
             height = at.value - dot(*point) / 2
             if at.size(at.noise * (at.slope - point.weights)) <= _GAP * self.tolerance:

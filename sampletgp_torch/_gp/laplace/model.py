@@ -50,6 +50,8 @@ class SampletLaplaceGP(GP):
         compression: Accuracy and resource options; `Compression()` by default.
     """
 
+    prediction_strategy: SampletPredictionStrategy | None
+
     def __init__(
         self,
         train_x: Tensor,
@@ -129,7 +131,7 @@ class SampletLaplaceGP(GP):
         self._clear_cache()
 
     def _clear_cache(self) -> None:
-        self.prediction_strategy: SampletPredictionStrategy | None = None
+        self.prediction_strategy = None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.train_inputs = (fn(self.train_inputs[0]),)

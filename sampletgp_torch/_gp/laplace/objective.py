@@ -9,11 +9,13 @@ from torch import Tensor
 from ..._system import TRAINING, Cache
 from ..fitting.objective import Problem, _Part
 from ..fitting.subsample import weighted_rows
+from .density import Density
 from .evidence import Latent
 from .mode import Memory
 
 if TYPE_CHECKING:
-    from .model import SampletLaplaceGP
+    from .density import Density
+from .model import SampletLaplaceGP
 
 # Rows of a subsample that differ from the commonest target. With far fewer rare events, its
 # maximum is often at a variance of zero, from where no gradient leads back.
@@ -31,7 +33,7 @@ class LaplaceObjective:
         self, model: "SampletLaplaceGP", whole: "LaplaceObjective | None" = None, size: int = 0
     ) -> None:
         self._model = model
-        self._density = model._density() if whole is None else whole._density
+        self._density: Density = model._density() if whole is None else whole._density
         self.size = self.count = len(self._density.targets)
         self._parts: list[tuple[_Part, Memory]] = []
         if whole is not None:

@@ -72,7 +72,7 @@ class Multilevel:
         least, typical = _SECONDS_PER_POINT[dimension]
         windows = typical * request.active_share**0.6 * (1 + (order / _SMOOTH) ** 4)
         per_point = least + windows * (DEFAULT_TOLERANCE / options.tolerance) ** 0.6
-        solves = 1.0 if request.budget.needs_gradient else _SOLVES
+        solves = _SOLVES if request.budget.holds_pointwise else 1.0
         return _OVERHEAD + solves * per_point * request.size
 
     def factor(self, request: Request, kept: Kept | None) -> tuple[System, Kept]:

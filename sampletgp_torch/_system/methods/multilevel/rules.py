@@ -47,7 +47,9 @@ class Monomials(NamedTuple):
         """Those of all degrees up to the first that makes `count`."""
         top = next(k for k in itertools.count() if math.comb(k + dimension, k) >= count)
         choices = partial(itertools.combinations_with_replacement, range(dimension))
-        products = [axes for degree in range(top + 1) for axes in choices(degree)]
+        products: list[tuple[int, ...]] = [
+            axes for degree in range(top + 1) for axes in choices(degree)
+        ]
         factors = [products.index(axes[:-1]) for axes in products]
         return cls(np.array(factors), np.array([axes[-1] if axes else 0 for axes in products]))
 

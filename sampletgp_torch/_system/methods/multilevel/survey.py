@@ -32,7 +32,7 @@ class Survey(NamedTuple):
     """
 
     child: Ints
-    count: Ints
+    count: Ints  # type: ignore[assignment]  # nobody needs the tuple's method
     low: Floats
     high: Floats
     radius: Floats
@@ -226,7 +226,8 @@ def quiet_radii(clusters: Clusters, kernel: KernelFunction, precision: Floats) -
         chosen = parents[batch]
         first = rules.site[rules.first[chosen], None]
         values = new_tiles(len(chosen), 3)
-        rows, columns = (first + [0, 0, 1]).ravel(), (first + [0, 1, 1]).ravel()  # noqa: RUF005
+        rows: Ints = np.add(first, [0, 0, 1]).ravel()
+        columns: Ints = np.add(first, [0, 1, 1]).ravel()
         kernel_tiles(kernel, clusters.sites, rows, columns, values.reshape(-1, WIDTH, WIDTH))
         values *= totals[chosen, None, None, None] / (2 * WIDTH)
         values[:, ::2] += np.eye(WIDTH)

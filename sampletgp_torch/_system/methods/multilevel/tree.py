@@ -27,7 +27,7 @@ class Tree(NamedTuple):
 
     order: Ints
     start: Ints
-    count: Ints
+    count: Ints  # type: ignore[assignment]  # nobody needs the tuple's method
     child: Ints
     low: Floats
     high: Floats

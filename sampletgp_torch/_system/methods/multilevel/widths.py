@@ -45,7 +45,7 @@ def adapted(
         return np.where(own > 0, np.clip(price * worth, _SHRINK if may_shrink else 1.0, _MOST), 1.0)
 
     def expected(factor: Floats) -> float:
-        return own @ factor ** -np.where(factor < 1, _CAUTION * decay, decay)
+        return float(own @ factor ** -np.where(factor < 1, _CAUTION * decay, decay))
 
     low, high = _SHRINK, 1e3
     while high > 1.005 * low:

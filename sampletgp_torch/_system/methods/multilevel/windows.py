@@ -192,11 +192,8 @@ def _grow(
             if order[v] == w:
                 continue
             taking, splitting = _gain(tree, foci, w, v)
-            if order[v] < w and (
-                splitting > _WHOLE**_FINER * taking
-                and len(members) > 0
-                or _holds_any(tree, v, members)
-            ):
+            is_large = len(members) > 0 and splitting > _WHOLE**_FINER * taking
+            if order[v] < w and (is_large or _holds_any(tree, v, members)):
                 for c in range(tree.child[v], tree.child[v] + 2):
                     waiting.append(c)
                     holds = _holds_any(tree, c, members)
