@@ -14,8 +14,7 @@ from .evidence import Latent
 from .mode import Memory
 
 if TYPE_CHECKING:
-    from .density import Density
-from .model import SampletLaplaceGP
+    from .model import SampletLaplaceGP
 
 # Rows of a subsample that differ from the commonest target. With far fewer rare events, its
 # maximum is often at a variance of zero, from where no gradient leads back.
