@@ -71,6 +71,16 @@ def test_solves_are_accurate_in_the_energy_norm(system, problem):
     assert ((error * (problem[1] @ error)).sum(0) <= 3e-3**2 * (exact * rhs).sum(0)).all()
 
 
+def test_covariances_from_solves_keep_the_promise(system, problem):
+    """They err to first order in the residual, where variances do only to second."""
+    test = np.random.default_rng(5).random((8, 2))
+    cross = covariances(POINTS, test)
+    exact = covariances(test, test) - cross.T @ np.linalg.solve(problem[1], cross)
+    found = covariances(test, test) - cross.T @ system.solve(cross)
+    spread = np.sqrt(exact.diagonal())
+    assert np.abs((found - exact) / spread / spread[:, None]).max() <= 2e-3
+
+
 def test_roots_are_roots(system, problem):
     identity = np.eye(SIZE)
     root, inverse_root = system.color(identity), system.whiten(identity)

@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -74,6 +75,14 @@ def test_a_breakdown_is_repaired_by_tightening(monkeypatch):
     system = Cache().factor(Request(points, matern(), NOISE, COMPRESSED))
     assert system.diagnostics.jitter == 0 and system.diagnostics.estimated_error < 2e-3
     assert system.logdet == pytest.approx(np.linalg.slogdet(dense_matrix(points))[1], abs=0.1)
+
+
+def test_a_pattern_that_has_become_too_coarse_is_not_factored(monkeypatch):
+    request = Request(point_set("uniform", 900, 2), matern(), Noise(np.array([1.0])), COMPRESSED)
+    solver = (kept := METHODS["supernodal"].factor(request, None)[1]).state.layout.solver
+    monkeypatch.setattr(solver, "factorize", lambda _: pytest.fail("the old pattern was factored"))
+    system = METHODS["supernodal"].factor(replace(request, noise=NOISE), kept)[0]
+    assert not system.diagnostics.reused_pattern
 
 
 def test_basis_follows_the_points():

@@ -221,9 +221,6 @@ def quiet_radii(clusters: Clusters, kernel: KernelFunction, precision: Floats) -
     precisions = np.append(0, np.cumsum(precision[tree.order[: len(precision)]]))
     totals = precisions[tree.start + tree.count] - precisions[tree.start]
     quiet = np.zeros(len(tree.child))
-    above = tree.parents
-    # Around a heap of ties it is quiet up to the next points, which only the parent has.
-    sizes = np.maximum(tree.spread, tree.spread[above] / 2)
 
     def measure(batch: slice) -> None:
         chosen = parents[batch]
@@ -234,9 +231,10 @@ def quiet_radii(clusters: Clusters, kernel: KernelFunction, precision: Floats) -
         kernel_tiles(kernel, clusters.sites, rows, columns, values.reshape(-1, WIDTH, WIDTH))
         values *= totals[chosen, None, None, None] / (2 * WIDTH)
         values[:, ::2] += np.eye(WIDTH)
-        quiet[chosen] = sizes[chosen] * _is_quiet(values)
+        quiet[chosen] = tree.spread[chosen] * _is_quiet(values)
 
     parallel_map(measure, spans(len(parents), 8 * _BATCH), parallel=kernel.releases_gil)
+    above = tree.parents
     for level in tree.level_slices():
         quiet[level] = np.maximum(quiet[level], quiet[above[level]])
     for level in reversed(tree.level_slices()[1:]):

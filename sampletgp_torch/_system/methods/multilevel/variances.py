@@ -36,6 +36,7 @@ _REACH = 3.0  # spacings; with `_DECAY`, the least worst error on 45 random prob
 _DECAY = 1.0  # slow, so that the second half refines every scale and none can hide an error
 _MOST_LEAVES = 64  # of test points in one group
 _GAP_SHARE = 0.5  # of the distance to the data, since kriging weights gather at the edge of a gap
+_TIES = 1e-9  # the least spacing, of the data's radius: else a heap of ties takes up the window
 _PAIRS = 2**20  # planned at once
 _ROUNDING = 1e-13  # of the prior variance
 
@@ -138,7 +139,8 @@ def _leaves_of(clusters: Clusters, quiet: Floats, test: Floats) -> _Leaves:
     spacing = np.maximum(
         distances[:, 1] - gaps, quiet[tree.leaves[clusters.places[nearest[:, 0]] // WIDTH]] / 2
     )
-    sizes = np.maximum(_CELL * spacing + _GAP_SHARE * gaps, 1e-9 * tree.radius[0] + 1e-100)
+    spacing += _TIES * tree.radius[0] + 1e-100
+    sizes = _CELL * spacing + _GAP_SHARE * gaps
     levels = np.rint(np.log2(sizes))[:, None]
     cells = np.hstack([levels, np.floor((coordinates - tree.low[0]) / np.exp2(levels))])
     cell = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
