@@ -71,8 +71,9 @@ def test_solves_are_accurate_in_the_energy_norm(system, problem):
     assert ((error * (problem[1] @ error)).sum(0) <= 3e-3**2 * (exact * rhs).sum(0)).all()
 
 
-def test_covariances_from_solves_keep_the_promise(system, problem):
+def test_covariances_from_solves_keep_the_promise(method, problem):
     """They err to first order in the residual, where variances do only to second."""
+    system = method.factor(replace(problem[0], budget=PREDICTION), None)[0]
     test = np.random.default_rng(5).random((8, 2))
     cross = covariances(POINTS, test)
     exact = covariances(test, test) - cross.T @ np.linalg.solve(problem[1], cross)

@@ -204,3 +204,18 @@ def test_stale_blocks_are_planned_anew():
         kernel = RadialSum((0.5,), request.kernel.parameters * [amplitude, 1, 1])
         moved = replace(request, kernel=kernel, noise=Noise(0.01 * np.array([amplitude**2])))
         assert (method.factor(moved, kept)[1].state.blocks is kept.state.blocks) == is_kept
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_variances_beside_dense_clusters(seed):
+    """Windows must refine a small dense cluster, also for a test point whose spacing is wide."""
+    rng, points = np.random.default_rng(seed), point_set("clustered", 1000, 2, seed)
+    request = request_for(points, [0.5, np.inf][seed % 2], 0.1, 10 ** rng.uniform(-4, -1))
+    test = np.r_[points[:100], points[100:300] + 0.01 * rng.normal(size=(200, 2))]
+    squares = np.square((np.r_[points, test][:, None] - points) / 0.1).sum(axis=2)
+    values = np.exp(-squares / 2 if seed % 2 else -np.sqrt(squares))
+    solved = scipy.linalg.solve(
+        values[:1000] + request.noise.variances * np.eye(1000), values[1000:].T
+    )
+    found = Cache().factor(replace(request, budget=PREDICTION)).variance(test)
+    np.testing.assert_allclose(found, 1 - (values[1000:].T * solved).sum(axis=0), rtol=0.02)

@@ -64,6 +64,7 @@ class Variances:
     ) -> None:
         self._basis = basis
         self._limit = blocks.limit
+        self._most_reach = _REACH * (blocks.quiet / 2 + _TIES * basis.clusters.tree.radius[0])
         self._size = len(test)
         self._leaves = _leaves_of(basis.clusters, blocks.quiet, test)
         points = test[self._leaves.rows.ravel()]
@@ -106,7 +107,7 @@ class Variances:
         counts = np.diff(edges)
         # One reach for a whole group: a leaf that got no share of the window would seem converged.
         reach = np.repeat(np.minimum.reduceat(self._leaves.reach[leaves], edges[:-1]), counts)
-        foci = Foci(edges, *boxes, reach, self._leaves.gap[leaves], _DECAY)
+        foci = Foci(edges, *boxes, reach, self._leaves.gap[leaves], _DECAY, self._most_reach)
         windows = choose_windows(tree, foci, np.full(len(counts), width), None)
         sizes = windows.sizes
         offsets = np.append(0, np.cumsum(sizes * (sizes + 1) // 2 + sizes * counts))

@@ -34,6 +34,7 @@ class Foci(NamedTuple):
         reach: `(boxes,)` the length below which the weights near a box are smooth.
         gap: `(boxes,)` taken off all distances; for a box far from the data.
         decay: The power of the distance by which gains fall.
+        most_reach: `(clusters,)` a bound on the reach within each, for a dense one near a box.
     """
 
     edges: Ints
@@ -42,6 +43,7 @@ class Foci(NamedTuple):
     reach: Floats
     gap: Floats
     decay: float
+    most_reach: Floats
 
 
 class Windows(NamedTuple):
@@ -72,7 +74,10 @@ def group_foci(tree: Tree, groups: Groups, quiet: Floats) -> Foci:
     tops = groups.members[groups.is_top]
     edges = np.append(0, np.cumsum(groups.is_top))[groups.edges]
     reach = np.maximum(_REACH * tree.spread[tops], _QUIET * quiet[tops])
-    return Foci(edges, tree.low[tops], tree.high[tops], reach, np.zeros(len(tops)), _DECAY)
+    unbounded = np.full(len(quiet), np.inf)
+    return Foci(
+        edges, tree.low[tops], tree.high[tops], reach, np.zeros(len(tops)), _DECAY, unbounded
+    )
 
 
 def choose_windows(tree: Tree, foci: Foci, widths: Ints, groups: Groups | None) -> Windows:
@@ -106,9 +111,9 @@ def _gain(tree: Tree, foci: Foci, w: int, v: int) -> tuple[float, float]:
             before = foci.low[f, axis] - tree.high[v, axis]
             squared += max(before, tree.low[v, axis] - foci.high[f, axis], 0.0) ** 2
         reach = foci.reach[f] + 1e-100
-        distance = max(np.sqrt(squared) - foci.gap[f], 0.0) + reach + _OWN_SIZE * size
-        share = size / distance
-        gain = (reach / distance) ** foci.decay
+        distance = max(np.sqrt(squared) - foci.gap[f], 0.0) + _OWN_SIZE * size
+        share = size / (distance + min(reach, foci.most_reach[v]))
+        gain = (reach / (distance + reach)) ** foci.decay
         for _ in range(dimension):
             gain *= share
         taking = max(taking, gain)
