@@ -2,6 +2,10 @@
 
 That is an upper bound, and no two approximations cancel in it. The window covers all the data,
 coarsely where it is far, and is refined until its second half has made little difference.
+
+That test can be fooled by a window that spends its second half in the wrong place. Where noise
+hides the detail, there are two such places, so two *styles* of window run and the lower bound
+wins: one refines whatever is near, and the other the scale on which the weights are spread.
 """
 
 from typing import NamedTuple
@@ -37,6 +41,7 @@ _DECAY = 1.0  # slow, so that the second half refines every scale and none can h
 _MOST_LEAVES = 64  # of test points in one group
 _GAP_SHARE = 0.5  # of the distance to the data, since kriging weights gather at the edge of a gap
 _TIES = 1e-9  # the least spacing, of the data's radius: else a heap of ties takes up the window
+_RADIUS_SHARE = 0.6  # what the spread of uniform points is of their box's radius
 _PAIRS = 2**20  # planned at once
 _ROUNDING = 1e-13  # of the prior variance
 
@@ -48,12 +53,14 @@ class _Leaves(NamedTuple):
         rows: `(leaves, 8)` test points.
         group: `(leaves,)` ascending.
         reach, gap: `(leaves,)` as in `Foci`.
+        is_quiet: `(leaves,)` whether noise hides the detail around any of its points.
     """
 
     rows: Ints
     group: Ints
     reach: Floats
     gap: Floats
+    is_quiet: np.ndarray
 
 
 class Variances:
@@ -64,50 +71,59 @@ class Variances:
     ) -> None:
         self._basis = basis
         self._limit = blocks.limit
-        self._most_reach = _REACH * (blocks.quiet / 2 + _TIES * basis.clusters.tree.radius[0])
+        tree = basis.clusters.tree
+        # By its box, since a dense heap hides a cluster's outliers from the spread.
+        self._tree = tree._replace(spread=np.maximum(tree.spread, _RADIUS_SHARE * tree.radius))
+        self._most_reach = np.stack(
+            [blocks.quiet / 2 + _TIES * tree.radius[0], np.full(len(blocks.quiet), np.inf)]
+        )
         self._size = len(test)
         self._leaves = _leaves_of(basis.clusters, blocks.quiet, test)
         points = test[self._leaves.rows.ravel()]
         self._survey, self._stream = with_leaves(basis, blocks.survey, stream, points)
         self._noise = basis.noise_blocks(noise)
         self._prior = stream.kernel.diagonal(points).reshape(-1, WIDTH)
-        # What each point's window explains, and how much of that its second half does.
-        self._explained = np.stack(
-            [np.zeros(self._prior.shape), np.full(self._prior.shape, np.inf)]
-        )
-        self._widths = np.full(len(self._prior), _FIRST_WIDTH[basis.clusters.dimension])
+        # By style: what each point's window explains, and how much of that its second half does.
+        self._explained = np.zeros((2, 2, *self._prior.shape))
+        self._explained[0, 1] = np.inf
+        self._explained[1, 1, self._leaves.is_quiet] = np.inf
+        self._widths = np.full((2, len(self._prior)), _FIRST_WIDTH[basis.clusters.dimension])
 
     def refined(self, allowed: float) -> tuple[Floats, Floats]:
-        """`(M,)` variances, and the share, at most `allowed`, that the second half removed."""
-        while True:
-            variances = self._prior - self._explained[0]
-            late = self._explained[1] / np.maximum(variances, _ROUNDING * self._prior + 1e-300)
-            todo = np.flatnonzero((late > allowed).any(axis=1))
-            if not len(todo):
-                break
-            width = int(self._widths[todo].min())
-            todo = todo[self._widths[todo] == width]
-            edges = np.append(
-                np.flatnonzero(np.diff(self._leaves.group[todo], prepend=-1)), len(todo)
-            )
-            for batch in runs_of(width * (width / 2 + np.diff(edges)), _PAIRS):
-                own = edges[batch.start : batch.stop + 1]
-                self._explain(todo[own[0] : own[-1]], own - own[0], width)
-            self._widths[todo] = int(_WIDENING * width)
+        """`(M,)` variances, and the share, at most `allowed`, that a second half removed."""
+        for style in range(2):
+            while len(todo := np.flatnonzero((self._late()[style] > allowed).any(axis=1))):
+                self._widen(style, todo)
         out = np.empty((2, self._size))
-        out[:, self._leaves.rows] = variances, late
+        variances = self._prior - self._explained[:, 0].max(axis=0)
+        out[:, self._leaves.rows] = variances, self._late().max(axis=0)
         return out[0], out[1]
 
-    def _explain(self, leaves: Ints, edges: Ints, width: int) -> None:
+    def _late(self) -> Floats:
+        variances = self._prior - self._explained[:, 0]
+        return self._explained[:, 1] / np.maximum(variances, _ROUNDING * self._prior + 1e-300)
+
+    def _widen(self, style: int, todo: Ints) -> None:
+        """Give their next window to those of these leaves whose last was the narrowest."""
+        width = int(self._widths[style, todo].min())
+        todo = todo[self._widths[style, todo] == width]
+        starts = np.flatnonzero(np.diff(self._leaves.group[todo], prepend=-1))
+        edges = np.append(starts, len(todo))
+        for batch in runs_of(width * (width / 2 + np.diff(edges)), _PAIRS):
+            own = edges[batch.start : batch.stop + 1]
+            self._explain(style, todo[own[0] : own[-1]], own - own[0], width)
+        self._widths[style, todo] = int(_WIDENING * width)
+
+    def _explain(self, style: int, leaves: Ints, edges: Ints, width: int) -> None:
         """Update these leaves from windows of that width, one for each range between `edges`."""
         basis, survey, stream = self._basis, self._survey, self._stream
-        tree = basis.clusters.tree
+        tree = self._tree
         added = len(tree.child) + leaves
         boxes = survey.low[added], survey.high[added]
         counts = np.diff(edges)
         # One reach for a whole group: a leaf that got no share of the window would seem converged.
         reach = np.repeat(np.minimum.reduceat(self._leaves.reach[leaves], edges[:-1]), counts)
-        foci = Foci(edges, *boxes, reach, self._leaves.gap[leaves], _DECAY, self._most_reach)
+        foci = Foci(edges, *boxes, reach, self._leaves.gap[leaves], _DECAY, self._most_reach[style])
         windows = choose_windows(tree, foci, np.full(len(counts), width), None)
         sizes = windows.sizes
         offsets = np.append(0, np.cumsum(sizes * (sizes + 1) // 2 + sizes * counts))
@@ -122,7 +138,7 @@ class Variances:
             tiles = stream.scratch.tiles("matrices", len(own))
             evaluate_blocks(stream, basis.weights, own, shared, tiles)
             operands = windows, edges, leaves, width, basis.rotations, self._noise, tiles
-            if not _explain_windows(*operands, self._explained, task.start, task.stop):
+            if not _explain_windows(*operands, self._explained[style], task.start, task.stop):
                 raise NotPSDError(f"A variance's window is not positive definite. {SMALL_NOISE}")
 
         work = np.add.reduceat(tile_counts(survey.size, codes), offsets[:-1])
@@ -137,9 +153,8 @@ def _leaves_of(clusters: Clusters, quiet: Floats, test: Floats) -> _Leaves:
     ranks = [1, min(_NEIGHBOURS, len(train))]
     distances, nearest = KDTree(train, balanced_tree=False).query(coordinates, ranks)
     gaps = distances[:, 0]
-    spacing = np.maximum(
-        distances[:, 1] - gaps, quiet[tree.leaves[clusters.places[nearest[:, 0]] // WIDTH]] / 2
-    )
+    calm = quiet[tree.leaves[clusters.places[nearest[:, 0]] // WIDTH]]
+    spacing = np.maximum(distances[:, 1] - gaps, calm / 2)
     spacing += _TIES * tree.radius[0] + 1e-100
     sizes = _CELL * spacing + _GAP_SHARE * gaps
     levels = np.rint(np.log2(sizes))[:, None]
@@ -155,7 +170,11 @@ def _leaves_of(clusters: Clusters, quiet: Floats, test: Floats) -> _Leaves:
     rows = order[np.minimum(places, np.repeat(starts + counts - 1, leaves)[:, None])]
     group = np.cumsum(inside % _MOST_LEAVES == 0)
     return _Leaves(
-        rows, group, _REACH * spacing[rows].min(axis=1), _GAP_SHARE * gaps[rows].min(axis=1)
+        rows,
+        group,
+        _REACH * spacing[rows].min(axis=1),
+        _GAP_SHARE * gaps[rows].min(axis=1),
+        calm[rows].max(axis=1) > 0,
     )
 
 
