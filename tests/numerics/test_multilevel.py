@@ -219,3 +219,15 @@ def test_variances_beside_dense_clusters(seed):
     )
     found = Cache().factor(replace(request, budget=PREDICTION)).variance(test)
     np.testing.assert_allclose(found, 1 - (values[1000:].T * solved).sum(axis=0), rtol=0.02)
+
+
+def test_many_test_points_do_not_crowd_each_other_out_of_a_window(monkeypatch):
+    monkeypatch.setitem(variances._CELL, 3, 100.0)
+    points = point_set("uniform", 2000, 3)
+    request = replace(request_for(points, np.inf, 0.03, 1e-4), budget=PREDICTION)
+    system = Cache().factor(request)
+    noise = request.noise.per_point(2000)
+    windows = variances.Variances(
+        system.factor.basis, system.blocks, system.stream, noise, points[:400]
+    )
+    assert windows.refined(0.015)[0].max() <= 1e-4  # no variance at a datum exceeds its noise

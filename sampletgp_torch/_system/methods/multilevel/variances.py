@@ -35,7 +35,7 @@ _FIRST_WIDTH = {1: 32, 2: 52, 3: 80, 4: 120}
 _WIDENING = 1.6  # four times the work, so that the earlier tries add a third
 # A point's *spacing* is how much further than the nearest training point this many lie.
 _NEIGHBOURS = 16
-_CELL = 4.0  # spacings: a cell then holds about as many training points as a group of the factor
+_CELL = {1: 8.0, 2: 4.0, 3: 2.5, 4: 2.0}  # spacings, by inputs: about 64 training points to a cell
 _REACH = 3.0  # spacings; with `_DECAY`, the least worst error on 45 random problems against dense
 _DECAY = 1.0  # slow, so that the second half refines every scale and none can hide an error
 _MOST_LEAVES = 64  # of test points in one group
@@ -54,6 +54,7 @@ class _Leaves(NamedTuple):
         group: `(leaves,)` ascending.
         reach, gap: `(leaves,)` as in `Foci`.
         is_quiet: `(leaves,)` whether noise hides the detail around any of its points.
+        homes: `(leaves, 8)` the nearest cluster that is as fine as a point's weights.
     """
 
     rows: Ints
@@ -61,6 +62,7 @@ class _Leaves(NamedTuple):
     reach: Floats
     gap: Floats
     is_quiet: np.ndarray
+    homes: Ints
 
 
 class Variances:
@@ -143,6 +145,19 @@ class Variances:
 
         work = np.add.reduceat(tile_counts(survey.size, codes), offsets[:-1])
         stream.run("Variances", explain, runs_of(work + sizes**2 * (sizes + 3 * counts) / 24))
+        # A point that the first half has not even reached gains nothing from the second.
+        reached = _first_half_has(
+            windows, np.repeat(np.arange(len(counts)), counts), self._leaves.homes[leaves]
+        )
+        self._explained[style, 1, leaves] += np.where(reached, 0.0, np.inf)
+
+
+def _first_half_has(windows: Windows, owners: Ints, clusters: Ints) -> np.ndarray:
+    """Whether `(n,)` windows have split off each of `(n, 8)` clusters by their `given` events."""
+    window = np.repeat(np.arange(len(windows.given)), windows.sizes)
+    is_early = np.arange(len(window)) < (windows.edges[:-1] + windows.given)[window]
+    splits = (window << 32 | windows.turns // 4)[is_early & (windows.turns >= 0)]
+    return (clusters == 0) | np.isin(owners[:, None] << 32 | (clusters - 1) // 2, splits)
 
 
 def _leaves_of(clusters: Clusters, quiet: Floats, test: Floats) -> _Leaves:
@@ -153,10 +168,15 @@ def _leaves_of(clusters: Clusters, quiet: Floats, test: Floats) -> _Leaves:
     ranks = [1, min(_NEIGHBOURS, len(train))]
     distances, nearest = KDTree(train, balanced_tree=False).query(coordinates, ranks)
     gaps = distances[:, 0]
-    calm = quiet[tree.leaves[clusters.places[nearest[:, 0]] // WIDTH]]
+    homes = tree.leaves[clusters.places[nearest[:, 0]] // WIDTH]
+    calm = quiet[homes]
+    fine = np.maximum(np.maximum(calm, _GAP_SHARE * gaps), _TIES * tree.radius[0])
+    above = tree.parents
+    for _ in tree.level_slices():
+        homes = np.where(tree.spread[above[homes]] <= fine, above[homes], homes)
     spacing = np.maximum(distances[:, 1] - gaps, calm / 2)
     spacing += _TIES * tree.radius[0] + 1e-100
-    sizes = _CELL * spacing + _GAP_SHARE * gaps
+    sizes = _CELL[clusters.dimension] * spacing + _GAP_SHARE * gaps
     levels = np.rint(np.log2(sizes))[:, None]
     cells = np.hstack([levels, np.floor((coordinates - tree.low[0]) / np.exp2(levels))])
     cell = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
@@ -175,6 +195,7 @@ def _leaves_of(clusters: Clusters, quiet: Floats, test: Floats) -> _Leaves:
         _REACH * spacing[rows].min(axis=1),
         _GAP_SHARE * gaps[rows].min(axis=1),
         calm[rows].max(axis=1) > 0,
+        homes[rows],
     )
 
 
