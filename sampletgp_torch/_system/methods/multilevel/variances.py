@@ -3,9 +3,9 @@
 That is an upper bound, and no two approximations cancel in it. The window covers all the data,
 coarsely where it is far, and is refined until its second half has made little difference.
 
-That test can be fooled by a window that spends its second half in the wrong place. Where noise
-hides the detail, there are two such places, so two *styles* of window run and the lower bound
-wins: one refines whatever is near, and the other the scale on which the weights are spread.
+That test can be fooled by a window that spends its second half in the wrong place. In gaps, and
+where noise hides the detail, it has two places to be, so two *styles* of window run and the lower
+bound wins: one refines whatever is near, and the other the scale on which the weights are spread.
 """
 
 from typing import NamedTuple
@@ -36,8 +36,9 @@ _WIDENING = 1.6  # four times the work, so that the earlier tries add a third
 # A point's *spacing* is how much further than the nearest training point this many lie.
 _NEIGHBOURS = 16
 _CELL = {1: 8.0, 2: 4.0, 3: 2.5, 4: 2.0}  # spacings, by inputs: about 64 training points to a cell
-_REACH = 3.0  # spacings; with `_DECAY`, the least worst error on 45 random problems against dense
-_DECAY = 1.0  # slow, so that the second half refines every scale and none can hide an error
+# By style; the least worst error on some 150 random problems, against dense.
+_REACH = (0.7, 3.0)  # spacings
+_DECAY = (3.0, 1.0)
 _MOST_LEAVES = 64  # of test points in one group
 _GAP_SHARE = 0.5  # of the distance to the data, since kriging weights gather at the edge of a gap
 _TIES = 1e-9  # the least spacing, of the data's radius: else a heap of ties takes up the window
@@ -52,16 +53,16 @@ class _Leaves(NamedTuple):
     Attributes:
         rows: `(leaves, 8)` test points.
         group: `(leaves,)` ascending.
-        reach, gap: `(leaves,)` as in `Foci`.
-        is_quiet: `(leaves,)` whether noise hides the detail around any of its points.
+        spacing, gap: `(leaves,)` the least of its points'.
+        is_broad: `(leaves,)` whether any of its points is in a gap, or where noise hides detail.
         homes: `(leaves, 8)` the nearest cluster that is as fine as a point's weights.
     """
 
     rows: Ints
     group: Ints
-    reach: Floats
+    spacing: Floats
     gap: Floats
-    is_quiet: np.ndarray
+    is_broad: np.ndarray
     homes: Ints
 
 
@@ -88,7 +89,7 @@ class Variances:
         # By style: what each point's window explains, and how much of that its second half does.
         self._explained = np.zeros((2, 2, *self._prior.shape))
         self._explained[0, 1] = np.inf
-        self._explained[1, 1, self._leaves.is_quiet] = np.inf
+        self._explained[1, 1, self._leaves.is_broad] = np.inf
         self._widths = np.full((2, len(self._prior)), _FIRST_WIDTH[basis.clusters.dimension])
 
     def refined(self, allowed: float) -> tuple[Floats, Floats]:
@@ -124,8 +125,15 @@ class Variances:
         boxes = survey.low[added], survey.high[added]
         counts = np.diff(edges)
         # One reach for a whole group: a leaf that got no share of the window would seem converged.
-        reach = np.repeat(np.minimum.reduceat(self._leaves.reach[leaves], edges[:-1]), counts)
-        foci = Foci(edges, *boxes, reach, self._leaves.gap[leaves], _DECAY, self._most_reach[style])
+        reach = np.repeat(np.minimum.reduceat(self._leaves.spacing[leaves], edges[:-1]), counts)
+        foci = Foci(
+            edges,
+            *boxes,
+            _REACH[style] * reach,
+            self._leaves.gap[leaves],
+            _DECAY[style],
+            self._most_reach[style],
+        )
         windows = choose_windows(tree, foci, np.full(len(counts), width), None)
         sizes = windows.sizes
         offsets = np.append(0, np.cumsum(sizes * (sizes + 1) // 2 + sizes * counts))
@@ -192,9 +200,9 @@ def _leaves_of(clusters: Clusters, quiet: Floats, test: Floats) -> _Leaves:
     return _Leaves(
         rows,
         group,
-        _REACH * spacing[rows].min(axis=1),
+        spacing[rows].min(axis=1),
         _GAP_SHARE * gaps[rows].min(axis=1),
-        calm[rows].max(axis=1) > 0,
+        ((calm > 0) | (gaps > spacing))[rows].any(axis=1),
         homes[rows],
     )
 
