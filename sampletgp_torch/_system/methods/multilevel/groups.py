@@ -13,8 +13,8 @@ from ...._native.registers import WIDTH
 from ...._native.types import Ints
 from .tree import Tree
 
-# Work at equal divergence varies by under 20% for 2 to 4 halvings and for groups of half or twice
-# these sizes (rough, smooth and heavy-tailed cases at 10,000 points); these were about the best.
+# Among 1 to 5 halvings and groups of 6 to 48, these took about the least work at equal divergence
+# (rough, smooth and heavy-tailed cases at 6,000 to 20,000 points).
 _HALVINGS = 3  # of a cluster's volume, from one stage to the next
 _MARGIN = 0.3  # halvings by which the finest stage reaches below the typical parent of leaves
 _GROUP = {1: 8, 2: 10, 3: 24, 4: 24}  # parents, by inputs

@@ -17,8 +17,8 @@ from .stream import runs_of
 from .tree import Tree
 
 # The gain of a cluster is modelled as `share^d (reach / distance)^decay`, where `share` is its
-# spread over its distance. The divergence changes by under 10% when any of these is halved or
-# doubled; only taking in much larger clusters whole does harm.
+# spread over its distance. The constants are from sweeps on rough, smooth and heavy-tailed cases;
+# the divergence is flat around them, but rises steeply if large clusters are taken in whole.
 _DECAY = 3.0
 _FINER = 4  # splitting it gains this power of `share` times as much: the error of its polynomials
 _WHOLE = 0.38  # the share up to which a cluster is taken in whole, and not by its children
