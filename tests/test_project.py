@@ -20,6 +20,8 @@ ALLOWED = {
     "_system": {"_native", "_basis", "_compression", "_factor"},
     "_gp": {"_native", "_basis", "_system", "gpytorch"},
     "bo": {"_gp", "gpytorch", "botorch"},
+    "sklearn": {"_gp", "gpytorch"},  # its name also guards scikit-learn itself
+    "plot": {"_gp", "gpytorch", "matplotlib"},
 }
 EXTENSIONS = [layer for layer in ALLOWED if not layer.startswith("_")]
 PAGES = [
@@ -46,7 +48,7 @@ def test_imports_go_one_way_through_the_layers():
     for layer, allowed in ALLOWED.items():
         for path in (PACKAGE / layer).rglob("*.py"):
             used = {n.removeprefix("sampletgp_torch.").split(".")[0] for n in imported_names(path)}
-            guarded = {*ALLOWED, "gpytorch", "botorch", "experiments"}
+            guarded = {*ALLOWED, "gpytorch", "botorch", "matplotlib", "experiments"}
             assert used & guarded <= {layer, *allowed}, path
 
 

@@ -1,0 +1,1 @@
+"""Pictures of a fitted model. No other part of the package imports matplotlib."""
