@@ -14,6 +14,8 @@ from ._gp import (
 )
 from ._system import Compression, Diagnostics
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Compression",
     "Diagnostics",
