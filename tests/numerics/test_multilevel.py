@@ -4,6 +4,7 @@ import gc
 import importlib
 import tracemalloc
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from sampletgp_torch._native import progress
 from sampletgp_torch._system import PREDICTION, Cache, Noise, RadialSum, Request
 from sampletgp_torch._system.methods import METHODS, choose
 from sampletgp_torch._system.methods.multilevel import standalone, variances, widths
+from sampletgp_torch._system.methods.multilevel.iterate import Known, conjugate_gradients
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 steps = importlib.import_module("sampletgp_torch._system.methods.multilevel.step")
@@ -64,16 +66,44 @@ def test_the_gradient_is_that_of_the_value(point_noise):
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-3])
 def test_the_measured_divergence_is_the_true_one(tolerance):
     points = point_set("uniform", 1500, 2)
-    system = Cache().factor(request_for(points, options=replace(OPTIONS, tolerance=tolerance)))
+    request = request_for(points, options=replace(OPTIONS, tolerance=tolerance))
+    system = Cache().factor(replace(request, budget=PREDICTION))
     estimate = system.diagnostics.estimated_error**2 / 4
     assert estimate == pytest.approx(true_divergence(system, points), rel=0.4)
-    assert estimate <= tolerance / 10
+
+
+@pytest.mark.parametrize("tolerance", [1e-1, 1e-2])
+def test_the_remainder_removes_most_of_the_divergence(tolerance):
+    points = point_set("uniform", 2500, 3)
+    system = Cache().factor(request_for(points, options=replace(OPTIONS, tolerance=tolerance)))
+    error = abs(true_divergence(system, points))
+    assert error < system.diagnostics.estimated_error**2 / 4 < tolerance / 10
+    assert error < -system.remainder.value / (2 * len(points)) / 5
+
+
+def test_known_products_leave_the_iterates_as_they_are():
+    rng = np.random.default_rng(0)
+    matrix, rhs = np.cov(rng.normal(size=(20, 400))), rng.normal(size=(20, 1))
+    inverse = np.diag(1 / matrix.diagonal())
+    first = inverse @ rhs
+    known = Known(first, matrix @ first, matrix @ (inverse @ matrix @ first - first))
+
+    def products_and_solution(known):
+        multiply = Mock(side_effect=matrix.dot)
+        found = conjugate_gradients(
+            multiply, inverse.dot, rhs, lambda now, _: abs(now.residual).max(axis=0) < 1e-3, known
+        )
+        return multiply.call_count, found.solution
+
+    (few, found), (many, expected) = map(products_and_solution, (known, None))
+    assert few == many - 2
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def test_windows_widen_until_the_check_passes(monkeypatch):
     points = point_set("uniform", 1500, 2)
     monkeypatch.setitem(widths.FIRST, 2, 2)
-    assert 0 < true_divergence(Cache().factor(request_for(points)), points) < 1e-4
+    assert abs(true_divergence(Cache().factor(request_for(points)), points)) < 1e-4
 
 
 def test_windows_that_cannot_widen_are_announced(monkeypatch):

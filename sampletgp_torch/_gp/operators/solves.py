@@ -82,6 +82,7 @@ class InvQuadLogdet(torch.autograd.Function):
     With `α = A⁻¹ r`: `d(rᵀ A⁻¹ r) = 2 αᵀ dr − αᵀ dA α` and `d logdet A = trace(A⁻¹ dA)`.
     The exact trace takes a selected inversion. The stochastic one is the mean of `zᵀ dA z` over
     `z = R⁻ᵀ w`, for `A = R Rᵀ` and random signs `w`; it is unbiased as `E[z zᵀ] = A⁻¹`.
+    Where `R` only preconditions, `A⁻¹ R w` takes the place of one `z`.
     """
 
     @classmethod
@@ -127,8 +128,10 @@ class InvQuadLogdet(torch.autograd.Function):
             left = right = np.zeros((len(right), 1))
         try:
             if ctx.probes is not None and logdet_weight and any(needs):
-                draws = lazy.system.whiten_transposed(ctx.probes.draw(len(right)))
-                left = np.hstack([left, draws * (logdet_weight / ctx.probes.count)])
+                system, signs = lazy.system, ctx.probes.draw(len(right))
+                draws = system.whiten_transposed(signs)
+                solved = system.solve(system.color(signs)) if system.is_iterative else draws
+                left = np.hstack([left, solved * (logdet_weight / ctx.probes.count)])
                 logdet_weight, right = 0.0, np.hstack([right, draws])
             gradients = lazy.gradients(logdet_weight, left, right, needs)
         finally:

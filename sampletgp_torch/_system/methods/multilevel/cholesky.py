@@ -76,6 +76,24 @@ def factor_packed(tiles: Floats, offset: int, size: int) -> bool:
 
 
 @compiled
+def solve_packed(tiles: Floats, offset: int, size: int, column: Floats) -> None:
+    """Overwrite the first `size` tiles of `column` by `M⁻¹` times them, given `R`."""
+    for i in range(size):
+        panel = offset + place(0, i)
+        total = zero()
+        for k in range(i):
+            total = add_flipped(total, tiles, panel + k, load(column, k))
+        store(column, i, divide_flipped(tiles, panel + i, subtract(load(column, i), total)))
+    for i in range(size - 1, -1, -1):
+        panel = offset + place(0, i)
+        solved = divide(tiles, panel + i, load(column, i))
+        store(column, i, solved)
+        for k in range(i):
+            known = add_product(zero(), tiles, panel + k, solved)
+            store(column, k, subtract(load(column, k), known))
+
+
+@compiled
 def invert_last_columns(tiles: Floats, offset: int, size: int, first: int, out: Floats) -> None:
     """Write the columns of `R⁻¹` from `first` on; `out[q size + i]` is tile `(i, first + q)`."""
     for band in range(first, size, 2 * BAND):

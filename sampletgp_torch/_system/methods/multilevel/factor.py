@@ -2,7 +2,7 @@
 
 With `M = CᵀC` the covariance of a window, its group's samplets last, the last columns `U` of `C⁻¹`
 whiten those samplets given the rest. The `Uᵀ` of all groups are the rows of `R⁻¹`. The logarithms
-of `C`'s last diagonal entries sum to `logdet R`, and the derivative of twice that in `M` is `U Uᵀ`.
+of `C`'s last diagonal entries sum to `logdet R`.
 """
 
 from dataclasses import dataclass
@@ -12,20 +12,11 @@ import numpy as np
 
 from ...._native.compile import compiled
 from ...._native.memory import require_memory
-from ...._native.registers import (
-    WIDTH,
-    add,
-    add_flipped,
-    load,
-    new_tiles,
-    store,
-    transpose,
-    zero,
-)
+from ...._native.registers import WIDTH, add, load, new_tiles, store, transpose
 from ...._native.types import Floats, Ints
 from .basis import Basis
-from .blocks import SHARED, SharedBlocks, deposit_blocks, encode, evaluate_blocks, pull_back_blocks
-from .cholesky import BAND, factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
+from .blocks import SharedBlocks, encode, evaluate_blocks
+from .cholesky import factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
 from .stream import Stream, runs_of, tile_counts
 from .survey import Survey
 from .windows import Windows, packed_pairs
@@ -121,40 +112,12 @@ class Factor:
         stream.run("Factor", factor, plan.tasks, logdets.append)
         return cls(basis, plan, rows, sum(logdets))
 
-    def pull_back(self, stream: Stream) -> tuple[Floats | float, Floats]:
-        """Gradients of `logdet` in the `(P,)` hyperparameters and in the `(N,)` noise."""
-        basis, plan = self.basis, self.plan
-        shared = new_tiles(len(plan.shared.keys))
-        diagonal = new_tiles(len(basis.clusters.tree.child))
-        gradients: list[Floats | float] = []
-
-        def pull(task: slice) -> tuple[Floats | float, slice, np.ndarray, Floats, Floats]:
-            codes = plan.codes_of(task)
-            matrices = stream.scratch.tiles("matrices", len(codes))
-            own = _square_windows(
-                plan.windows, plan.offsets, self.rows, matrices, task.start, task.stop
-            )
-            close = np.flatnonzero(codes[:, 0] == SHARED)
-            gradient = pull_back_blocks(stream, basis.weights, codes, matrices)
-            return gradient, task, codes[close, 1].astype(np.int64), matrices[close], own
-
-        def commit(result: tuple[Floats | float, slice, np.ndarray, Floats, Floats]) -> None:
-            gradient, task, references, tiles, own = result
-            gradients.append(gradient)
-            deposit_blocks(references, tiles, shared)
-            events = slice(plan.windows.edges[task.start], plan.windows.edges[task.stop])
-            deposit_blocks(2 * plan.windows.clusters[events], own, diagonal)
-
-        stream.run("Gradient of the factor", pull, plan.tasks, commit)
-        gradients.append(plan.shared.pull_back(stream, basis.weights, basis.rotations, shared))
-        return sum(gradients), basis.pull_back_noise(diagonal)
-
 
 @compiled
-def factor_window(
+def prepare_window(
     windows: Windows, w: int, rotations: Floats, diagonal: Floats, tiles: Floats, offset: int
-) -> bool:
-    """Add the noise to a window's packed kernel blocks, rotate them, and factor."""
+) -> None:
+    """Add the noise to a window's packed kernel blocks, and rotate them."""
     first = windows.edges[w]
     size = windows.edges[w + 1] - first
     for i in range(size):
@@ -164,7 +127,6 @@ def factor_window(
         mate = windows.mates[first + j]
         if mate >= 0:
             rotate_packed(tiles, offset, size, mate, j, rotations, windows.turns[first + j])
-    return factor_packed(tiles, offset, size)
 
 
 @compiled
@@ -182,10 +144,11 @@ def _factor_windows(
     logdet = 0.0
     for w in range(start, stop):
         offset = offsets.packed[w] - offsets.packed[start]
-        if not factor_window(windows, w, rotations, diagonal, matrices, offset):
-            return np.nan
         first, given = windows.edges[w], windows.given[w]
         size = windows.edges[w + 1] - first
+        prepare_window(windows, w, rotations, diagonal, matrices, offset)
+        if not factor_packed(matrices, offset, size):
+            return np.nan
         columns = rows[offsets.rows[w] : offsets.rows[w + 1]]
         invert_last_columns(matrices, offset, size, given, columns)
         for j in range(given, size):
@@ -197,24 +160,3 @@ def _factor_windows(
         for tile in range(len(columns)):
             store(columns, tile, transpose(load(columns, tile)))
     return logdet
-
-
-@compiled
-def _square_windows(
-    windows: Windows, offsets: Offsets, rows: Floats, matrices: Floats, start: int, stop: int
-) -> Floats:
-    """Pack `U Uᵀ`, doubled off the diagonal; a copy of its diagonal tiles, one for each event."""
-    diagonal = np.empty((windows.edges[stop] - windows.edges[start], WIDTH, WIDTH))
-    for w in range(start, stop):
-        offset = offsets.packed[w] - offsets.packed[start]
-        size = windows.edges[w + 1] - windows.edges[w]
-        for band in range(0, size, BAND):
-            for i in range(min(band + BAND, size)):
-                for j in range(max(band, i), min(band + BAND, size)):
-                    total = zero()
-                    for row in range(offsets.rows[w], offsets.rows[w + 1], size):
-                        total = add_flipped(total, rows, row + i, load(rows, row + j))
-                    if i == j:
-                        store(diagonal, windows.edges[w] - windows.edges[start] + i, total)
-                    store(matrices, offset + place(i, j), total if i == j else add(total, total))
-    return diagonal

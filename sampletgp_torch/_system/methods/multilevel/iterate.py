@@ -26,20 +26,32 @@ class Progress(NamedTuple):
     correction: Floats
 
 
+class Known(NamedTuple):
+    """`(N, k)` columns that spare the first products, for the preconditioner `P`.
+
+    Attributes:
+        direction, product: `d = P b` and `A d`.
+        second: `A (P A d − d)`.
+    """
+
+    direction: Floats
+    product: Floats
+    second: Floats | None = None
+
+
 def conjugate_gradients(
     multiply: Apply,
     precondition: Apply,
     rhs: Floats,
     is_done: Callable[[Progress, Ints], np.ndarray],
-    first: tuple[Floats, Floats] | None = None,
+    known: Known | None = None,
 ) -> Progress:
     """Iterate on each column until `is_done` says so. Raises `LinAlgError` if that never happens.
 
     Args:
         is_done: Is given the columns still under way, and their numbers.
-        first: The preconditioned `rhs` and its product with `A`, if they are known.
     """
-    direction, product = first or (precondition(rhs), None)
+    direction, product, second = known or (precondition(rhs), None, None)
     out = Progress(np.zeros(rhs.shape), rhs.copy(), direction.copy())
     energy = dots(rhs, direction)
     active = np.arange(rhs.shape[1])
@@ -62,7 +74,11 @@ def conjugate_gradients(
         now = Progress(now.solution + step * direction, residual, precondition(residual))
         previous, energy = energy, dots(residual, now.correction)
         direction = now.correction + energy / previous * direction
-        product = None
+        if second is None:
+            product = None
+        else:  # the new direction is `(1 − step + energy / previous) d − step (P A d − d)`
+            product = (1 - step + energy / previous) * product - step * second[:, going]
+            second = None
     raise np.linalg.LinAlgError("Conjugate gradients do not converge.")
 
 

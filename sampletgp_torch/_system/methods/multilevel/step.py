@@ -10,7 +10,7 @@ from linear_operator.utils.warnings import NumericalWarning
 
 from ...._native.registers import WIDTH
 from ...._native.types import Ints
-from ...budget import NOISE_FREE
+from ...budget import NOISE_FREE, PREDICTION
 from ...control import Accepted, Tighten, Verdict
 from ...geometry import decay_order
 from ...interface import Diagnostics
@@ -20,7 +20,7 @@ from ...sampled import rms
 from ...timing import timed
 from . import widths as window_widths
 from .basis import DEGREES, Basis
-from .checks import Findings, examine, product_errors
+from .checks import Findings, divergences_by_group, examine, product_errors
 from .factor import Factor, FactorPlan
 from .groups import Groups
 from .product import Product
@@ -40,6 +40,7 @@ _DEFINITE = 0.1  # eigenvalues; at ten times this, windows turn indefinite
 # times `decay_order` times the divergence (against dense at 4,000 points, for ν = 1/2 to ∞). It
 # may take nine tenths of the promise, where the divergence itself takes seven.
 _SLOPE = 0.8 * 7 / 9
+_ERROR_POWER = 1.4  # of the divergence, by which the error falls
 _STALE = 2.5  # blocks may drift to this multiple of their limit before they are planned anew
 _AIM = 0.7  # of the divergence's limit, for new windows; they then survive a few steps
 _WASTEFUL = 8.0  # this much too accurate, a plan costs about twice what it must
@@ -64,8 +65,8 @@ class Setting:
     seconds: dict[str, float]
 
     @cached_property
-    def divergence_limit(self) -> float:
-        """In nats per point."""
+    def error_limit(self) -> float:
+        """Of the likelihood, in nats per point."""
         request = self.request
         order = decay_order(request, self.eigenvalue) if request.budget.needs_gradient else 0.0
         return request.budget.divergence * request.options.tolerance / max(_SLOPE * order, 1.0)
@@ -120,8 +121,7 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
             max(state.blocks.limit, least_jitter(request.variance)),
             SMALL_NOISE,
         )
-    divergence = found.divergences.sum() / request.size
-    limit = max(setting.divergence_limit, (request.rounding / found.eigenvalue) ** 2 / 4)
+    divergence, limit = found.divergence, _divergence_limit(setting, found)
     row_limit = request.row_limit(min(2 * found.eigenvalue, setting.eigenvalue))
 
     if found.row_error > max(row_limit, request.rounding) and can_tighten:
@@ -132,7 +132,7 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
         is_wasteful = state.shrinks == 1 and divergence < _OVERSHOT * limit
     is_wasteful &= request.budget.follows_history and request.options.tolerance > 0
     if (divergence > limit or is_wasteful) and not is_last:
-        return Tighten(_with_other_windows(setting, state, found, limit))
+        return Tighten(_with_other_windows(setting, state, system, found))
 
     try:
         effect = _solve_targets(system, found)
@@ -143,10 +143,10 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
     if effect > row_limit and state.blocks.limit / state.misfit > request.rounding and not is_last:
         return Tighten(replace(state, misfit=state.misfit * 3 * effect / row_limit, product=None))
     if request.options.tolerance and not jitter:
-        _warn_if_missed(divergence, divergence / limit, max(effect, found.row_error) / row_limit)
+        _warn_if_missed(found.error, divergence / limit, max(effect, found.row_error) / row_limit)
 
     reused = state.plan is old_plan and state.divergence > 0
-    system.diagnostics = _describe(system, found, divergence, jitter, reused)
+    system.diagnostics = _describe(system, found, jitter, reused)
     return Accepted(
         system,
         state if reused else replace(state, divergence=divergence + 1e-300, shrinks=_SHRINKS),
@@ -197,19 +197,32 @@ def _factored(setting: Setting, state: State, jitter: float) -> tuple[Multilevel
         setting.eigenvalue,
         setting.seconds,
     )
-    return system, examine(system, setting.groups)
+    found = examine(system)
+    system.remainder = found.remainder
+    return system, found
 
 
-def _with_other_windows(setting: Setting, state: State, found: Findings, limit: float) -> State:
-    assert state.plan
-    windows = state.plan.windows
-    aim = _AIM * limit * setting.request.size
+def _divergence_limit(setting: Setting, found: Findings) -> float:
+    """In nats per point: where the likelihood's error is expected to reach its limit."""
+    request = setting.request
+    limit = setting.error_limit
+    if found.remainder and found.error:
+        limit = found.divergence * (limit / found.error) ** (1 / _ERROR_POWER)
+        limit = min(limit, PREDICTION.divergence * request.options.tolerance)
+    return max(limit, (request.rounding / found.eigenvalue) ** 2 / 4)
+
+
+def _with_other_windows(
+    setting: Setting, state: State, system: MultilevelSystem, found: Findings
+) -> State:
+    windows = system.factor.plan.windows
+    divergences = divergences_by_group(system, setting.groups)
+    divergences *= found.divergence * setting.request.size / max(divergences.sum(), 1e-300)
+    aim = _AIM * _divergence_limit(setting, found) * setting.request.size
     dimension = setting.basis.clusters.dimension
     may_shrink = state.shrinks > 0
-    widths = window_widths.adapted(
-        state.widths, windows, found.divergences, aim, dimension, may_shrink
-    )
-    unexplained = found.divergences[window_widths.is_complete(state.widths, windows)].sum()
+    widths = window_widths.adapted(state.widths, windows, divergences, aim, dimension, may_shrink)
+    unexplained = divergences[window_widths.is_complete(state.widths, windows)].sum()
     state = replace(state, widths=widths, plan=None, divergence=0.0, shrinks=state.shrinks - 1)
     return state.stricter(np.sqrt(4 * unexplained / aim)) if unexplained > aim / 2 else state
 
@@ -219,16 +232,16 @@ def _solve_targets(system: MultilevelSystem, found: Findings) -> float:
     request = system.request
     if request.targets is None:
         return 0.0
-    solved = system.iterate(request.targets, are_targets=True, first=found.first)
+    solved = system.iterate(request.targets, are_targets=True, known=found.known)
     system.solved = request.targets, solved.solution + solved.correction
     errors = product_errors(system, solved.solution, request.targets - solved.residual)
     return request.budget.effect(rms(errors), rms(solved.solution), found.eigenvalue)
 
 
-def _warn_if_missed(divergence: float, usage: float, row_usage: float) -> None:
+def _warn_if_missed(error: float, usage: float, row_usage: float) -> None:
     if max(usage, row_usage) > 1:
         warnings.warn(
-            f"The multilevel factor diverges by {divergence:.0e} nats per point, and its product "
+            f"The multilevel factor diverges by {error:.0e} nats per point, and its product "
             f"takes {row_usage:.1g} times its allowed error, which is too much for the promised "
             f'accuracy on these data. Try Compression(solver="supernodal"). {SMALL_NOISE}',
             NumericalWarning,
@@ -237,7 +250,7 @@ def _warn_if_missed(divergence: float, usage: float, row_usage: float) -> None:
 
 
 def _describe(
-    system: MultilevelSystem, found: Findings, divergence: float, jitter: float, reused: bool
+    system: MultilevelSystem, found: Findings, jitter: float, reused: bool
 ) -> Diagnostics:
     plan, size = system.factor.plan, system.request.size
     return Diagnostics(
@@ -249,7 +262,7 @@ def _describe(
         factor_entries_per_row=WIDTH**2 * len(system.factor.rows) / size,
         assembly_flops=2.0 * WIDTH**3 * plan.num_tiles,
         factor_flops=plan.flops,
-        estimated_error=max(found.row_error / found.eigenvalue, 2 * float(np.sqrt(divergence))),
+        estimated_error=max(found.row_error / found.eigenvalue, 2 * float(np.sqrt(found.error))),
         jitter=jitter,
         reused_pattern=reused,
         seconds=system.seconds,

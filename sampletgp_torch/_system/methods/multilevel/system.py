@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
@@ -21,9 +22,10 @@ from ...interface import NO_POINT_GRADIENT, Diagnostics, Gradient
 from ...jitter import SMALL_NOISE
 from ...request import Request
 from ...timing import timed
+from .adjoint import Through, pull_back_factor
 from .basis import from_tiles, to_tiles
 from .factor import Factor
-from .iterate import Progress, conjugate_gradients, dots
+from .iterate import Known, Progress, conjugate_gradients, dots
 from .means import cross_product
 from .product import Product
 from .roots import Roots
@@ -46,6 +48,19 @@ _LATE_GAIN = 15.0
 _VARIANCE = 12.0
 
 
+class Remainder(NamedTuple):
+    """What `logdet A` has beyond `logdet R Rᵀ`, as `checks` measures it.
+
+    Its derivative is that of `trace(leftᵀ A right)` in `A`, for `(N, k)` constants, and that of
+    `through` in `R`.
+    """
+
+    value: float
+    left: Floats
+    right: Floats
+    through: Through
+
+
 @dataclass(eq=False)
 class MultilevelSystem:
     """The `System` of `A = k(X, X) + diag(noise)`; its root `R` is that of the factor.
@@ -66,13 +81,18 @@ class MultilevelSystem:
     seconds: dict[str, float]
     diagnostics: Diagnostics = None  # type: ignore[assignment]  # set once it is accepted
     solved: tuple[Floats, Floats] | None = None
+    remainder: Remainder | None = None
     is_iterative = True
 
     def __post_init__(self) -> None:
         self.roots = Roots(self.factor)
         self._clusters = self.factor.basis.clusters
         self._diagonal = self.noise.per_point(self.request.size)[:, None]
-        self.logdet = self.factor.logdet - 2 * float(np.log(self.factor.basis.scales).sum())
+
+    @property
+    def logdet(self) -> float:
+        of_factor = self.factor.logdet - 2 * float(np.log(self.factor.basis.scales).sum())
+        return of_factor + (self.remainder.value if self.remainder else 0.0)
 
     def multiply(self, columns: Floats) -> Floats:
         """`A columns`, both `(N, k)`."""
@@ -86,9 +106,7 @@ class MultilevelSystem:
             white = self.roots.whiten(self._clusters.to_tiles(columns))
             return self._clusters.from_tiles(self.roots.whiten_transposed(white), columns.shape[1])
 
-    def iterate(
-        self, rhs: Floats, *, are_targets: bool, first: tuple[Floats, Floats] | None = None
-    ) -> Progress:
+    def iterate(self, rhs: Floats, *, are_targets: bool, known: Known | None = None) -> Progress:
         """Conjugate gradients for `(N, k)` columns, to the accuracy that the budget asks for.
 
         Kriging weights `w` have `‖σ w‖ ≤ sd`, so a residual `r` moves a mean by at most
@@ -112,7 +130,7 @@ class MultilevelSystem:
         is_training = are_targets and not request.budget.holds_pointwise
         is_done = suits_training if is_training else suits_predictions
         with ticking("Solving", request.options.progress):
-            return conjugate_gradients(self.multiply, self.precondition, rhs, is_done, first)
+            return conjugate_gradients(self.multiply, self.precondition, rhs, is_done, known)
 
     @serial_blas()
     def solve(self, rhs: Floats) -> Floats:
@@ -150,6 +168,10 @@ class MultilevelSystem:
         kernel = self.request.kernel.pull_back_diagonal(
             self.request.points[:1], np.zeros(1)
         )  # zeros
+        remainder = self.remainder if logdet_weight else None
+        if remainder:
+            left = np.hstack([left, logdet_weight * remainder.left])
+            right = np.hstack([right, remainder.right])
         noise = np.einsum("ik,ik->i", left, right)
         if left.any():
             with timed(self.seconds, "adjoint"):
@@ -157,7 +179,9 @@ class MultilevelSystem:
                 kernel += self.product.pull_back(self.stream, *tiles)
         if logdet_weight:
             with timed(self.seconds, "factor adjoint"):
-                in_kernel, in_noise = self.factor.pull_back(self.stream)
+                in_kernel, in_noise = pull_back_factor(
+                    self.factor, self.stream, self._diagonal[:, 0], remainder and remainder.through
+                )
             kernel += logdet_weight * in_kernel
             noise += logdet_weight * in_noise
         return Gradient(kernel, self.noise.pull_back(noise), None)

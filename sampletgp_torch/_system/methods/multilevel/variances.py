@@ -22,8 +22,8 @@ from ...._native.types import Floats, Ints
 from ...jitter import SMALL_NOISE
 from .basis import Basis, Clusters, coordinates_of
 from .blocks import encode, evaluate_blocks
-from .cholesky import rotate_pair, whiten_rows
-from .factor import factor_window
+from .cholesky import factor_packed, rotate_pair, whiten_rows
+from .factor import prepare_window
 from .leaves import with_leaves
 from .stream import Stream, runs_of, tile_counts
 from .survey import Blocks
@@ -223,10 +223,11 @@ def _explain_windows(
     """`tiles` holds each window's packed matrix, and then a column for each of its leaves."""
     offset = 0
     for w in range(start, stop):
-        if not factor_window(windows, w, rotations, diagonal, tiles, offset):
-            return False
         first, given = windows.edges[w], windows.given[w]
         size = windows.edges[w + 1] - first
+        prepare_window(windows, w, rotations, diagonal, tiles, offset)
+        if not factor_packed(tiles, offset, size):
+            return False
         column = offset + size * (size + 1) // 2
         for leaf in leaves[edges[w] : edges[w + 1]]:
             for j in range(size - 1, given - 1, -1):
