@@ -41,7 +41,7 @@ class Through(NamedTuple):
 def pull_back_factor(
     factor: Factor, stream: Stream, noise: Floats, through: Through | None
 ) -> tuple[Floats | float, Floats]:
-    """Gradients of `logdet R Rᵀ`, plus that term, in the `(P,)` hyperparameters and `(N,)` noise."""
+    """Gradients of `logdet R Rᵀ` and that term, in `(P,)` hyperparameters and `(N,)` noise."""
     basis, plan = factor.basis, factor.plan
     tree = basis.clusters.tree
     if through:
