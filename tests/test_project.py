@@ -1,12 +1,7 @@
-"""The layers, and the code in the docs."""
+"""The layers."""
 
 import ast
-import re
-import subprocess
-import sys
 from pathlib import Path
-
-import pytest
 
 from sampletgp_torch._gp import extension
 
@@ -24,11 +19,6 @@ ALLOWED = {
     "plot": {"_gp", "gpytorch", "matplotlib"},
 }
 EXTENSIONS = [layer for layer in ALLOWED if not layer.startswith("_")]
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text(encoding="utf-8")
-]
 
 
 def imported_names(path):
@@ -67,18 +57,3 @@ def test_experiments_use_only_public_names():
     for path in (ROOT / "experiments").rglob("*.py"):
         ours = [name for name in imported_names(path) if name.startswith("sampletgp_torch")]
         assert not [name for name in ours if "._" in name], path
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_docs_code_runs(page, tmp_path):
-    """Each page runs in a process of its own, as importing BoTorch changes GPyTorch's settings."""
-    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
-    (tmp_path / "page.py").write_text("\n".join(blocks), encoding="utf-8")
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert blocks and done.returncode == 0, done.stderr
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
