@@ -82,6 +82,20 @@ def test_covariances_from_solves_keep_the_promise(method, problem):
     assert np.abs((found - exact) / spread / spread[:, None]).max() <= 2e-3
 
 
+def test_iterations_go_on_until_no_covariance_can_miss(problem):
+    """Eight points miss the worst case by far, so this checks the residual that bounds them all.
+
+    Any point's kriging weights have `‖σ w‖ ≤ sd`, so its covariance errs by at most `sd ‖r / σ‖`.
+    """
+    request, matrix = problem
+    system = METHODS["multilevel"].factor(replace(request, budget=PREDICTION), None)[0]
+    cross = covariances(POINTS, np.random.default_rng(5).random((8, 2)))
+    spread = np.sqrt(PARAMETERS[0] - (cross * np.linalg.solve(matrix, cross)).sum(0))
+    residual = cross - system.multiply(system.solve(cross))
+    scaled = residual / np.sqrt(request.noise.per_point(SIZE))[:, None]
+    assert (np.linalg.norm(scaled, axis=0) / spread).max() <= 2e-3
+
+
 def test_roots_are_roots(system, problem):
     identity = np.eye(SIZE)
     root, inverse_root = system.color(identity), system.whiten(identity)

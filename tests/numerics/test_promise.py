@@ -172,6 +172,21 @@ def test_an_optimisers_wanderings_keep_the_promise(make_model):
     assert all(reused[2::3]) and not all(reused[3::3])
 
 
+def test_auto_keeps_the_promise_when_it_changes_the_solver():
+    model = model_with(point_set("uniform", 1500, 3), solver="auto")
+    assert_likelihood_promise(model, log_likelihood(model))
+    assert model.diagnostics.solver == "multilevel"
+    test = probe_points(model)
+    with torch.no_grad():
+        posterior = model.eval()(test)
+        assert_prediction_promise(posterior.mean, posterior.variance, DenseGP(model).predict(test))
+    assert model.diagnostics.solver == "supernodal"
+    model.covar_module.base_kernel.base_kernel.lengthscale = 10.0
+    model.likelihood.noise = 1.0
+    assert_likelihood_promise(model, log_likelihood(model))
+    assert model.diagnostics.solver == "supernodal"
+
+
 def errors(model, test):
     dense, value = DenseGP(model), log_likelihood(model)
     exact = dense.log_likelihood()
