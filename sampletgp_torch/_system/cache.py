@@ -41,7 +41,8 @@ class Cache:
         key = element, "frame"
         frame = self._kept[key] = frame_for(request, self._kept.get(key))
         factor = partial(self._factor, element=element)
-        return factor(request) if frame is None else factor_in(frame, request, factor)
+        with request.ranks.together("factoring"):
+            return factor(request) if frame is None else factor_in(frame, request, factor)
 
     def _factor(self, request: Request, element: int) -> System:
         if is_split(request):

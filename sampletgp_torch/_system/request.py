@@ -9,6 +9,7 @@ from linear_operator.utils.errors import NanError
 
 from .._compression.kernel import KernelFunction
 from .._compression.noise import Noise
+from .._native.ranks import ALONE, Ranks
 from .._native.types import Floats
 from .budget import TRAINING, Budget
 from .census import active_share
@@ -28,6 +29,7 @@ class Request:
         points: `(N, d)`, finite. Nobody writes to this array or to the others.
         budget: Turns `options.tolerance` into limits, for training or for prediction.
         targets: `(N, k)` residuals about to be solved for; the accuracy adapts to them.
+        ranks: The processes that all make this request, and may share its work.
     """
 
     points: Floats
@@ -36,6 +38,7 @@ class Request:
     options: Compression
     budget: Budget = TRAINING
     targets: Floats | None = None
+    ranks: Ranks = ALONE
 
     @property
     def size(self) -> int:

@@ -14,6 +14,7 @@ Words:
     stage, group: Clusters of one size, and those among them that are conditioned together.
     window, event, width: What a group is given, each tile of that, and their number (`windows`).
     divergence: Kullback-Leibler's from the exact GP: the error of the likelihood (`checks`).
+    rank, trunk, halo: A process, the clusters that all hold, and those it borrows (`shard`).
 """
 
 import math
@@ -23,6 +24,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._native.ranks import ALONE, Ranks
+from ...._native.registers import WIDTH
 from ...._native.threads import serial_blas
 from ...._native.types import Floats, Ints
 from ... import geometry
@@ -86,6 +89,7 @@ class Multilevel:
                 eigenvalue = small_eigenvalue(
                     request.kernel, request.noise, request.points, patches
                 )
+                eigenvalue = request.ranks.decide(eigenvalue)
                 kept = _with_scales(kept, clusters, _scales(request, patches, eigenvalue), request)
             stream = Stream.of(request.kernel, clusters, request.options)
             setting = Setting(request, kept.basis, kept.groups, stream, eigenvalue, seconds)
@@ -100,7 +104,14 @@ class Multilevel:
 METHODS: tuple[Method, ...] = (Multilevel(),)
 
 
+def _ranks(request: Request) -> Ranks:
+    """Each does all the work if there are fewer leaves than ranks."""
+    return request.ranks if request.size >= WIDTH * request.ranks.size else ALONE
+
+
 def _fits(clusters: Clusters, request: Request) -> bool:
+    if clusters.shard.ranks is not _ranks(request):
+        return False
     if not np.array_equal(clusters.points, request.points):
         return False
     return geometry.still_serves(clusters.axis_scales, geometry.axis_scales(request), request)
@@ -108,7 +119,7 @@ def _fits(clusters: Clusters, request: Request) -> bool:
 
 def _new_clusters(request: Request) -> Clusters:
     scales = geometry.rounded(geometry.axis_scales(request))
-    return Clusters.build(request.points, scales, request.options.max_memory)
+    return Clusters.build(request.points, scales, request.options.max_memory, _ranks(request))
 
 
 def _patches(clusters: Clusters) -> Ints:

@@ -6,6 +6,7 @@ turns that into the symmetric part of `(X fᵀ + U T) Uᵀ`, where `X` solves fo
 given part, and `T` is the upper triangle of `Uᵀ g fᵀ` with half of its diagonal.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,9 @@ from ...._native.registers import (
     zero,
 )
 from ...._native.types import Floats
-from .basis import raise_scaling
 from .blocks import SHARED, deposit_blocks, evaluate_blocks, pull_back_blocks
 from .cholesky import BAND, factor_packed, place, rotate_pair, solve_packed
-from .factor import Factor, Offsets, prepare_window
+from .factor import Factor, Offsets, prepare_window, scratch_weights
 from .stream import Stream
 from .windows import Windows
 
@@ -35,49 +35,67 @@ class Through(NamedTuple):
     """A term `−2 trace(whiteᵀ R⁻¹ vectors)` to differentiate in `R`; `(k, leaves, 8, 8)` tiles."""
 
     white: Floats
-    vectors: Floats
+    vectors: Sequence[Floats]
 
 
 def pull_back_factor(
     factor: Factor, stream: Stream, noise: Floats, through: Through | None
 ) -> tuple[Floats | float, Floats]:
-    """Gradients of `logdet R Rᵀ` and that term, in `(P,)` hyperparameters and `(N,)` noise."""
+    """Gradients of `logdet R Rᵀ` and that term, in `(P,)` hyperparameters and `(N,)` noise.
+
+    The first is only this rank's share.
+    """
     basis, plan = factor.basis, factor.plan
-    tree = basis.clusters.tree
+    weights = scratch_weights(basis, stream)
+    shared, diagonal, gradient = _pull_back_windows(factor, stream, weights, noise, through)
+    gradient += plan.shared.pull_back(stream, weights, basis.rotations, shared)
+    plan.cluster_halo.give_back(diagonal)
+    return gradient, basis.pull_back_noise(diagonal)
+
+
+def _pull_back_windows(
+    factor: Factor, stream: Stream, weights: Floats, noise: Floats, through: Through | None
+) -> tuple[Floats, Floats, Floats | float]:
+    """The cotangents of the shared blocks and of the noise's, and the other blocks' gradient."""
+    basis, plan = factor.basis, factor.plan
+    clusters = basis.clusters
     if through:
-        blocks = plan.shared.evaluate(stream, basis.weights, basis.rotations)
-        scaling = new_tiles(len(through.vectors), len(tree.child))
-        scales = basis.clusters.to_tiles(basis.scales[:, None])[0, :, :, :1]
+        blocks = plan.shared.evaluate(stream, weights, basis.rotations)
+        scaling = clusters.shard.tiles(len(through.vectors), len(clusters.tree.child))
+        scales = clusters.by_leaf(basis.scales)[..., None]
         for source, target in zip(through.vectors, scaling, strict=True):
-            raise_scaling(tree, basis.rotations, source * scales, target)
-        operands = basis.rotations, basis.noise_blocks(noise), through.white, scaling
+            basis.raise_scaling(source * scales, plan.cluster_halo, target)
+        noise_blocks = basis.noise_blocks(noise)
+        plan.cluster_halo.fetch(noise_blocks)
+        operands = basis.rotations, noise_blocks, through.white, scaling
+    else:
+        plan.shared.weight_halo.fetch(weights)
     shared = new_tiles(len(plan.shared.keys))
-    diagonal = new_tiles(len(tree.child))
+    diagonal = clusters.shard.tiles(len(clusters.tree.child))
     gradients: list[Floats | float] = []
 
     def pull(task: slice) -> tuple[Floats | float, slice, np.ndarray, Floats, Floats]:
         codes = plan.codes_of(task)
         matrices = stream.scratch.tiles("matrices", len(codes))
-        windows = plan.windows, plan.offsets, factor.rows, matrices, task.start, task.stop
+        windows = plan.own, plan.offsets, factor.rows, matrices, task.start, task.stop
         if through:
-            evaluate_blocks(stream, basis.weights, codes, blocks, matrices)
+            evaluate_blocks(stream, weights, codes, blocks, matrices)
             own = _square_through(*windows, *operands)
         else:
             own = _square_windows(*windows)
         close = np.flatnonzero(codes[:, 0] == SHARED)
-        gradient = pull_back_blocks(stream, basis.weights, codes, matrices)
+        gradient = pull_back_blocks(stream, weights, codes, matrices)
         return gradient, task, codes[close, 1].astype(np.int64), matrices[close], own
 
     def commit(result: tuple[Floats | float, slice, np.ndarray, Floats, Floats]) -> None:
         gradient, task, references, tiles, own = result
         gradients.append(gradient)
         deposit_blocks(references, tiles, shared)
-        events = slice(plan.windows.edges[task.start], plan.windows.edges[task.stop])
-        deposit_blocks(2 * plan.windows.clusters[events], own, diagonal)
+        events = slice(plan.own.edges[task.start], plan.own.edges[task.stop])
+        deposit_blocks(2 * plan.own.clusters[events], own, diagonal)
 
     stream.run("Gradient of the factor", pull, plan.tasks, commit)
-    gradients.append(plan.shared.pull_back(stream, basis.weights, basis.rotations, shared))
-    return sum(gradients), basis.pull_back_noise(diagonal)
+    return shared, diagonal, sum(gradients)
 
 
 @compiled

@@ -13,26 +13,27 @@ from functools import partial
 
 import numpy as np
 
-from ...._native.compile import compiled
+from ...._native.compile import compiled, inlined
+from ...._native.ranks import ALONE, Ranks
 from ...._native.registers import (
     WIDTH,
     add_flipped,
     add_product,
     load,
-    new_tiles,
     store,
     transpose,
     zero,
 )
-from ...._native.threads import parallel_map
 from ...._native.types import Floats, Ints
-from .rules import Monomials, Rules, build_rules, gather_charges, monomials_at, parts
+from .rules import MOST_SITES, Monomials, Rules, build_rules, gather_charges, monomials_at
+from .shard import Halo, Portion, Shard, Visit
 from .tree import Tree, build_tree
 
 DEGREES = {1: 7, 2: 2, 3: 1, 4: 1}  # by inputs: the full degree that eight functions span
 _POLYNOMIALS = 20  # from which a cluster picks its eight: up to degree 3 in three inputs
 # Unit vectors complete the basis, after all polynomials above rounding; the padding's come last.
 _UNIT, _PADDING = 1e-13, 1e-15
+_TASK = 4096  # clusters whose rotations take about a millisecond to apply
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class Clusters:
         axis_scales: `(d,)` weight of each axis in the tree; axes of weight 0 are ignored.
         sites: `(site tiles, d, 8)` the points of `rules.rows`.
         places: `(N,)` where each point is in the tree's order.
+        portion: Each rank's points, in that order.
     """
 
     points: Floats
@@ -51,43 +53,47 @@ class Clusters:
     rules: Rules
     sites: Floats
     places: Ints
+    shard: Shard
+    portion: Portion
 
     @classmethod
-    def build(cls, points: Floats, axis_scales: Floats, max_memory: float | None) -> "Clusters":
+    def build(
+        cls, points: Floats, axis_scales: Floats, max_memory: float | None, ranks: Ranks = ALONE
+    ) -> "Clusters":
         coordinates = coordinates_of(points, axis_scales)
         tree = build_tree(coordinates)
-        rules = build_rules(tree, coordinates, max_memory)
-        places = np.argsort(tree.order[: len(points)])
-        return cls(points, axis_scales, tree, rules, tiles_of(points[rules.rows]), places)
+        ranks.require_same({"the cluster tree": tree.order})
+        shard = Shard.of(tree, ranks)
+        rules = build_rules(tree, shard, coordinates, max_memory)
+        ranks.require_same({"the interpolation sites": rules.rows})
+        order = tree.order[: len(points)]
+        rows = np.split(order, WIDTH * shard.edges[1:-1])
+        length = shard.leaves.stop - shard.leaves.start
+        portion = Portion(ranks, rows, slice(len(rows[ranks.rank])), length)
+        sites = tiles_of(points[rules.rows])
+        return cls(points, axis_scales, tree, rules, sites, np.argsort(order), shard, portion)
 
     @property
     def dimension(self) -> int:
         return self.tree.low.shape[1]
 
     def to_tiles(self, columns: Floats) -> Floats:
-        """`(N, k)` columns as `(⌈k / 8⌉, leaves, 8, 8)` tiles in the tree's order."""
-        return to_tiles(columns, self.places)
+        """`(N, k)` columns as `(⌈k / 8⌉, own leaves, 8, 8)` tiles in the tree's order."""
+        return self.portion.to_tiles(columns)
 
     def from_tiles(self, tiles: Floats, count: int) -> Floats:
         """The inverse, for `count` columns."""
-        return from_tiles(tiles, self.places, count)
+        return self.portion.from_tiles(tiles, count)
 
+    def by_leaf(self, values: Floats, padding: float = 0.0) -> Floats:
+        """`(N,)` values as `(own leaves, 8)`."""
+        out = np.full(WIDTH * self.portion.length, padding)
+        out[self.portion.places] = values[self.portion.rows[self.shard.ranks.rank]]
+        return out.reshape(-1, WIDTH)
 
-def to_tiles(columns: Floats, places: Ints) -> Floats:
-    """`(N, k)` columns as zero-padded `(⌈k / 8⌉, ⌈N / 8⌉, 8, 8)` tiles, at `(N,)` rows."""
-    out = new_tiles(-(-columns.shape[1] // WIDTH), -(-len(columns) // WIDTH))
-    for index, tiles in enumerate(out):
-        part = columns[:, WIDTH * index : WIDTH * (index + 1)]
-        tiles.reshape(-1, WIDTH)[places, : part.shape[1]] = part
-    return out
-
-
-def from_tiles(tiles: Floats, places: Ints, count: int) -> Floats:
-    out = np.empty((len(places), count))
-    for index, source in enumerate(tiles):
-        part = out[:, WIDTH * index : WIDTH * (index + 1)]
-        part[:] = source.reshape(-1, WIDTH)[places, : part.shape[1]]
-    return out
+    def by_point(self, values: Floats) -> Floats:
+        """The inverse."""
+        return self.from_tiles(values[None, ..., None], 1)[:, 0]
 
 
 def coordinates_of(points: Floats, axis_scales: Floats) -> Floats:
@@ -106,52 +112,79 @@ class Basis:
     Attributes:
         scales: `(N,)`.
         rotations: `(4 parents, 8, 8)`: Φ from the left and the right child, then Ψ from them.
-        weights: The charges of each cluster's Φ, scales included. An identity follows, for
-            test points.
+            A rank has those of the clusters that it holds, and of the halos that it has fetched.
     """
 
     clusters: Clusters
     scales: Floats
     rotations: Floats
-    weights: Floats
 
     @classmethod
     def build(cls, clusters: Clusters, scales: Floats) -> "Basis":
-        tree, rules = clusters.tree, clusters.rules
-        rotations = new_tiles(4 * (len(tree.child) // 2))
-        weights = new_tiles(rules.num_charges + 1)
-        weights[-1] = np.eye(WIDTH)
-        own = rules.charge[rules.top[tree.leaves]]
-        np.einsum("nii->ni", weights)[own] = _padded(tree, scales, 0.0)
+        tree, shard = clusters.tree, clusters.shard
+        basis = cls(clusters, scales, shard.tiles(4 * (len(tree.child) // 2)))
         coordinates = coordinates_of(clusters.points, clusters.axis_scales)
         monomials = Monomials.at_least(_POLYNOMIALS, clusters.dimension)
-        build = partial(_build, tree, rules, coordinates, monomials, rotations, weights)
-        for level in reversed(tree.level_slices()):
-            parallel_map(lambda part: build(part.start, part.stop), parts(level, 512))
-        return cls(clusters, scales, rotations, weights)
+        weights = shard.tiles(clusters.rules.num_charges)
+        operands = tree, clusters.rules, coordinates, monomials, basis.rotations, weights
+        basis._fill_weights(weights, partial(_build, *operands))
+        return basis
+
+    def weights(self, out: Floats | None = None) -> Floats:
+        """The charges of each held cluster's Φ, scales included, and an identity for test points.
+
+        They take a seventh of a step's memory and a fiftieth of its time, so they are not kept.
+        """
+        out = self.clusters.shard.tiles(self.clusters.rules.num_charges) if out is None else out
+        self._fill_weights(out)
+        return out
+
+    def _fill_weights(self, weights: Floats, find_rotations: Visit | None = None) -> None:
+        tree, rules, shard = self.clusters.tree, self.clusters.rules, self.clusters.shard
+        scales = self.clusters.by_leaf(self.scales)
+
+        def visit(start: int, stop: int) -> None:
+            if find_rotations:
+                find_rotations(start, stop)
+            _weigh(tree, rules, self.rotations, scales, shard.leaves.start, weights, start, stop)
+
+        shard.upward(visit, 512, lambda: rules.halo(shard, rules.top[shard.roots]).fetch(weights))
+        weights[-1] = np.eye(WIDTH)
 
     def noise_blocks(self, noise: Floats) -> Floats:
-        """`(clusters, 8, 8)` covariances of each cluster's Φ under `(N,)` noise."""
-        tree = self.clusters.tree
-        blocks = new_tiles(len(tree.child))
-        np.einsum("nii->ni", blocks)[tree.leaves] = _padded(tree, self.scales**2 * noise, 1.0)
-        _raise_noise(tree.child, self.rotations, blocks)
+        """`(clusters, 8, 8)` covariances of each held cluster's Φ under `(N,)` noise."""
+        tree, shard = self.clusters.tree, self.clusters.shard
+        blocks = shard.tiles(len(tree.child))
+        variances = self.clusters.by_leaf(self.scales**2 * noise, 1.0)
+        operands = tree.child, tree.start, self.rotations, variances, shard.leaves.start, blocks
+        self._upward(partial(_raise_noise, *operands), blocks)
         return blocks
 
     def pull_back_noise(self, cotangent: Floats) -> Floats:
-        """The transpose of `noise_blocks`; it overwrites `cotangent`."""
-        tree, size = self.clusters.tree, len(self.scales)
-        _lower_noise(tree.child, self.rotations, cotangent)
-        out = np.empty(size)
-        out[tree.order[:size]] = np.einsum("nii->ni", cotangent)[tree.leaves].ravel()[:size]
-        return out * self.scales**2
+        """The transpose of `noise_blocks`, summed over the ranks; it overwrites `cotangent`."""
+        tree, shard = self.clusters.tree, self.clusters.shard
+        out = np.zeros((self.clusters.portion.length, WIDTH))
+        operands = tree.child, tree.start, self.rotations, cotangent, out, shard.leaves.start
+        shard.downward(partial(_lower_noise, *operands), _TASK, cotangent, shard.trunk)
+        return self.clusters.by_point(out) * self.scales**2
 
+    def raise_scaling(self, values: Floats, halo: Halo, scaling: Floats) -> None:
+        """From `(own leaves, 8, 8)` values to the `(clusters, 8, 8)` coefficients of the Φ."""
+        tree, shard = self.clusters.tree, self.clusters.shard
+        operands = tree.child, tree.start, self.rotations, values, shard.leaves.start, scaling
+        self._upward(partial(_raise_scaling, *operands), scaling)
+        halo.fetch(scaling)
 
-def _padded(tree: Tree, values: Floats, padding: float) -> Floats:
-    """`(N,)` values as `(leaves, 8)`."""
-    out = values[tree.order]
-    out[len(values) :] = padding
-    return out.reshape(-1, WIDTH)
+    def lower_scaling(self, scaling: Floats, halo: Halo, values: Floats) -> None:
+        """The transpose of `raise_scaling`. It overwrites both arrays."""
+        tree, shard = self.clusters.tree, self.clusters.shard
+        halo.give_back(scaling)
+        operands = tree.child, tree.start, self.rotations, scaling, values, shard.leaves.start
+        shard.downward(partial(_lower_scaling, *operands), _TASK, scaling, shard.trunk)
+
+    def _upward(self, visit: Visit, tiles: Floats) -> None:
+        shard = self.clusters.shard
+        shard.upward(visit, _TASK, lambda: shard.cluster_halo(shard.roots).fetch(tiles))
 
 
 @compiled
@@ -165,6 +198,7 @@ def _build(
     start: int,
     stop: int,
 ) -> None:
+    """The rotations of these clusters, from their children's weights."""
     count = len(monomials.axis)
     for v in range(start, stop):
         first = tree.child[v]
@@ -186,15 +220,43 @@ def _build(
             for j in range(2 * WIDTH):
                 rotations[own + i // WIDTH * 2 + j // WIDTH, i % WIDTH, j % WIDTH] = frame[i, j]
 
+
+@compiled
+def _weigh(
+    tree: Tree,
+    rules: Rules,
+    rotations: Floats,
+    scales: Floats,
+    skip: int,
+    weights: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    """Here and below, arrays by leaf leave out the first `skip`, which are other ranks'."""
+    rotated = np.empty((MOST_SITES, WIDTH, WIDTH))
+    work = np.empty((MOST_SITES, WIDTH, WIDTH))
+    for v in range(start, stop):
+        first = tree.child[v]
+        if first < 0:
+            _set_diagonal(
+                weights, rules.charge[rules.top[v]], scales, tree.start[v] // WIDTH - skip
+            )
+            continue
         split = rules.size[rules.top[first]]
-        rotated = np.empty((rules.size[rules.first[v + 1] - 1], WIDTH, WIDTH))
         for side in range(2):
             rule = rules.top[first + side]
-            turn = transpose(load(rotations, own + side))
+            turn = transpose(load(rotations, 4 * (first // 2) + side))
             for i in range(rules.size[rule]):
                 tile = add_product(zero(), weights, rules.charge[rule] + i, turn)
                 store(rotated, side * split + i, tile)
-        gather_charges(rules, v, rotated, 0, split, split, weights)
+        gather_charges(rules, v, rotated, 0, split, split, work, weights)
+
+
+@inlined
+def _set_diagonal(tiles: Floats, tile: int, values: Floats, row: int) -> None:
+    store(tiles, tile, zero())
+    for i in range(WIDTH):
+        tiles[tile, i, i] = values[row, i]
 
 
 @compiled
@@ -240,20 +302,43 @@ def _dot(first: Floats, i: int, second: Floats, k: int) -> float:
 
 
 @compiled
-def _raise_noise(child: Ints, rotations: Floats, blocks: Floats) -> None:
-    for v in range(len(child) - 1, -1, -1):
-        if child[v] >= 0:
-            total = zero()
-            for side in range(2):
-                turn = 4 * (child[v] // 2) + side
-                half = add_product(zero(), rotations, turn, load(blocks, child[v] + side))
-                total = add_product(total, rotations, turn, transpose(half))
-            store(blocks, v, total)
+def _raise_noise(
+    child: Ints,
+    places: Ints,
+    rotations: Floats,
+    variances: Floats,
+    skip: int,
+    blocks: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    for v in range(start, stop):
+        if child[v] < 0:
+            _set_diagonal(blocks, v, variances, places[v] // WIDTH - skip)
+            continue
+        total = zero()
+        for side in range(2):
+            turn = 4 * (child[v] // 2) + side
+            half = add_product(zero(), rotations, turn, load(blocks, child[v] + side))
+            total = add_product(total, rotations, turn, transpose(half))
+        store(blocks, v, total)
 
 
 @compiled
-def _lower_noise(child: Ints, rotations: Floats, blocks: Floats) -> None:
-    for v in range(len(child)):
+def _lower_noise(
+    child: Ints,
+    places: Ints,
+    rotations: Floats,
+    blocks: Floats,
+    out: Floats,
+    skip: int,
+    start: int,
+    stop: int,
+) -> None:
+    """The leaves' diagonals go to `out`."""
+    for v in range(start, stop):
+        for i in range(WIDTH if child[v] < 0 else 0):
+            out[places[v] // WIDTH - skip, i] = blocks[v, i, i]
         for side in range(2 if child[v] >= 0 else 0):
             turn = 4 * (child[v] // 2) + side
             half = transpose(add_flipped(zero(), rotations, turn, load(blocks, v)))
@@ -262,12 +347,20 @@ def _lower_noise(child: Ints, rotations: Floats, blocks: Floats) -> None:
 
 
 @compiled
-def raise_scaling(tree: Tree, rotations: Floats, values: Floats, scaling: Floats) -> None:
-    """From `(leaves, 8, 8)` values to the `(clusters, 8, 8)` coefficients of every Φ."""
-    for v in range(len(tree.child) - 1, -1, -1):
-        first = tree.child[v]
+def _raise_scaling(
+    child: Ints,
+    places: Ints,
+    rotations: Floats,
+    values: Floats,
+    skip: int,
+    scaling: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    for v in range(start, stop):
+        first = child[v]
         if first < 0:
-            store(scaling, v, load(values, tree.start[v] // WIDTH))
+            store(scaling, v, load(values, places[v] // WIDTH - skip))
         else:
             total = add_product(zero(), rotations, 4 * (first // 2), load(scaling, first))
             total = add_product(total, rotations, 4 * (first // 2) + 1, load(scaling, first + 1))
@@ -275,12 +368,20 @@ def raise_scaling(tree: Tree, rotations: Floats, values: Floats, scaling: Floats
 
 
 @compiled
-def lower_scaling(tree: Tree, rotations: Floats, scaling: Floats, values: Floats) -> None:
-    """The transpose of `raise_scaling`. It overwrites both arrays."""
-    for v in range(len(tree.child)):
-        first = tree.child[v]
+def _lower_scaling(
+    child: Ints,
+    places: Ints,
+    rotations: Floats,
+    scaling: Floats,
+    values: Floats,
+    skip: int,
+    start: int,
+    stop: int,
+) -> None:
+    for v in range(start, stop):
+        first = child[v]
         if first < 0:
-            store(values, tree.start[v] // WIDTH, load(scaling, v))
+            store(values, places[v] // WIDTH - skip, load(scaling, v))
         for side in range(2 if first >= 0 else 0):
             turn = 4 * (first // 2) + side
             total = add_flipped(load(scaling, first + side), rotations, turn, load(scaling, v))

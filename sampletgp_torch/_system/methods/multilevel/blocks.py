@@ -3,8 +3,12 @@
 A block is given by a *code*, two integers. Most codes are a pair of rules, and the block is
 evaluated whenever it is needed. The blocks of clusters too close for any rule are *shared*: they
 are made once from the children's, and a code refers to them. So are costly ones that recur.
+
+A coarse block is thus made from all the fine ones below it. A rank makes the shared blocks that are
+its own, for itself and for those that ask, and each rank combines the trunk's from what it gets.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +27,9 @@ from ...._native.registers import (
     zero,
 )
 from ...._native.types import Floats, Ints
+from .basis import Clusters
 from .product import halves, rules_for
+from .shard import Halo
 from .stream import Layout, Stream, runs_of, tile_counts
 from .survey import Survey
 
@@ -52,36 +58,86 @@ class SharedBlocks:
         codes: `(n, 2)` the rules of those blocks that have any.
         recipes: `(m, 6)` for the others: index, first tile of the rotation, whether the second
             cluster is the one split, and references to the parts as `halves` lists them.
+        trunk_recipes: Those that come after the exchange between ranks.
+        block_halo, weight_halo, turn_halo: What other ranks provide.
     """
 
     keys: Ints
     codes: np.ndarray
     recipes: Ints
+    trunk_recipes: Ints
+    block_halo: Halo
+    weight_halo: Halo
+    turn_halo: Halo
 
     @classmethod
     def plan(
-        cls, survey: Survey, wanted: Ints, limit: float, max_memory: float | None
+        cls,
+        clusters: Clusters,
+        survey: Survey,
+        wanted: Ints,
+        rules: np.ndarray,
+        limit: float,
+        max_memory: float | None,
     ) -> "SharedBlocks":
-        """The `(n, 2)` pairs of clusters, and all that they are made from."""
-        keys = np.zeros(0, np.int64)
-        new = np.unique(keys_of(wanted))
-        while len(new):
-            keys = np.sort(np.append(keys, new), kind="stable")
-            require_memory(_BLOCK_BYTES * len(keys), max_memory, "The multilevel factor's blocks")
-            parts = keys_of(_split(survey, new, limit)[2]).ravel()
-            new = np.unique(parts[parts >= 0])
-            new = new[keys.take(np.searchsorted(keys, new), mode="clip") != new]
-        codes, split, parts = _split(survey, keys, limit)
-        second = codes[split, 1] == -1
+        """The `(n, 2)` pairs of clusters, and all that they are made from.
+
+        Args:
+            rules: Those whose weights are needed besides, for blocks that are not shared.
+        """
+        shard, ranks = clusters.shard, clusters.shard.ranks
+
+        def owners(keys: Ints) -> np.ndarray:
+            return shard.pair_owners(_pairs_of(keys))
+
+        def with_parts(new: Ints, is_made: Callable[[Ints], np.ndarray | slice]) -> Ints:
+            keys = np.zeros(0, np.int64)
+            new = np.unique(new)
+            while len(new):
+                keys = np.sort(np.append(keys, new), kind="stable")
+                require_memory(
+                    _BLOCK_BYTES * len(keys), max_memory, "The multilevel factor's blocks"
+                )
+                parts = keys_of(_split(survey, new[is_made(new)], limit)[2]).ravel()
+                new = np.unique(parts[parts >= 0])
+                new = new[keys.take(np.searchsorted(keys, new), mode="clip") != new]
+            return keys
+
+        needed = with_parts(keys_of(wanted), lambda keys: owners(keys) < 0)
+        makers = owners(needed)
+        orders = [needed[makers == rank] for rank in range(ranks.size)]
+        asked = ranks.exchange(orders)
+        made = np.append(
+            needed[makers < 0], with_parts(np.concatenate(asked), lambda _: slice(None))
+        )
+        made.sort(kind="stable")
+        orders[ranks.rank] = asked[ranks.rank] = needed[:0]
+        keys = np.union1d(made, np.concatenate(orders)) if ranks.size > 1 else made
+
+        found, split, parts = _split(survey, made, limit)
+        places = np.searchsorted(keys, made)
+        second = found[split, 1] == -1
         turns = 4 * (parts[:, 0, 0] // 2)
         references = np.where(parts[:, :, 0] < 0, -1, _references(keys, parts))
-        codes[split] = _ZERO
+        recipes = np.column_stack([places[split], turns, second, references])
+        is_trunk = owners(made[split]) < 0
+        found[split] = _ZERO
+        codes = np.full((len(keys), 2), _ZERO, np.int32)
+        codes[places] = found
         return cls(
-            keys, codes.astype(np.int32), np.column_stack([split, turns, second, references])
+            keys,
+            codes,
+            recipes[~is_trunk],
+            recipes[is_trunk],
+            Halo(ranks, *([np.searchsorted(keys, k) for k in side] for side in (orders, asked))),
+            clusters.rules.halo(shard, np.concatenate([rules, codes])),
+            shard.turn_halo(turns),
         )
 
     def evaluate(self, stream: Stream, weights: Floats, rotations: Floats) -> Floats:
-        """`(n, 8, 8)` blocks."""
+        """`(n, 8, 8)` blocks. It completes the other two arrays by their halos."""
+        self.weight_halo.fetch(weights)
+        self.turn_halo.fetch(rotations)
         out = new_tiles(len(self.keys))
 
         def evaluate(run: slice) -> None:
@@ -89,12 +145,19 @@ class SharedBlocks:
 
         stream.run("Blocks", evaluate, self._tasks(stream))
         _combine(self.recipes, rotations, out)
+        self.block_halo.fetch(out)
+        _combine(self.trunk_recipes, rotations, out)
         return out
 
     def pull_back(
         self, stream: Stream, weights: Floats, rotations: Floats, cotangent: Floats
     ) -> Floats | float:
-        """`(P,)` gradient of the blocks' sum, weighted by `cotangent`, which is overwritten."""
+        """This rank's term of the `(P,)` gradient of the blocks' sum, weighted by `cotangent`.
+
+        That is overwritten. The other two arrays must have their halos.
+        """
+        _distribute(self.trunk_recipes, rotations, cotangent)
+        self.block_halo.give_back(cotangent)
         _distribute(self.recipes, rotations, cotangent)
         gradients: list[Floats | float] = []
 
@@ -109,7 +172,7 @@ class SharedBlocks:
 
 
 def encode(
-    survey: Survey, pairs: Ints, limit: float, max_memory: float | None
+    clusters: Clusters, survey: Survey, pairs: Ints, limit: float, max_memory: float | None
 ) -> tuple[np.ndarray, SharedBlocks]:
     """`(n, 2)` codes of these pairs of clusters, and the shared blocks that they refer to."""
     codes = rules_for(survey, pairs, limit)
@@ -119,10 +182,11 @@ def encode(
     _, which, uses = np.unique(keys_of(pairs[dear]), return_inverse=True, return_counts=True)
     is_shared[dear] = tiles[dear] * (uses[which] - 1) >= _WORTH_SHARING
     close = np.flatnonzero(is_shared)
-    shared = SharedBlocks.plan(survey, pairs[close], limit, max_memory)
-    codes[close, 0] = SHARED
+    codes = codes.astype(np.int32)
+    codes[close] = SHARED
+    shared = SharedBlocks.plan(clusters, survey, pairs[close], codes, limit, max_memory)
     codes[close, 1] = _references(shared.keys, pairs[close])
-    return codes.astype(np.int32), shared
+    return codes, shared
 
 
 def evaluate_blocks(

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._compression.exact import exact_product
 from ...._native.registers import WIDTH, new_tiles
 from ...._native.types import Floats
-from ...sampled import exact_rows, rms, spread_rows
+from ...sampled import rms, spread_rows
 from ...timing import timed
 from .adjoint import Through
 from .groups import Groups
@@ -45,42 +46,49 @@ class Findings(NamedTuple):
 
 
 def examine(system: MultilevelSystem) -> Findings:
-    request, size = system.request, system.request.size
-    clusters = system.factor.basis.clusters
+    """The probes stay in tiles, of which a rank has only its own."""
+    request, size, ranks = system.request, system.request.size, system.ranks
+    clusters, rows = system.factor.basis.clusters, system.roots.white
     generator = np.random.default_rng(0)
     noise = generator.choice([-1.0, 1.0], (size, 1))
     targets = noise[:, :0] if request.targets is None else request.targets
-    with timed(system.seconds, "preconditioner"):
-        white = system.roots.whiten(clusters.to_tiles(np.hstack([noise, targets[:, :1]])))
-        signs = generator.choice([-1.0, 1.0], (size, _PROBES))
-        white.reshape(-1, WIDTH)[system.roots.white_rows, -_PROBES:] = signs
+    white = _whitened(system, clusters.to_tiles(np.hstack([noise, targets[:, :1]])))
+    signs = generator.choice(np.array([-1, 1], np.int8), (size, _PROBES))
+    white.reshape(-1, WIDTH)[rows.places, -_PROBES:] = signs[rows.rows[ranks.rank]]
     draws = _unwhitened(system, white)
-    eigenvalue = 1 / rms(draws[:, 0])
-    draws[:, :1] = noise
-    products = system.multiply(draws)
-    row_error = rms(product_errors(system, noise, products[:, :1]))
-    misses = _whitened(system, products) - white
-    divergence = _trace(misses, misses) / (4 * size)
-    known = Known(draws[:, 1:2].copy(), products[:, 1:2].copy()) if targets.shape[1] == 1 else None
+    drawn = clusters.from_tiles(draws, 2)
+    draws[0, ..., 0] = clusters.by_leaf(noise[:, 0])
+    products = system.multiply_tiles(draws)
+    multiplied = clusters.from_tiles(products, 2)
+    row_error = rms(product_errors(system, noise, multiplied[:, :1]))
+    row_error, eigenvalue = ranks.decide((row_error, 1 / rms(drawn[:, 0])))
+    known = Known(drawn[:, 1:].copy(), multiplied[:, 1:].copy()) if targets.shape[1] == 1 else None
+    del drawn, multiplied
+    misses = _whitened(system, products)
+    misses -= white
+    divergence = _trace(system, misses, misses) / (4 * size)
     if not request.budget.needs_gradient:
         return Findings(divergence, None, divergence, row_error, eigenvalue, known)
 
     misses[..., 0] = 0.0
     second_draws = _unwhitened(system, misses)
-    second_products = system.multiply(second_draws)
-    second = _whitened(system, second_products) - misses
-    cubes, fourths = _trace(misses, second), _trace(second, second)
+    second_products = system.multiply_tiles(second_draws)
+    if known:
+        known = known._replace(second=clusters.from_tiles(second_products[..., 1:2], 1))
+    second = _whitened(system, second_products)
+    second -= misses
+    cubes, fourths = _trace(system, misses, second), _trace(system, second, second)
     scatter = np.sqrt(2 * fourths / _PROBES) / 4
     error = (abs(cubes) / 6 + fourths / 8 + _DEVIATIONS * scatter) / size
-    weights = np.concatenate([misses, white]) / (2 * _PROBES)
-    weights[..., :-_PROBES] = 0.0
+    for weights in (misses, white):
+        weights /= 2 * _PROBES
+        weights[..., :-_PROBES] = 0.0
+    second_draws /= -_PROBES
+    del second
+    through = Through(np.concatenate([misses, white]), (products[0], second_products[0]))
     remainder = Remainder(
-        -2 * size * divergence,
-        second_draws[:, -_PROBES:] / -_PROBES,
-        draws[:, -_PROBES:],
-        Through(weights, clusters.to_tiles(np.hstack([products, second_products]))),
+        -2 * size * divergence, second_draws[0, ..., -_PROBES:], draws[0, ..., -_PROBES:], through
     )
-    known = known and known._replace(second=second_products[:, 1:2].copy())
     return Findings(divergence, remainder, error, row_error, eigenvalue, known)
 
 
@@ -90,16 +98,20 @@ def divergences_by_group(system: MultilevelSystem, groups: Groups) -> Floats:
     A group that was given enough is uncorrelated with all before it, so an entry of `E` counts
     against the later of its two groups. One probe per stage tells which that is.
     """
-    edges, rows = system.factor.plan.offsets.white, system.roots.white_rows
+    plan, rows, ranks = system.factor.plan, system.roots.white, system.ranks
+    edges, is_own = plan.offsets.white, plan.owners == ranks.rank
     # The finest stages have a probe each, and the others share the first.
-    probe = np.maximum(groups.stage - max(groups.stage[-1] + 1 - WIDTH, 0), 0)
+    probe = np.maximum(groups.stage - max(groups.stage[-1] + 1 - WIDTH, 0), 0)[is_own]
     white = new_tiles(1, edges[-1])
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
-    white.reshape(-1, WIDTH)[rows, np.repeat(probe, WIDTH * np.diff(edges))[rows]] = signs
-    misses = (_whitened(system, system.multiply(_unwhitened(system, white))) - white)[0]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], system.request.size)
+    columns = np.repeat(probe, WIDTH * np.diff(edges))[rows.places]
+    white.reshape(-1, WIDTH)[rows.places, columns] = signs[rows.rows[ranks.rank]]
+    misses = (_whitened(system, system.multiply_tiles(_unwhitened(system, white))) - white)[0]
     squares = np.add.reduceat(np.einsum("nij,nij->nj", misses, misses), edges[:-1])
     copies = 1 + np.sign(probe[:, None] - np.arange(WIDTH))
-    return (copies * squares).sum(axis=1) / 4
+    divergences = np.zeros(len(is_own))
+    divergences[is_own] = (copies * squares).sum(axis=1) / 4
+    return ranks.sum(divergences)
 
 
 def product_errors(system: MultilevelSystem, columns: Floats, products: Floats) -> Floats:
@@ -108,23 +120,22 @@ def product_errors(system: MultilevelSystem, columns: Floats, products: Floats) 
     order = system.factor.basis.clusters.tree.order[: request.size]
     rows = spread_rows(order, np.random.default_rng(1))
     with timed(system.seconds, "checks"):
-        exact = exact_rows(request.kernel, system.noise, request.points, rows, columns)
-    return exact - products[rows]
+        points, own = request.points, system.ranks.share(request.size)
+        part = exact_product(request.kernel, points[rows], points[own], columns[own])
+        exact = system.ranks.sum(part)
+    return exact + system.noise.per_point(request.size)[rows, None] * columns[rows] - products[rows]
 
 
-def _whitened(system: MultilevelSystem, columns: Floats) -> Floats:
-    """`R⁻¹` times `(N, 8)` columns, as tiles."""
+def _whitened(system: MultilevelSystem, tiles: Floats) -> Floats:
     with timed(system.seconds, "preconditioner"):
-        return system.roots.whiten(system.factor.basis.clusters.to_tiles(columns))
+        return system.roots.whiten(tiles)
 
 
 def _unwhitened(system: MultilevelSystem, white: Floats) -> Floats:
-    """`(N, 8)` columns of `R⁻ᵀ` times tiles."""
     with timed(system.seconds, "preconditioner"):
-        tiles = system.roots.whiten_transposed(white)
-        return system.factor.basis.clusters.from_tiles(tiles, WIDTH)
+        return system.roots.whiten_transposed(white)
 
 
-def _trace(left: Floats, right: Floats) -> float:
+def _trace(system: MultilevelSystem, left: Floats, right: Floats) -> float:
     """The mean product of the probes' columns."""
-    return float(np.einsum("knij,knij->j", left, right)[-_PROBES:].mean())
+    return float(system.ranks.sum(np.einsum("knij,knij->j", left, right))[-_PROBES:].mean())

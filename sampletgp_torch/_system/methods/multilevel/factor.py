@@ -3,6 +3,8 @@
 With `M = CᵀC` the covariance of a window, its group's samplets last, the last columns `U` of `C⁻¹`
 whiten those samplets given the rest. The `Uᵀ` of all groups are the rows of `R⁻¹`. The logarithms
 of `C`'s last diagonal entries sum to `logdet R`.
+
+A rank factors the groups that start among its own points.
 """
 
 from dataclasses import dataclass
@@ -14,9 +16,12 @@ from ...._native.compile import compiled
 from ...._native.memory import require_memory
 from ...._native.registers import WIDTH, add, load, new_tiles, store, transpose
 from ...._native.types import Floats, Ints
-from .basis import Basis
+from .basis import Basis, Clusters
 from .blocks import SharedBlocks, encode, evaluate_blocks
 from .cholesky import factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
+from .groups import Groups
+from .product import charge_buffer
+from .shard import Halo
 from .stream import Stream, runs_of, tile_counts
 from .survey import Survey
 from .windows import Windows, packed_pairs
@@ -26,7 +31,7 @@ _TILES_PER_KERNEL_TILE = 4  # products of tiles that take as long as evaluating 
 
 
 class Offsets(NamedTuple):
-    """`(windows + 1,)` first tiles: of the packed matrices, of `Uᵀ`, and of the whitened vector."""
+    """`(own windows + 1,)` first tiles: of the packed matrices, `Uᵀ`, and the whitened vector."""
 
     packed: Ints
     rows: Ints
@@ -38,35 +43,61 @@ class FactorPlan:
     """All of a factor that does not depend on the kernel's values.
 
     Attributes:
+        windows, owners: Of all groups, and the `(groups,)` rank that has each.
+        own: This rank's windows, to which the rest refers.
         codes: `(n, 2)` of the blocks of all packed matrices.
-        num_tiles: Kernel tiles that one factorisation evaluates.
+        cluster_halo, turn_halo: The other ranks' clusters and rotations in the windows.
+        num_tiles: Kernel tiles that one factorisation evaluates, on all ranks.
     """
 
+    groups: Groups
     windows: Windows
+    owners: Ints
+    own: Windows
     offsets: Offsets
     codes: np.ndarray
     shared: SharedBlocks
+    cluster_halo: Halo
+    turn_halo: Halo
     tasks: list[slice]
     num_tiles: int
 
     @classmethod
     def build(
-        cls, windows: Windows, survey: Survey, limit: float, max_memory: float | None
+        cls,
+        clusters: Clusters,
+        groups: Groups,
+        windows: Windows,
+        survey: Survey,
+        limit: float,
+        max_memory: float | None,
     ) -> "FactorPlan":
-        sizes = windows.sizes
-        own = sizes - windows.given
-        counts = sizes * (sizes + 1) // 2, sizes * own, own
+        shard = clusters.shard
+        starts = clusters.tree.start[np.append(groups.members, 0)[groups.edges[:-1]]]
+        owners = np.searchsorted(WIDTH * shard.edges, starts, "right") - 1
+        own = _select(windows, owners == shard.ranks.rank)
+        sizes = own.sizes
+        whitened = sizes - own.given
+        counts = sizes * (sizes + 1) // 2, sizes * whitened, whitened
         offsets = Offsets(*(np.append(0, np.cumsum(count)) for count in counts))
         needed = 512.0 * offsets.rows[-1] + _PAIR_BYTES * offsets.packed[-1]
         require_memory(needed, max_memory, "The multilevel factor")
         none = np.zeros(len(sizes) + 1, np.int64)
-        codes, shared = encode(survey, packed_pairs(windows, none, none), limit, max_memory)
+        codes, shared = encode(clusters, survey, packed_pairs(own, none, none), limit, max_memory)
         needed = 512.0 * (offsets.rows[-1] + len(shared.keys)) + codes.nbytes
         require_memory(needed, max_memory, "The multilevel factor")
         tiles = np.add.reduceat(tile_counts(survey.size, codes), offsets.packed[:-1])
         tasks = runs_of(tiles + sizes**3 / (6 * _TILES_PER_KERNEL_TILE))
-        num_tiles = int(tiles.sum() + tile_counts(survey.size, shared.codes).sum())
-        return cls(windows, offsets, codes, shared, tasks, num_tiles)
+        total = tiles.sum(keepdims=True) + tile_counts(survey.size, shared.codes).sum()
+        halos = shard.cluster_halo(own.clusters), shard.turn_halo(own.turns)
+        num_tiles = int(shard.ranks.sum(total)[0])
+        return cls(groups, windows, owners, own, offsets, codes, shared, *halos, tasks, num_tiles)
+
+    @property
+    def num_rows(self) -> int:
+        """Tiles of `R⁻¹`, on all ranks."""
+        sizes = self.windows.sizes
+        return int(sizes @ (sizes - self.windows.given))
 
     @property
     def flops(self) -> float:
@@ -77,12 +108,26 @@ class FactorPlan:
         return self.codes[self.offsets.packed[task.start] : self.offsets.packed[task.stop]]
 
 
+def _select(windows: Windows, is_kept: np.ndarray) -> Windows:
+    if is_kept.all():
+        return windows
+    events = np.repeat(is_kept, windows.sizes)
+    return Windows(
+        np.append(0, np.cumsum(windows.sizes[is_kept])),
+        windows.nearby[is_kept],
+        windows.given[is_kept],
+        windows.clusters[events],
+        windows.mates[events],
+        windows.turns[events],
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Factor:
     """The factor's values.
 
     Attributes:
-        rows: Tiles of each window's `Uᵀ`, row by row, on the Φ of its clusters.
+        rows: Tiles of each own window's `Uᵀ`, row by row, on the Φ of its clusters.
         logdet: Of `R Rᵀ`.
     """
 
@@ -94,23 +139,33 @@ class Factor:
     @classmethod
     def compute(cls, basis: Basis, plan: FactorPlan, stream: Stream, noise: Floats) -> "Factor":
         """For `(N,)` noise. Raises `LinAlgError` if a window is not positive definite."""
-        shared = plan.shared.evaluate(stream, basis.weights, basis.rotations)
+        weights = scratch_weights(basis, stream)
+        shared = plan.shared.evaluate(stream, weights, basis.rotations)
         diagonal = basis.noise_blocks(noise)
+        plan.cluster_halo.fetch(diagonal)
+        plan.turn_halo.fetch(basis.rotations)
         rows = new_tiles(plan.offsets.rows[-1])
         logdets: list[float] = []
 
         def factor(task: slice) -> float:
             codes = plan.codes_of(task)
             matrices = stream.scratch.tiles("matrices", len(codes))
-            evaluate_blocks(stream, basis.weights, codes, shared, matrices)
-            operands = plan.windows, plan.offsets, basis.rotations, diagonal, matrices, rows
+            evaluate_blocks(stream, weights, codes, shared, matrices)
+            operands = plan.own, plan.offsets, basis.rotations, diagonal, matrices, rows
             logdet = _factor_windows(*operands, task.start, task.stop)
             if np.isnan(logdet):
                 raise np.linalg.LinAlgError("A window is not positive definite.")
             return logdet
 
         stream.run("Factor", factor, plan.tasks, logdets.append)
-        return cls(basis, plan, rows, sum(logdets))
+        logdet = basis.clusters.shard.ranks.sum(np.array([sum(logdets)], float))
+        return cls(basis, plan, rows, float(logdet[0]))
+
+
+def scratch_weights(basis: Basis, stream: Stream) -> Floats:
+    """In one of the product's two buffers; the other makes room for the shared blocks."""
+    stream.scratch.release("out")
+    return basis.weights(charge_buffer(basis.clusters, stream, 1, "in")[0])
 
 
 @compiled

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._native.ranks import ALONE, Ranks
 from ...._native.types import Floats, Ints
 
 Apply = Callable[[Floats], Floats]
@@ -45,11 +46,13 @@ def conjugate_gradients(
     rhs: Floats,
     is_done: Callable[[Progress, Ints], np.ndarray],
     known: Known | None = None,
+    ranks: Ranks = ALONE,
 ) -> Progress:
     """Iterate on each column until `is_done` says so. Raises `LinAlgError` if that never happens.
 
     Args:
         is_done: Is given the columns still under way, and their numbers.
+        ranks: All have the whole columns, and iterate in step.
     """
     direction, product, second = known or (precondition(rhs), None, None)
     out = Progress(np.zeros(rhs.shape), rhs.copy(), direction.copy())
@@ -57,7 +60,7 @@ def conjugate_gradients(
     active = np.arange(rhs.shape[1])
     now = out
     for _ in range(_MOST_ITERATIONS):
-        going = (energy > 0) & ~is_done(now, active)
+        going = ranks.decide((energy > 0) & ~is_done(now, active))
         if not going.all():
             for final, current in zip(out, now, strict=True):
                 final[:, active] = current
@@ -67,7 +70,7 @@ def conjugate_gradients(
             return out
         product = multiply(direction) if product is None else product[:, going]
         curvature = dots(direction, product)
-        if not (curvature > 0).all():
+        if not ranks.decide(bool((curvature > 0).all())):
             break
         step = energy / curvature
         residual = now.residual - step * product

@@ -34,7 +34,7 @@ def with_leaves(
         size=sizes,
         errors=errors,
     )
-    identity = np.full(2 * count, len(basis.weights) - 1)
+    identity = np.full(2 * count, basis.clusters.rules.num_charges - 1)
     layout = Layout(sizes, len(stream.sites) + np.arange(2 * count) // 2, identity)
     return Survey(*map(np.concatenate, zip(survey, more, strict=True))), replace(
         stream,

@@ -1,14 +1,19 @@
-"""Means at many test points: sums over the rules that cover the training points."""
+"""Means at many test points: sums over the rules that cover the training points.
+
+Each rank sums over its own clusters, and so does nearly all the work for the test points near them.
+"""
 
 import numpy as np
 
 from ...._native.compile import compiled
+from ...._native.ranks import ALONE
 from ...._native.registers import WIDTH, add_flipped, load, new_tiles, store
 from ...._native.threads import spans
 from ...._native.types import Floats, Ints
-from .basis import Basis, coordinates_of, from_tiles
+from .basis import Basis, coordinates_of
 from .leaves import with_leaves
 from .product import charges_of, column_runs, cover
+from .shard import Portion
 from .stream import Layout, Stream, runs_of, tile_counts
 from .survey import Survey
 from .tree import build_tree
@@ -31,9 +36,10 @@ def cross_product(
         for run in spans(sums.shape[1], _LEAVES):
             leaves = first + np.arange(run.start, run.stop)
             roots = np.column_stack([np.zeros_like(leaves), leaves])
-            pairs, rules = cover(survey, roots, limit, stream.max_memory)
+            pairs, rules = cover(survey, clusters.shard, roots, limit, stream.max_memory)
             _sum_leaves(stream, pairs[:, 1] - first, rules, charges, sums[columns])
-    return from_tiles(sums, np.argsort(order[: len(test)]), weights.shape[1])
+    portion = Portion(ALONE, [order[: len(test)]], slice(len(test)), sums.shape[1])
+    return clusters.shard.ranks.sum(portion.from_tiles(sums, weights.shape[1]))
 
 
 def _sum_leaves(stream: Stream, leaves: Ints, rules: Ints, charges: Floats, sums: Floats) -> None:

@@ -2,6 +2,7 @@
 
 The matrix is cut into blocks of two clusters, each given by a pair of rules. The vectors go up the
 tree as charges, cross the blocks, and come down again. Vectors are `(k, leaves, 8, 8)` tiles.
+A rank has the vectors on its own leaves, and crosses its own blocks.
 """
 
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from ...._native.threads import parallel_map, spans
 from ...._native.types import Floats, Ints
 from .basis import Clusters
 from .rules import lower_charges, raise_charges
+from .shard import Halo, Shard
 from .stream import Layout, Stream, runs_of, tile_counts
 from .survey import Survey, choose_rules
 
@@ -47,19 +49,23 @@ class _Task(NamedTuple):
     size: int
 
 
-def cover(survey: Survey, pairs: Ints, limit: float, max_memory: float | None) -> tuple[Ints, Ints]:
-    """Split `(n, 2)` pairs of clusters until rules serve; the final pairs, and their rules."""
+def cover(
+    survey: Survey, shard: Shard, pairs: Ints, limit: float, max_memory: float | None
+) -> tuple[Ints, Ints]:
+    """Split `(n, 2)` pairs of clusters until rules serve; this rank's pairs, and their rules."""
     found = [(pairs[:0], pairs[:0])]
     total = 0
+    is_shared = shard.ranks.size > 1
     while len(pairs):
         require_memory(_PAIR_BYTES * (total + len(pairs)), max_memory, "The kernel's blocks")
         rules = rules_for(survey, pairs, limit)
-        done = (rules >= 0).all(axis=1)
+        done = (rules >= 0).all(axis=1) & (shard.takes(pairs) if is_shared else True)
         found.append((pairs[done], rules[done]))
         total += len(found[-1][0])
         split = (rules == -1).any(axis=1)
         parts = halves(survey.child, pairs[split], rules[split, 1] == -1).reshape(-1, 2)
         pairs = parts[parts[:, 0] >= 0]
+        pairs = pairs[shard.may_lead_here(pairs)] if is_shared else pairs
     clusters, rules = map(np.concatenate, zip(*found, strict=True))
     return clusters, rules
 
@@ -91,11 +97,13 @@ class Product:
     """The blocks of the kernel matrix, cut into tasks.
 
     Attributes:
-        num_tiles: Kernel tiles that one product evaluates.
+        halo: The charges of other ranks' rules in the tasks.
+        num_tiles: Kernel tiles that one product evaluates, on all ranks.
     """
 
     clusters: Clusters
     tasks: list[_Task]
+    halo: Halo
     limit: float
     num_tiles: int
 
@@ -104,8 +112,8 @@ class Product:
         cls, clusters: Clusters, survey: Survey, limit: float, max_memory: float | None
     ) -> "Product":
         """With every block within `limit` in Frobenius' norm."""
-        size = clusters.rules.size
-        pairs, rules = cover(survey, np.zeros((1, 2), np.int64), limit, max_memory)
+        size, shard = clusters.rules.size, clusters.shard
+        pairs, rules = cover(survey, shard, np.zeros((1, 2), np.int64), limit, max_memory)
         starts = clusters.tree.start[pairs]
         rules = rules[np.argsort(starts.max(axis=1), kind="stable")]
         work = tile_counts(size, rules)
@@ -116,7 +124,9 @@ class Product:
             slots = (ends - size[distinct])[inverse].reshape(-1, 2)
             return _Task(rules[run].astype(np.int32), slots.astype(np.int32), distinct, ends[-1])
 
-        return cls(clusters, parallel_map(task, runs_of(work)), limit, int(work.sum()))
+        tasks = parallel_map(task, runs_of(work))
+        num_tiles = int(shard.ranks.sum(work.sum(keepdims=True))[0])
+        return cls(clusters, tasks, clusters.rules.halo(shard, rules), limit, num_tiles)
 
     def multiply(self, stream: Stream, vectors: Floats) -> Floats:
         out = new_tiles(*vectors.shape[:2])
@@ -125,13 +135,10 @@ class Product:
         return out
 
     def pull_back(self, stream: Stream, left: Floats, right: Floats) -> Floats | float:
-        """`(P,)` gradient of `trace(leftᵀ K right)`."""
+        """This rank's term of the `(P,)` gradient of `trace(leftᵀ K right)`."""
         gradients: list[Floats | float] = []
         for run in column_runs(self.clusters, len(left)):
-            sides = (
-                charges_of(self.clusters, stream, left[run], "in"),
-                charges_of(self.clusters, stream, right[run], "out"),
-            )
+            sides = self._charges(stream, left[run], "in"), self._charges(stream, right[run], "out")
 
             def pull(task: _Task, sides: tuple[Floats, Floats] = sides) -> Floats | float:
                 return stream.pull_back(
@@ -142,10 +149,27 @@ class Product:
             stream.run("Kernel gradient", pull, self.tasks, gradients.append)
         return sum(gradients)
 
+    def _charges(self, stream: Stream, vectors: Floats, buffer: str) -> Floats:
+        charges = charges_of(self.clusters, stream, vectors, buffer)
+        for tiles in charges:
+            self.halo.fetch(tiles)
+        return charges
+
+    def _zeros(self, stream: Stream, count: int) -> Floats:
+        """Like `_charges`. Tiles that this rank never uses are left alone, to take no memory."""
+        rules, shard = self.clusters.rules, self.clusters.shard
+        out = charge_buffer(self.clusters, stream, count, "out")
+        for level in shard.levels:
+            first, last = rules.first[level.start], rules.top[level.stop - 1]
+            out[:, rules.charge[first] : rules.charge[last] + rules.size[last]] = 0.0
+        for rows in (rules.charges_of(shard.trunk), *self.halo.borrowed):
+            out[:, rows] = 0.0
+        return out
+
     def _multiply(self, stream: Stream, vectors: Floats, out: Floats) -> None:
-        charges = charges_of(self.clusters, stream, vectors, "in")
-        potentials = stream.scratch.tiles("out", charges[..., 0, 0].size).reshape(charges.shape)
-        potentials.fill(0.0)
+        clusters = self.clusters
+        charges = self._charges(stream, vectors, "in")
+        potentials = self._zeros(stream, len(vectors))
 
         def cross(task: _Task) -> tuple[Ints, Floats]:
             sums = new_tiles(len(charges), task.size)
@@ -158,7 +182,8 @@ class Product:
 
         stream.run("Kernel product", cross, self.tasks, commit)
         for source, target in zip(potentials, out, strict=True):
-            lower_charges(self.clusters.tree, self.clusters.rules, source, target)
+            self.halo.give_back(source)
+            lower_charges(clusters.tree, clusters.rules, clusters.shard, source, target)
 
 
 def column_runs(clusters: Clusters, count: int) -> list[slice]:
@@ -166,13 +191,17 @@ def column_runs(clusters: Clusters, count: int) -> list[slice]:
     return spans(count, _MOST_CHARGES // clusters.rules.num_charges)
 
 
+def charge_buffer(clusters: Clusters, stream: Stream, count: int, name: str) -> Floats:
+    """`(count, charges, 8, 8)` with any content, in the scratch buffer of that name."""
+    tiles = stream.scratch.tiles(name, count * clusters.rules.num_charges, clusters.shard.tiles)
+    return tiles.reshape(count, -1, *tiles.shape[1:])
+
+
 def charges_of(clusters: Clusters, stream: Stream, vectors: Floats, buffer: str) -> Floats:
-    """`(k, charges, 8, 8)`, in the scratch buffer of that name."""
-    count = clusters.rules.num_charges
-    charges = stream.scratch.tiles(buffer, len(vectors) * count)
-    charges = charges.reshape(len(vectors), count, *charges.shape[1:])
+    """`(k, charges, 8, 8)`, of the clusters that this rank holds."""
+    charges = charge_buffer(clusters, stream, len(vectors), buffer)
     for source, target in zip(vectors, charges, strict=True):
-        raise_charges(clusters.tree, clusters.rules, source, target)
+        raise_charges(clusters.tree, clusters.rules, clusters.shard, source, target)
     return charges
 
 

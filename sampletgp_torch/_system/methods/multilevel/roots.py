@@ -1,7 +1,11 @@
 """Products with the factor's `R⁻¹`, `R⁻ᵀ` and `R`, on `(k, leaves, 8, 8)` tiles.
 
-They include the scales, so here `R Rᵀ ≈ A`. A whitened vector lists the groups in order.
+They include the scales, so here `R Rᵀ ≈ A`. A whitened vector lists the groups in order; a rank
+has the tiles of its own groups, as it has those of its own leaves.
 """
+
+import itertools
+from functools import partial
 
 import numpy as np
 
@@ -19,65 +23,86 @@ from ...._native.registers import (
     transpose,
     zero,
 )
-from ...._native.threads import parallel_map
+from ...._native.threads import parallel_map, spans
 from ...._native.types import Floats, Ints
-from .basis import lower_scaling, raise_scaling
 from .blocks import deposit_blocks
 from .cholesky import rotate_pair
 from .factor import Factor, Offsets
+from .shard import Halo, Portion
 from .stream import runs_of
 from .windows import Windows
 
 _TASK = 2**15  # tiles of the factor: a millisecond
+_COLORED = 8  # tiles of columns at a time, for as many threads
 
 
 class Roots:
     """The three products of one factor.
 
     Attributes:
-        white_rows: `(N,)` the rows of a whitened vector that do not belong to the padding.
+        white: Each rank's rows of a whitened vector.
     """
 
     def __init__(self, factor: Factor) -> None:
-        basis, plan = factor.basis, factor.plan
-        self._tree = basis.clusters.tree
-        self._rotations = basis.rotations
-        self._operands = plan.windows, plan.offsets, factor.rows
-        self._tasks = runs_of(np.diff(plan.offsets.rows), _TASK)
-        self._scales = basis.clusters.to_tiles(basis.scales[:, None])[0, :, :, :1].copy()
-        self.white_rows = _white_rows(factor)
+        self._basis, self._plan = factor.basis, factor.plan
+        self._clusters = factor.basis.clusters
+        self._operands = factor.plan.own, factor.plan.offsets, factor.rows
+        self._tasks = runs_of(np.diff(factor.plan.offsets.rows), _TASK)
+        self._scales = self._clusters.by_leaf(factor.basis.scales)[..., None]
+        self.white = _white_portion(factor)
 
     def whiten(self, vectors: Floats) -> Floats:
-        out = new_tiles(*vectors.shape[:2])
-        scaling = new_tiles(len(self._tree.child))
+        out = new_tiles(len(vectors), self.white.length)
+        scaling = self._clusters.shard.tiles(len(self._clusters.tree.child))
         for source, target in zip(vectors, out, strict=True):
-            raise_scaling(self._tree, self._rotations, source * self._scales, scaling)
+            self._basis.raise_scaling(source * self._scales, self._plan.cluster_halo, scaling)
             operands = *self._operands, scaling, target
             parallel_map(lambda run, o=operands: _whiten(*o, run.start, run.stop), self._tasks)  # type: ignore[misc]
         return out
 
     def whiten_transposed(self, vectors: Floats) -> Floats:
-        out = new_tiles(*vectors.shape[:2])
+        out = new_tiles(len(vectors), len(self._scales))
         for source, target in zip(vectors, out, strict=True):
-            lower_scaling(self._tree, self._rotations, self._spread(source), target)
+            self._basis.lower_scaling(self._spread(source), self._plan.cluster_halo, target)
         out *= self._scales
         return out
 
     def color(self, vectors: Floats) -> Floats:
-        """The groups depend on each other here, so only the columns run in parallel."""
-        out = new_tiles(*vectors.shape[:2])
-
-        def color(index: int) -> None:
-            scaling = new_tiles(len(self._tree.child))
-            _color(*self._operands, self._rotations, self._tree.parents, vectors[index], scaling)
-            out[index] = scaling[self._tree.leaves]
-
-        parallel_map(color, range(len(vectors)))
+        """The groups depend on each other here, so ranks take turns, and threads take columns."""
+        tree, shard = self._clusters.tree, self._clusters.shard
+        out = new_tiles(len(vectors), len(self._scales))
+        leaves = tree.leaves[shard.leaves]
+        turns = self._turns(leaves)
+        color = partial(_color, *self._operands, self._basis.rotations, tree.parents)
+        for run in spans(len(vectors), _COLORED):
+            scalings = shard.tiles(run.stop - run.start, len(tree.child))
+            columns = list(zip(vectors[run], scalings, strict=True))
+            for windows, halo in turns:
+                parallel_map(lambda pair, w=windows: color(*pair, w.start, w.stop), columns)  # type: ignore[misc]
+                for scaling in scalings:
+                    halo.fetch(scaling)
+            out[run] = scalings[:, leaves]
         return np.divide(out, self._scales, out=out, where=self._scales > 0)
 
+    def _turns(self, leaves: Ints) -> list[tuple[slice, Halo]]:
+        """For each run of one rank's groups: the own windows in it, and what it must pass on."""
+        plan, tree, shard = self._plan, self._clusters.tree, self._clusters.shard
+        groups, owners = plan.groups, plan.owners
+        members = groups.members[owners[groups.of[groups.members]] == shard.ranks.rank]
+        needed = shard.distinct(np.r_[plan.own.clusters, members, leaves], len(tree.child))
+        writers = groups.of[tree.parents[needed]]
+        edges = np.append(np.flatnonzero(np.diff(owners, prepend=-1)), len(owners))
+        before = np.append(0, np.cumsum(owners == shard.ranks.rank))
+        turns = []
+        for start, stop in itertools.pairwise(edges):
+            is_new = (start <= writers) & (writers < stop)
+            halo = shard.halo(owners[writers[is_new]], needed[is_new])
+            turns.append((slice(before[start], before[stop]), halo))
+        return turns
+
     def _spread(self, white: Floats) -> Floats:
-        windows = self._operands[0]
-        scaling = new_tiles(len(self._tree.child))
+        windows = self._plan.own
+        scaling = self._clusters.shard.tiles(len(self._clusters.tree.child))
 
         def spread(run: slice) -> tuple[Ints, Floats]:
             clusters = windows.clusters[windows.edges[run.start] : windows.edges[run.stop]]
@@ -87,18 +112,24 @@ class Roots:
         return scaling
 
 
-def _white_rows(factor: Factor) -> Ints:
-    tree, windows = factor.basis.clusters.tree, factor.plan.windows
-    rows = np.arange(len(tree.order))
-    padding = len(rows) - len(factor.basis.scales)
+def _white_portion(factor: Factor) -> Portion:
+    """The padding's rows are the last of the samplets that part the last leaf from its sibling."""
+    plan, clusters = factor.plan, factor.basis.clusters
+    tree, windows, ranks = clusters.tree, plan.windows, clusters.shard.ranks
     end = WIDTH
     if len(tree.child) > 1:
-        is_own = np.arange(len(windows.turns)) >= np.repeat(
+        is_whitened = np.arange(len(windows.turns)) >= np.repeat(
             windows.edges[:-1] + windows.given, windows.sizes
         )
-        turn = 4 * ((tree.leaves[-1] - 1) // 2)
-        end = WIDTH * (1 + int(np.flatnonzero(windows.turns[is_own] == turn)[0]))
-    return np.delete(rows, slice(end - padding, end))
+        last = np.argmax(np.where(tree.child < 0, tree.start, -1))
+        end = WIDTH * (1 + int(np.argmax(windows.turns[is_whitened] == 4 * ((last - 1) // 2))))
+    is_real = np.ones(len(tree.order), bool)
+    is_real[end - (len(tree.order) - len(clusters.points)) : end] = False
+    owners = np.repeat(plan.owners.astype(np.int32), WIDTH * (windows.sizes - windows.given))
+    real_owners = owners[is_real]
+    rows = [np.flatnonzero(real_owners == rank) for rank in range(ranks.size)]
+    places = np.flatnonzero(is_real[owners == ranks.rank])
+    return Portion(ranks, rows, places, int(plan.offsets.white[-1]))
 
 
 @compiled
@@ -147,9 +178,11 @@ def _color(
     parents: Ints,
     white: Floats,
     scaling: Floats,
+    start: int,
+    stop: int,
 ) -> None:
     """Fill `scaling` from coarse to fine: each group's samplets by substitution in `Uᵀ`."""
-    for w in range(len(windows.given)):
+    for w in range(start, stop):
         first, given = windows.edges[w], windows.given[w]
         size = windows.edges[w + 1] - first
         clusters = windows.clusters[first : first + size].copy()

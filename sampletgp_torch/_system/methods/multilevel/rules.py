@@ -25,15 +25,18 @@ from ...._native.registers import (
     load,
     new_tiles,
     store,
+    zero,
 )
-from ...._native.threads import parallel_map, shares, spans
 from ...._native.types import Floats, Ints
+from .shard import Halo, Shard, ranges
 from .tree import Tree
 
 _SIZES = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16])  # of rules; each 1.5 times the last, or so
 _LARGEST = {1: 2, 2: 6, 3: 12, 4: 12}  # by inputs: polynomials of degree 15, 8, 6 and 4
 _DEGREE_WEIGHT = 0.3  # a power of the radius counts this much less than the one before
 _DEPENDENT = 1e-14  # of the constant; a smaller residual is rounding
+MOST_SITES = 2 * max(_LARGEST.values())  # tiles, of one cluster
+_TASK = 1024  # clusters whose charges take about a millisecond
 
 
 class Monomials(NamedTuple):
@@ -59,12 +62,13 @@ class Rules(NamedTuple):
 
     Attributes:
         first: `(clusters + 1,)` each cluster's first rule.
-        top: `(clusters,)` its largest rule in use; a later one only gathers the children's.
+        top: `(clusters,)` its largest rule in use; a later one only gathers the children's,
+            and has no charges.
         size, site, charge, link: `(rules,)` length, and first tile in the arrays of those names.
         rows: `(8 site tiles,)` the point at each site.
         source: `(8 site tiles,)` its place among the sites of the two children's top rules.
         links: `(tiles, 8, 8)`; for each rule, the matrix that interpolates from its sites to those
-            that the next rule adds.
+            that the next rule adds. A rank has them, and `source`, for the clusters it holds.
     """
 
     first: Ints
@@ -73,16 +77,28 @@ class Rules(NamedTuple):
     site: Ints
     charge: Ints
     link: Ints
-    rows: Ints
-    source: Ints
+    rows: np.ndarray
+    source: np.ndarray
     links: Floats
 
     @property
     def num_charges(self) -> int:
-        return int(self.charge[-1] + self.size[-1])
+        """Of all rules, and one more at the end for the leaves of test points."""
+        return int(self.charge[-1] + self.size[-1]) + 1
+
+    def halo(self, shard: Shard, rules: np.ndarray) -> Halo:
+        """For the charges of these rules; negative ones and those of test points are left out."""
+        distinct = shard.distinct(rules, len(self.size))
+        clusters = np.searchsorted(self.first, distinct, "right") - 1
+        return shard.halo(shard.owner[clusters], self.charge[distinct], self.size[distinct])
+
+    def charges_of(self, clusters: Ints) -> Ints:
+        """The tiles of all their rules."""
+        first, top = self.charge[self.first[clusters]], self.top[clusters]
+        return ranges(first, self.charge[top] + self.size[top] - first)
 
 
-def build_rules(tree: Tree, coordinates: Floats, max_memory: float | None) -> Rules:
+def build_rules(tree: Tree, shard: Shard, coordinates: Floats, max_memory: float | None) -> Rules:
     largest = _LARGEST[coordinates.shape[1]]
     width = np.ones(len(tree.child), np.int64)
     for level in reversed(tree.level_slices()):
@@ -94,49 +110,45 @@ def build_rules(tree: Tree, coordinates: Floats, max_memory: float | None) -> Ru
     cluster = np.repeat(np.arange(len(width)), counts)
     size = np.append(_SIZES, 0)[np.arange(first[-1]) - first[cluster]]
     size[first[1:] - 1] = width
-    link_tiles = size * np.maximum(np.append(size[1:], 0) - size, 0)
-    needed = 512.0 * (link_tiles.sum() + 3 * size.sum())  # with the weights and a product's charges
+    top = first[1:] - 1 - (width > largest)
+    charge_tiles = np.where(np.arange(first[-1]) <= top[cluster], size, 0)
+    is_held = shard.holds(cluster)
+    link_tiles = is_held * size * np.maximum(np.append(size[1:], 0) - size, 0)
+    needed = 512.0 * (link_tiles.sum() + 2 * charge_tiles[is_held].sum())  # with a product's
     require_memory(needed, max_memory, "The multilevel basis")
     rules = Rules(
         first,
-        first[1:] - 1 - (width > largest),
+        top,
         size,
         (np.cumsum(width) - width)[cluster],
-        np.cumsum(size) - size,
+        np.cumsum(charge_tiles) - charge_tiles,
         np.cumsum(link_tiles) - link_tiles,
-        np.zeros(WIDTH * width.sum(), np.int64),
-        np.zeros(WIDTH * width.sum(), np.int64),
+        np.zeros(WIDTH * width.sum(), np.int32),
+        np.zeros(WIDTH * width.sum(), np.uint8),
         new_tiles(link_tiles.sum()),
     )
     # Half as many again, since some polynomials vanish on thin or curved point sets.
     monomials = Monomials.at_least(3 * WIDTH * largest // 2, coordinates.shape[1])
     choose = partial(_choose_sites, tree, rules, coordinates, monomials)
-    for level in reversed(tree.level_slices()):
-        parallel_map(lambda part: choose(part.start, part.stop), parts(level, 128))
+    shard.upward(choose, 128, lambda: np.copyto(rules.rows, shard.ranks.sum(rules.rows)))
     return rules
 
 
-def parts(level: slice, size: int) -> list[slice]:
-    return spans(level.stop - level.start, size, level.start)
+def raise_charges(tree: Tree, rules: Rules, shard: Shard, values: Floats, charges: Floats) -> None:
+    """From `(own leaves, 8, 8)` weights on the points, eight columns, to the held `charges`."""
+    visit = partial(_raise, tree, rules, values, shard.leaves.start, charges)
+    shard.upward(visit, _TASK, lambda: rules.halo(shard, rules.top[shard.roots]).fetch(charges))
 
 
-def raise_charges(tree: Tree, rules: Rules, values: Floats, charges: Floats) -> None:
-    """From `(leaves, 8, 8)` weights on the points, eight columns of them, to all `charges`."""
-    for level in reversed(tree.level_slices()):
-        run = shares(level.stop - level.start, level.start, least=256)
-        parallel_map(lambda part: _raise(tree, rules, values, charges, part.start, part.stop), run)
-
-
-def lower_charges(tree: Tree, rules: Rules, charges: Floats, values: Floats) -> None:
+def lower_charges(tree: Tree, rules: Rules, shard: Shard, charges: Floats, values: Floats) -> None:
     """The transpose of `raise_charges`. It overwrites both arrays."""
-    for level in tree.level_slices():
-        run = shares(level.stop - level.start, level.start, least=256)
-        parallel_map(lambda part: _lower(tree, rules, charges, values, part.start, part.stop), run)
+    visit = partial(_lower, tree, rules, charges, values, shard.leaves.start)
+    shard.downward(visit, _TASK, charges, rules.charges_of(shard.trunk))
 
 
 @compiled
 def monomials_at(
-    tree: Tree, v: int, coordinates: Floats, rows: Ints, monomials: Monomials, count: int
+    tree: Tree, v: int, coordinates: Floats, rows: np.ndarray, monomials: Monomials, count: int
 ) -> Floats:
     """`(count, n)` weighted monomials about cluster `v`, at `(n,)` rows of the coordinates."""
     scale = _DEGREE_WEIGHT / tree.radius[v] if tree.radius[v] > 0 else 0.0
@@ -165,7 +177,7 @@ def _choose_sites(
             for i in range(WIDTH):
                 rules.rows[base + i] = tree.order[tree.start[v] + i]
             continue
-        candidates = np.empty(count, np.int64)
+        candidates = np.empty(count, np.int32)
         found = 0
         for c in range(tree.child[v], tree.child[v] + 2):
             for i in range(WIDTH * rules.size[rules.top[c]]):
@@ -241,61 +253,77 @@ def _write_links(rules: Rules, v: int, table: Floats) -> None:
 
 @compiled
 def gather_charges(
-    rules: Rules, v: int, source: Floats, left: int, split: int, right: int, charges: Floats
+    rules: Rules,
+    v: int,
+    source: Floats,
+    left: int,
+    split: int,
+    right: int,
+    work: Floats,
+    charges: Floats,
 ) -> None:
-    """Charges of `v`'s rules from its children's: `split` tiles at `left`, the rest at `right`."""
+    """Charges of `v`'s rules from its children's: `split` tiles at `left`, the rest at `right`.
+
+    `work` has `MOST_SITES` tiles, in which each rule's charges turn into the next smaller one's.
+    """
     full = rules.first[v + 1] - 1
     for i in range(WIDTH * rules.size[full]):
-        place = rules.source[WIDTH * rules.site[full] + i]
+        place = np.int64(rules.source[WIDTH * rules.site[full] + i])
         first = left if place < WIDTH * split else right - split
-        copy_row(charges, WIDTH * rules.charge[full] + i, source, WIDTH * first + place)
+        copy_row(work, i, source, WIDTH * first + place)
+    for j in range(rules.size[full] if rules.top[v] == full else 0):
+        store(charges, rules.charge[full] + j, load(work, j))
     for rule in range(full - 1, rules.first[v], -1):
-        size, larger = rules.size[rule], rules.charge[rule + 1]
+        size = rules.size[rule]
         for j in range(size):
-            total = load(charges, larger + j)
+            total = load(work, j)
             for added in range(rules.size[rule + 1] - size):
                 link = rules.link[rule] + added * size + j
-                total = add_flipped(total, rules.links, link, load(charges, larger + size + added))
+                total = add_flipped(total, rules.links, link, load(work, size + added))
+            store(work, j, total)
             store(charges, rules.charge[rule] + j, total)
 
 
 @compiled
 def _raise(
-    tree: Tree, rules: Rules, values: Floats, charges: Floats, start: int, stop: int
+    tree: Tree, rules: Rules, values: Floats, skip: int, charges: Floats, start: int, stop: int
 ) -> None:
+    """`values` leaves out the first `skip` leaves."""
+    work = np.empty((MOST_SITES, WIDTH, WIDTH))
     for v in range(start, stop):
         if tree.child[v] < 0:
-            store(charges, rules.charge[rules.top[v]], load(values, tree.start[v] // WIDTH))
+            store(charges, rules.charge[rules.top[v]], load(values, tree.start[v] // WIDTH - skip))
         else:
             left, right = rules.top[tree.child[v]], rules.top[tree.child[v] + 1]
             split = rules.size[left]
             gather_charges(
-                rules, v, charges, rules.charge[left], split, rules.charge[right], charges
+                rules, v, charges, rules.charge[left], split, rules.charge[right], work, charges
             )
 
 
 @compiled
 def _lower(
-    tree: Tree, rules: Rules, charges: Floats, values: Floats, start: int, stop: int
+    tree: Tree, rules: Rules, charges: Floats, values: Floats, skip: int, start: int, stop: int
 ) -> None:
+    work = np.empty((MOST_SITES, WIDTH, WIDTH))
     for v in range(start, stop):
         full = rules.first[v + 1] - 1
         if tree.child[v] < 0:
-            store(values, tree.start[v] // WIDTH, load(charges, rules.charge[full]))
+            store(values, tree.start[v] // WIDTH - skip, load(charges, rules.charge[full]))
             continue
-        for rule in range(rules.first[v] + 1, full):
-            size, own, larger = rules.size[rule], rules.charge[rule], rules.charge[rule + 1]
-            for j in range(size):
-                store(charges, larger + j, add(load(charges, larger + j), load(charges, own + j)))
-            for added in range(rules.size[rule + 1] - size):
-                total = load(charges, larger + size + added)
+        for rule in range(rules.first[v], full):
+            size, larger = rules.size[rule], rules.size[rule + 1]
+            for added in range(larger - size):
+                total = zero()
                 for j in range(size):
                     link = rules.link[rule] + added * size + j
-                    total = add_product(total, rules.links, link, load(charges, own + j))
-                store(charges, larger + size + added, total)
+                    total = add_product(total, rules.links, link, load(work, j))
+                store(work, size + added, total)
+            for j in range(larger if rule < rules.top[v] else 0):
+                store(work, j, add(load(work, j), load(charges, rules.charge[rule + 1] + j)))
         left, right = rules.top[tree.child[v]], rules.top[tree.child[v] + 1]
         split = rules.size[left]
         for i in range(WIDTH * rules.size[full]):
-            place = rules.source[WIDTH * rules.site[full] + i]
+            place = np.int64(rules.source[WIDTH * rules.site[full] + i])
             first = rules.charge[left] if place < WIDTH * split else rules.charge[right] - split
-            add_row(charges, WIDTH * first + place, charges, WIDTH * rules.charge[full] + i)
+            add_row(charges, WIDTH * first + place, work, i)

@@ -175,7 +175,9 @@ def _planned(setting: Setting, state: State) -> State:
         if plan is None:
             foci = group_foci(clusters.tree, setting.groups, blocks.quiet)
             windows = choose_windows(clusters.tree, foci, state.widths, setting.groups)
-            plan = FactorPlan.build(windows, blocks.survey, blocks.limit, max_memory)
+            plan = FactorPlan.build(
+                clusters, setting.groups, windows, blocks.survey, blocks.limit, max_memory
+            )
         if product is None:
             product = Product.plan(clusters, blocks.survey, blocks.limit / state.misfit, max_memory)
     return replace(state, blocks=blocks, product=product, plan=plan)
@@ -185,7 +187,8 @@ def _factored(setting: Setting, state: State, jitter: float) -> tuple[Multilevel
     assert state.blocks and state.product and state.plan
     request, basis, stream = setting.request, setting.basis, setting.stream
     noise = request.noise.plus(jitter)
-    with timed(setting.seconds, "factorization"):
+    # A window that is indefinite on one rank is a breakdown on all.
+    with timed(setting.seconds, "factorization"), basis.clusters.shard.ranks.together("windows"):
         factor = Factor.compute(basis, state.plan, stream, noise.per_point(request.size))
     system = MultilevelSystem(
         request,
@@ -222,6 +225,7 @@ def _with_other_windows(
     dimension = setting.basis.clusters.dimension
     may_shrink = state.shrinks > 0
     widths = window_widths.adapted(state.widths, windows, divergences, aim, dimension, may_shrink)
+    widths = system.ranks.decide(widths)
     unexplained = divergences[window_widths.is_complete(state.widths, windows)].sum()
     state = replace(state, widths=widths, plan=None, divergence=0.0, shrinks=state.shrinks - 1)
     return state.stricter(np.sqrt(4 * unexplained / aim)) if unexplained > aim / 2 else state
@@ -235,7 +239,8 @@ def _solve_targets(system: MultilevelSystem, found: Findings) -> float:
     solved = system.iterate(request.targets, are_targets=True, known=found.known)
     system.solved = request.targets, solved.solution + solved.correction
     errors = product_errors(system, solved.solution, request.targets - solved.residual)
-    return request.budget.effect(rms(errors), rms(solved.solution), found.eigenvalue)
+    effect = request.budget.effect(rms(errors), rms(solved.solution), found.eigenvalue)
+    return system.ranks.decide(effect)
 
 
 def _warn_if_missed(error: float, usage: float, row_usage: float) -> None:
@@ -259,7 +264,7 @@ def _describe(
         num_points=size,
         degree=DEGREES[system.factor.basis.clusters.dimension],
         entries_per_row=WIDTH**2 * system.product.num_tiles / size,
-        factor_entries_per_row=WIDTH**2 * len(system.factor.rows) / size,
+        factor_entries_per_row=WIDTH**2 * plan.num_rows / size,
         assembly_flops=2.0 * WIDTH**3 * plan.num_tiles,
         factor_flops=plan.flops,
         estimated_error=max(found.row_error / found.eigenvalue, 2 * float(np.sqrt(found.error))),

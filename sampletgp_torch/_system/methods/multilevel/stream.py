@@ -31,12 +31,15 @@ class Layout(NamedTuple):
 class Scratch(threading.local):
     """Each thread's buffers, by name; memory fresh from the system is slow."""
 
-    def tiles(self, name: str, count: int) -> Floats:
+    def tiles(self, name: str, count: int, allocate: Callable[[int], Floats] = new_tiles) -> Floats:
         """`(count, 8, 8)` with any content."""
-        buffer = vars(self).get(name)
-        if buffer is None or len(buffer) < count:
-            buffer = vars(self)[name] = new_tiles(count + count // 4)
-        return buffer[:count]
+        if name not in vars(self) or len(vars(self)[name]) < count:
+            self.release(name)
+            vars(self)[name] = allocate(count + count // 4)
+        return vars(self)[name][:count]
+
+    def release(self, name: str) -> None:
+        vars(self).pop(name, None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from ...._native.types import Floats, Ints
 from .basis import Clusters, tiles_of
 from .cholesky import factor_packed
 from .rules import Rules
+from .shard import ranges
 from .tree import box_distance
 
 # Errors are measured at distances of `(2ᵘ − 1) / 4` radii from a cluster's box, for u = 0 to 7,
@@ -52,7 +53,7 @@ class Blocks(NamedTuple):
 
 def survey_rules(clusters: Clusters, kernel: KernelFunction) -> Survey:
     tree, rules = clusters.tree, clusters.rules
-    errors = _rule_errors(clusters, kernel, np.flatnonzero(tree.child >= 0))
+    errors = _rule_errors(clusters, kernel, np.flatnonzero(tree.child >= 0), slice(None))
     is_exact = tree.count <= WIDTH * rules.size[rules.top]
     errors[rules.top[is_exact]] = -np.inf
     shape = tree.child, tree.count, tree.low, tree.high, tree.radius
@@ -69,19 +70,24 @@ def error_growth(clusters: Clusters, kernel: KernelFunction, survey: Survey, lim
     rules = ranges(survey.first[sample], survey.top[sample] + 1 - survey.first[sample])
     counts = survey.count[np.searchsorted(survey.first, rules, "right") - 1, None]
     before = np.exp(survey.errors[rules].astype(float)) * counts / limit
-    now = np.exp(_rule_errors(clusters, kernel, sample)[rules].astype(float)) * counts / limit
+    now = np.exp(_rule_errors(clusters, kernel, sample, rules).astype(float)) * counts / limit
     used = (before > 0) & (before <= 1)
-    return float(np.sqrt((1 + np.square(now[used]).sum()) / (1 + np.square(before[used]).sum())))
+    growth = np.sqrt((1 + np.square(now[used]).sum()) / (1 + np.square(before[used]).sum()))
+    return clusters.shard.ranks.decide(float(growth))
 
 
-def ranges(starts: Ints, lengths: Ints) -> Ints:
-    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+def _rule_errors(
+    clusters: Clusters, kernel: KernelFunction, parents: Ints, wanted: Ints | slice
+) -> np.ndarray:
+    """Interpolate the kernel's columns at eight probes per distance, around these parents.
 
-
-def _rule_errors(clusters: Clusters, kernel: KernelFunction, parents: Ints) -> np.ndarray:
-    """Interpolate the kernel's columns at eight probes per distance, around these parents."""
-    rules = clusters.rules
+    Returns the `wanted` rows of `Survey.errors`.
+    """
+    rules, shard = clusters.rules, clusters.shard
     errors = np.full((len(rules.size), len(_DISTANCES)), np.inf, np.float32)
+    is_own = shard.answers_for(parents)
+    others, parents = parents[~is_own], parents[is_own]
+    errors[ranges(rules.first[others], rules.first[others + 1] - rules.first[others])] = 0.0
 
     def measure(batch: slice) -> None:
         chosen = parents[batch]
@@ -97,7 +103,7 @@ def _rule_errors(clusters: Clusters, kernel: KernelFunction, parents: Ints) -> n
         _measure(rules, chosen, values, valid, errors)
 
     parallel_map(measure, spans(len(parents), _BATCH), parallel=kernel.releases_gil)
-    return errors
+    return shard.ranks.sum(errors[wanted])
 
 
 def _probes(clusters: Clusters, chosen: Ints) -> tuple[Floats, np.ndarray]:
@@ -218,6 +224,7 @@ def quiet_radii(clusters: Clusters, kernel: KernelFunction, precision: Floats) -
     """
     tree, rules = clusters.tree, clusters.rules
     parents = np.flatnonzero(tree.child >= 0)
+    parents = parents[clusters.shard.answers_for(parents)]
     precisions = np.append(0, np.cumsum(precision[tree.order[: len(precision)]]))
     totals = precisions[tree.start + tree.count] - precisions[tree.start]
     quiet = np.zeros(len(tree.child))
@@ -234,6 +241,7 @@ def quiet_radii(clusters: Clusters, kernel: KernelFunction, precision: Floats) -
         quiet[chosen] = tree.spread[chosen] * _is_quiet(values)
 
     parallel_map(measure, spans(len(parents), 8 * _BATCH), parallel=kernel.releases_gil)
+    quiet = clusters.shard.ranks.sum(quiet)
     above = tree.parents
     for level in tree.level_slices():
         quiet[level] = np.maximum(quiet[level], quiet[above[level]])

@@ -1,10 +1,12 @@
 """The system whose solves are iterative, with the multilevel factor as their preconditioner."""
 
+import functools
+import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
@@ -23,7 +25,6 @@ from ...jitter import SMALL_NOISE
 from ...request import Request
 from ...timing import timed
 from .adjoint import Through, pull_back_factor
-from .basis import from_tiles, to_tiles
 from .factor import Factor
 from .iterate import Known, Progress, conjugate_gradients, dots
 from .means import cross_product
@@ -46,19 +47,44 @@ _MEAN_SHARE = 1 / 30  # of the product's limit on a block: a mean may be far sur
 # its window may remove, which left a third to a half as much; and the error that a check allows.
 _LATE_GAIN = 15.0
 _VARIANCE = 12.0
+_ARGUMENTS = {  # as a user knows them
+    "test": "the test points",
+    "weights": "the weights of the mean",
+    **dict.fromkeys(("rhs", "columns"), "the right-hand sides or random draws"),
+    "logdet_weight": "the weight of the loss",
+    "left": "the gradient that is passed back",
+    "right": "the solution that it is for",
+}
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class Remainder(NamedTuple):
     """What `logdet A` has beyond `logdet R Rᵀ`, as `checks` measures it.
 
-    Its derivative is that of `trace(leftᵀ A right)` in `A`, for `(N, k)` constants, and that of
-    `through` in `R`.
+    Its derivative is that of `trace(leftᵀ A right)` in `A`, for `(own leaves, 8, k)` constants,
+    and that of `through` in `R`.
     """
 
     value: float
     left: Floats
     right: Floats
     through: Through
+
+
+def _on_all_ranks(method: _Method) -> _Method:
+    """For the calls from outside, which all ranks must make with the same arguments."""
+    name = method.__name__
+    parameters = list(inspect.signature(method).parameters)[1:]
+
+    @functools.wraps(method)
+    def call(system: "MultilevelSystem", *arguments: Any, **options: Any) -> Any:
+        with system.ranks.together(name), serial_blas():
+            named = zip(parameters, arguments, strict=False)
+            system.ranks.require_same({_ARGUMENTS[key]: value for key, value in named})
+            return method(system, *arguments, **options)
+
+    return cast(_Method, call)
 
 
 @dataclass(eq=False)
@@ -87,6 +113,7 @@ class MultilevelSystem:
     def __post_init__(self) -> None:
         self.roots = Roots(self.factor)
         self._clusters = self.factor.basis.clusters
+        self.ranks = self._clusters.shard.ranks
         self._diagonal = self.noise.per_point(self.request.size)[:, None]
 
     @property
@@ -94,17 +121,33 @@ class MultilevelSystem:
         of_factor = self.factor.logdet - 2 * float(np.log(self.factor.basis.scales).sum())
         return of_factor + (self.remainder.value if self.remainder else 0.0)
 
+    @_on_all_ranks
     def multiply(self, columns: Floats) -> Floats:
         """`A columns`, both `(N, k)`."""
-        with timed(self.seconds, "products"):
-            tiles = self.product.multiply(self.stream, self._clusters.to_tiles(columns))
-            return self._clusters.from_tiles(tiles, columns.shape[1]) + self._diagonal * columns
+        return self._multiply(columns)
 
+    @_on_all_ranks
     def precondition(self, columns: Floats) -> Floats:
         """`R⁻ᵀ R⁻¹ columns`, both `(N, k)`."""
+        return self._precondition(columns)
+
+    def _multiply(self, columns: Floats) -> Floats:
+        tiles = self.multiply_tiles(self._clusters.to_tiles(columns))
+        return self._clusters.from_tiles(tiles, columns.shape[1])
+
+    def multiply_tiles(self, tiles: Floats) -> Floats:
+        """`A` times `(k, own leaves, 8, 8)` tiles."""
+        with timed(self.seconds, "products"):
+            out = self.product.multiply(self.stream, tiles)
+            out += tiles * self._clusters.by_leaf(self._diagonal[:, 0])[..., None]
+            return out
+
+    def _precondition(self, columns: Floats) -> Floats:
         with timed(self.seconds, "preconditioner"):
-            white = self.roots.whiten(self._clusters.to_tiles(columns))
-            return self._clusters.from_tiles(self.roots.whiten_transposed(white), columns.shape[1])
+            tiles = self.roots.whiten_transposed(
+                self.roots.whiten(self._clusters.to_tiles(columns))
+            )
+            return self._clusters.from_tiles(tiles, columns.shape[1])
 
     def iterate(self, rhs: Floats, *, are_targets: bool, known: Known | None = None) -> Progress:
         """Conjugate gradients for `(N, k)` columns, to the accuracy that the budget asks for.
@@ -130,9 +173,11 @@ class MultilevelSystem:
         is_training = are_targets and not request.budget.holds_pointwise
         is_done = suits_training if is_training else suits_predictions
         with ticking("Solving", request.options.progress):
-            return conjugate_gradients(self.multiply, self.precondition, rhs, is_done, known)
+            return conjugate_gradients(
+                self._multiply, self._precondition, rhs, is_done, known, self.ranks
+            )
 
-    @serial_blas()
+    @_on_all_ranks
     def solve(self, rhs: Floats) -> Floats:
         if self.solved and np.array_equal(rhs, self.solved[0]):
             return self.solved[1].copy()
@@ -143,23 +188,23 @@ class MultilevelSystem:
             out[:, run] = found.solution + found.correction
         return out
 
-    @serial_blas()
+    @_on_all_ranks
     def whiten(self, rhs: Floats) -> Floats:
         tiles = self.roots.whiten(self._clusters.to_tiles(rhs))
-        return from_tiles(tiles, self.roots.white_rows, rhs.shape[1])
+        return self.roots.white.from_tiles(tiles, rhs.shape[1])
 
-    @serial_blas()
+    @_on_all_ranks
     def whiten_transposed(self, rhs: Floats) -> Floats:
-        tiles = self.roots.whiten_transposed(to_tiles(rhs, self.roots.white_rows))
+        tiles = self.roots.whiten_transposed(self.roots.white.to_tiles(rhs))
         return self._clusters.from_tiles(tiles, rhs.shape[1])
 
-    @serial_blas()
+    @_on_all_ranks
     def color(self, rhs: Floats) -> Floats:
         return self._clusters.from_tiles(
-            self.roots.color(to_tiles(rhs, self.roots.white_rows)), rhs.shape[1]
+            self.roots.color(self.roots.white.to_tiles(rhs)), rhs.shape[1]
         )
 
-    @serial_blas()
+    @_on_all_ranks
     def gradient(
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
@@ -169,14 +214,9 @@ class MultilevelSystem:
             self.request.points[:1], np.zeros(1)
         )  # zeros
         remainder = self.remainder if logdet_weight else None
-        if remainder:
-            left = np.hstack([left, logdet_weight * remainder.left])
-            right = np.hstack([right, remainder.right])
-        noise = np.einsum("ik,ik->i", left, right)
-        if left.any():
-            with timed(self.seconds, "adjoint"):
-                tiles = self._clusters.to_tiles(left), self._clusters.to_tiles(right)
-                kernel += self.product.pull_back(self.stream, *tiles)
+        with timed(self.seconds, "adjoint"):
+            in_kernel, noise = self._pull_back_product(left, right, remainder, logdet_weight)
+        kernel += in_kernel
         if logdet_weight:
             with timed(self.seconds, "factor adjoint"):
                 in_kernel, in_noise = pull_back_factor(
@@ -184,9 +224,24 @@ class MultilevelSystem:
                 )
             kernel += logdet_weight * in_kernel
             noise += logdet_weight * in_noise
-        return Gradient(kernel, self.noise.pull_back(noise), None)
+        return Gradient(self.ranks.sum(kernel), self.noise.pull_back(noise), None)
 
-    @serial_blas()
+    def _pull_back_product(
+        self, left: Floats, right: Floats, remainder: Remainder | None, weight: float
+    ) -> tuple[Floats | float, Floats]:
+        """Of `trace(leftᵀ A right)`, with the remainder's columns behind theirs."""
+        count = left.shape[1]
+        more = remainder.left.shape[-1] if remainder else 0
+        lefts, rights = (self._clusters.portion.to_tiles(side, more) for side in (left, right))
+        if remainder:
+            index, place = np.divmod(count + np.arange(more), WIDTH)
+            lefts[index, ..., place] = weight * np.moveaxis(remainder.left, -1, 0)
+            rights[index, ..., place] = np.moveaxis(remainder.right, -1, 0)
+        noise = self._clusters.by_point(np.einsum("knij,knij->ni", lefts, rights))
+        is_needed = more or left.any()
+        return self.product.pull_back(self.stream, lefts, rights) if is_needed else 0.0, noise
+
+    @_on_all_ranks
     def cross_product(self, test: Floats, weights: Floats) -> Floats:
         if not len(test):
             return np.zeros((0, weights.shape[1]))
@@ -195,7 +250,7 @@ class MultilevelSystem:
             survey = self.blocks.survey
             return cross_product(self.factor.basis, survey, self.stream, limit, test, weights)
 
-    @serial_blas()
+    @_on_all_ranks
     def variance(self, test: Floats) -> Floats:
         """By windows, which are checked against solves at the points most likely to be wrong."""
         if len(test) <= WIDTH:
@@ -209,9 +264,10 @@ class MultilevelSystem:
             with timed(self.seconds, "predictive variance"):
                 out, late = windows.refined(allowed)
             sample = np.union1d(*(np.argsort(sizes)[-WIDTH // 2 :] for sizes in (out, late)))
+            sample = self.ranks.decide(sample)
             solved = self._solved_variances(test[sample])
             slack = _VARIANCE * tolerance * solved + self.request.rounding
-            if (np.abs(out[sample] - solved) <= slack).all():
+            if self.ranks.decide(bool((np.abs(out[sample] - solved) <= slack).all())):
                 return out
             allowed /= 4
         warnings.warn(
@@ -234,7 +290,9 @@ class MultilevelSystem:
             return dots(now.residual, now.correction) <= tolerance * bound + self.request.rounding
 
         with _refusing_breakdown():
-            found = conjugate_gradients(self.multiply, self.precondition, columns, is_done)
+            found = conjugate_gradients(
+                self._multiply, self._precondition, columns, is_done, None, self.ranks
+            )
         return (
             prior
             - dots(found.solution + found.correction, found.residual)

@@ -84,6 +84,7 @@ class Variances:
         self._leaves = _leaves_of(basis.clusters, blocks.quiet, test)
         points = test[self._leaves.rows.ravel()]
         self._survey, self._stream = with_leaves(basis, blocks.survey, stream, points)
+        self._weights = basis.weights()
         self._noise = basis.noise_blocks(noise)
         self._prior = stream.kernel.diagonal(points).reshape(-1, WIDTH)
         # By style: what each point's window explains, and how much of that its second half does.
@@ -110,12 +111,39 @@ class Variances:
         """Give their next window to those of these leaves whose last was the narrowest."""
         width = int(self._widths[style, todo].min())
         todo = todo[self._widths[style, todo] == width]
-        starts = np.flatnonzero(np.diff(self._leaves.group[todo], prepend=-1))
-        edges = np.append(starts, len(todo))
-        for batch in runs_of(width * (width / 2 + np.diff(edges)), _PAIRS):
-            own = edges[batch.start : batch.stop + 1]
-            self._explain(style, todo[own[0] : own[-1]], own - own[0], width)
+        ranks = self._basis.clusters.shard.ranks
+        shares = self._shares(todo)
+        batches = [self._batches(leaves, width) for leaves in shares]
+        for batch in batches[ranks.rank]:
+            self._explain(style, *batch, width)
+        explained = self._explained[style].swapaxes(0, 1)
+        own = explained[shares[ranks.rank]]
+        # A rank that has run out does a spare window, since the others need its shared blocks.
+        for _ in range(max(map(len, batches)) - len(batches[ranks.rank])):
+            self._explain(style, todo[:1], np.arange(2), width)
+        for leaves, part in zip(shares, ranks.gather(own), strict=True):
+            explained[leaves] = part
         self._widths[style, todo] = int(_WIDENING * width)
+
+    def _shares(self, todo: Ints) -> list[Ints]:
+        """Each rank's leaves: as many groups for each, in the order of the ranks' own points."""
+        clusters = self._basis.clusters
+        _, first, group = np.unique(
+            self._leaves.group[todo], return_index=True, return_inverse=True
+        )
+        places = clusters.tree.start[self._leaves.homes[todo[first], 0]]
+        size = clusters.shard.ranks.size
+        owners = np.argsort(np.argsort(places, kind="stable")) * size // len(places)
+        return [todo[owners[group] == rank] for rank in range(size)]
+
+    def _batches(self, leaves: Ints, width: int) -> list[tuple[Ints, Ints]]:
+        """Some of the leaves at a time, with the edges of their groups."""
+        edges = np.append(
+            np.flatnonzero(np.diff(self._leaves.group[leaves], prepend=-1)), len(leaves)
+        )
+        runs = runs_of(width * (width / 2 + np.diff(edges)), _PAIRS)
+        parts = [edges[run.start : run.stop + 1] for run in runs]
+        return [(leaves[own[0] : own[-1]], own - own[0]) for own in parts]
 
     def _explain(self, style: int, leaves: Ints, edges: Ints, width: int) -> None:
         """Update these leaves from windows of that width, one for each range between `edges`."""
@@ -140,13 +168,16 @@ class Variances:
         needed = 512.0 * thread_count() * np.diff(offsets).max()
         require_memory(needed, stream.max_memory, "The window of a posterior variance")
         pairs = packed_pairs(windows, edges, added)
-        codes, plan = encode(survey, pairs, self._limit, stream.max_memory)
-        shared = plan.evaluate(stream, basis.weights, basis.rotations)
+        shard = basis.clusters.shard
+        shard.cluster_halo(windows.clusters).fetch(self._noise)
+        shard.turn_halo(windows.turns).fetch(basis.rotations)
+        codes, plan = encode(basis.clusters, survey, pairs, self._limit, stream.max_memory)
+        shared = plan.evaluate(stream, self._weights, basis.rotations)
 
         def explain(task: slice) -> None:
             own = codes[offsets[task.start] : offsets[task.stop]]
             tiles = stream.scratch.tiles("matrices", len(own))
-            evaluate_blocks(stream, basis.weights, own, shared, tiles)
+            evaluate_blocks(stream, self._weights, own, shared, tiles)
             operands = windows, edges, leaves, width, basis.rotations, self._noise, tiles
             if not _explain_windows(*operands, self._explained[style], task.start, task.stop):
                 raise NotPSDError(f"A variance's window is not positive definite. {SMALL_NOISE}")
