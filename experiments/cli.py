@@ -14,6 +14,7 @@ from .config.schema import Config
 from .errors import InputError
 from .report.markdown import table
 from .report.overview import Slot
+from .report.raw import Raw, Run
 from .report.summary import gather
 from .report.write import write_report
 from .runner.results import Results
@@ -48,11 +49,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--results", type=Path, default=Path("results"), metavar="DIR", help="default: results")
     add("--only", nargs="+", metavar="METHOD", help="run only these: names, types or patterns")
     add("--skip", nargs="+", default=[], metavar="METHOD", help="run all but these")
+    add("--sizes", nargs="+", type=_size, metavar="N", help="run only these; 'all' is the largest")
     add("--stop-after", type=float, default=math.inf, metavar="SECONDS", help="start no row later")
-    add("--publish", type=Path, metavar="DIR", help="also write the page and plots here")
+    add("--publish", type=Path, metavar="DIR", help="also keep the page, plots and rows here")
     add("--embed", type=Path, metavar="FILE", help="with --publish: update its short table in FILE")
     mode = parser.add_mutually_exclusive_group().add_argument
-    mode("--rerun", action="store_true", help="first discard the rows of the methods to be run")
+    mode("--rerun", action="store_true", help="first discard the rows that are to be run")
     mode("--rerun-disturbed", action="store_true", help="likewise, if timed on a busy machine")
     mode("--report", action="store_true", help="run nothing; rewrite the page and plots")
     return parser
@@ -60,8 +62,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(options: argparse.Namespace) -> int:
     config = _with_data_file(load_config(options.config), options.data_file)
-    methods = _matching(config, options.only or ["*"]) - _matching(config, options.skip)
+    wanted, skipped = _matching(config, options.only or ["*"]), _matching(config, options.skip)
     study = open_study(config, options.data_dir, options.quick)
+    borrowers = {name for name in config.methods if study.lender(name) in wanted - skipped}
+    methods = (wanted | borrowers) - skipped
     name = options.config.stem
     name += f"-{Path(options.data_file).name.partition('.')[0]}" if options.data_file else ""
     name += "-quick" if options.quick else ""
@@ -70,23 +74,45 @@ def _run(options: argparse.Namespace) -> int:
     slot = Slot(options.embed, name, options.publish) if options.embed else None
     results = Results(options.results / name)
     results.directory.mkdir(parents=True, exist_ok=True)
+    raw = Raw(options.publish, name) if options.publish else None
+    if raw and raw.results.exists() and not results.exists():
+        # A fresh clone starts from the published rows, so that it can rerun some of them.
+        results.replace_with(raw.results, raw.results.rows())
     schedule = Schedule(study, results)
+    sizes = _chosen_sizes(schedule.sizes, options.sizes)
+    every_key = schedule.keys()
+    chosen = [key for key in every_key if key[0] in methods and key[1] in sizes]
     results.discard(
         row.key
         for row in schedule.rows()
-        if row.method in methods and (options.rerun or (options.rerun_disturbed and row.disturbed))
+        if row.key in chosen and (options.rerun or (options.rerun_disturbed and row.disturbed))
     )
-    left = 0 if options.report else schedule.run(methods, options.stop_after)
+    left = 0 if options.report else schedule.run(chosen, options.stop_after)
 
     if entries := gather(study.config, schedule.rows()):
         directories = [results.directory, *filter(None, [options.publish])]
-        write_report(study, entries, results, name, _command(options, config), directories, slot)
+        run = Run(name, _command(options, config), study.config, options.quick)
+        if raw:
+            raw.write(run, results, schedule.rows())
+        write_report(run, entries, results, study.source, directories, slot)
         print(f"\n{table(study.config, entries)}\n\nReport: {results.directory / name}.md")
     elif options.report:
         raise InputError(f"{results.directory} has no rows for this config. Run without --report.")
     if left:
         print(f"{left} rows are left; run again, without --rerun, to resume.")
     return UNFINISHED if left else 0
+
+
+def _size(text: str) -> int | str:
+    return text if text == "all" else int(text.replace(",", ""))
+
+
+def _chosen_sizes(sizes: list[int], asked: Sequence[int | str] | None) -> set[int | str]:
+    chosen = {sizes[-1] if size == "all" else size for size in asked or sizes}
+    if unknown := chosen.difference(sizes):
+        listing = ", ".join(map(str, sizes))
+        raise InputError(f"--sizes: {unknown.pop()} is not a size of this study. It has {listing}.")
+    return chosen
 
 
 def _with_data_file(config: Config, file: str | None) -> Config:

@@ -2,13 +2,15 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from .base import Section
 
 # A column's name, or the names that it has in different releases of a file.
 Column = str | Annotated[list[str], Field(min_length=1)]
 Quadrature = Literal["trapezoid", "sobol"]
+
+MAX_UNPACKED_MB = 250.0  # several million rows, and gigabytes of memory while they are parsed
 
 
 class RastriginData(Section):
@@ -34,6 +36,7 @@ class TableFile(Section):
     published: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
+    max_unpacked_mb: PositiveFloat = MAX_UNPACKED_MB
 
 
 class TableData(TableFile):

@@ -25,6 +25,11 @@ def load_config(path: Path) -> Config:
     document.setdefault("study", "regression")
     document.setdefault("title", path.stem)
     _inherit(document)
+    return parse_config(document, path)
+
+
+def parse_config(document: dict[str, Any], path: Path) -> Config:
+    """Check a document in which nothing is left to inherit; `path` is for the messages."""
     try:
         return _ADAPTER.validate_python(document)
     except ValidationError as error:

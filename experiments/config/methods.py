@@ -1,19 +1,35 @@
 """The `[methods.NAME]` tables: one class per type of method."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from sampletgp_torch import Compression
 
 from .base import Section
 from .model import Model, Training
 
+PredictionType = Literal[
+    "order_obs_first_cond_obs_only",
+    "order_obs_first_cond_all",
+    "latent_order_obs_first_cond_obs_only",
+    "latent_order_obs_first_cond_all",
+    "order_pred_first",
+]
+
 
 class Method(Section):
     """Keys of every method. They decide which rows exist, and not what is in them."""
 
     label: str | None = None
+    description: str = ""
     max_size: PositiveInt | None = None
     seconds: PositiveFloat | None = None
 
@@ -25,7 +41,13 @@ class Regression(Method):
     training: Training | None = None
 
 
-class Samplets(Regression):
+class Borrowing(Regression):
+    """With `fit_from` it does not train, but predicts at the estimates of that method's row."""
+
+    fit_from: str | None = None
+
+
+class Samplets(Borrowing):
     type: Literal["samplets"]
     compression: Compression = Compression()
     prediction_compression: Compression | None = None
@@ -39,6 +61,7 @@ class Exact(Regression):
 class Kiss(Regression):
     type: Literal["kiss"]
     grid_size: PositiveInt | None = None
+    preconditioner_size: NonNegativeInt = 0  # GPyTorch's 15 takes over 20 GB at 100,000 points
 
 
 class Sgpr(Regression):
@@ -52,9 +75,21 @@ class Svgp(Regression):
     batch_size: PositiveInt = 1024
 
 
-class Vecchia(Regression):
+class Vecchia(Borrowing):
+    """Keys that are left out take GPBoost's defaults."""
+
     type: Literal["vecchia"]
-    neighbors: PositiveInt = 20
+    gp_approx: Literal["vecchia", "full_scale_vecchia"] = "vecchia"
+    neighbors: PositiveInt | None = None
+    num_ind_points: PositiveInt | None = None
+    vecchia_pred_type: PredictionType | None = None
+    num_neighbors_pred: PositiveInt | None = None
+
+    @model_validator(mode="after")
+    def _check_approximation(self) -> Self:
+        if self.num_ind_points and self.gp_approx == "vecchia":
+            raise ValueError('num_ind_points needs gp_approx = "full_scale_vecchia"')
+        return self
 
 
 class Celerite(Regression):

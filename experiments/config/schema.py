@@ -75,6 +75,22 @@ class RegressionStudy(Study):
                 raise ValueError(f"choose_among: '{name}' is not a method of type \"samplets\"")
         return self
 
+    @model_validator(mode="after")
+    def _check_borrowed_fits(self) -> Self:
+        trained: dict[str, RegressionMethod] = {}
+        for name, method in self.methods.items():
+            lender = getattr(method, "fit_from", None)
+            if lender is None:
+                trained[name] = method
+            elif lender not in trained:
+                raise ValueError(
+                    f"methods.{name}.fit_from: '{lender}' must be a method above it that has no "
+                    "fit_from itself"
+                )
+            elif (method.model or self.model) != (trained[lender].model or self.model):
+                raise ValueError(f"methods.{name} needs the same model as '{lender}', its fit_from")
+        return self
+
 
 class OptimizationStudy(Study):
     study: Literal["optimization"]

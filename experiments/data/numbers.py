@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from .dataset import Floats
 
-_MISSING = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
+_MISSING = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none"}
 _CURRENCY = re.compile(r"\s*[$€£¥₹]\s*")
 _FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 _LOOKALIKES = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '") | _FULL_WIDTH
@@ -42,7 +42,7 @@ def parse_numbers(cells: Sequence[Cell], decimal: str | None, delimiter: str) ->
     mark = decimal or _infer_mark(texts, cells, delimiter)
     values = np.full(len(cells), np.nan)
     for index, text in enumerate(texts):
-        if text.casefold() in _MISSING:
+        if is_missing(text):
             continue
         if _GRAMMARS[mark].fullmatch(text):
             values[index] = float(text.translate(_TO_PYTHON[mark]))
@@ -54,9 +54,18 @@ def parse_numbers(cells: Sequence[Cell], decimal: str | None, delimiter: str) ->
     return values
 
 
+def is_missing(text: str) -> bool:
+    return text.casefold() in _MISSING
+
+
+def plain(text: str) -> str:
+    """Without padding, typographic signs and Excel's text guards."""
+    return text.translate(_LOOKALIKES).strip().lstrip("'=").strip('"')
+
+
 def _bare(text: str) -> str:
-    """Without padding, currency, Excel's text guards and accountants' signs."""
-    text = _CURRENCY.sub("", text.translate(_LOOKALIKES)).strip().lstrip("'=").strip('"')
+    """Plain, and without currency and accountants' signs."""
+    text = _CURRENCY.sub("", plain(text))
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1].strip()
     if text.endswith("-") and text[0].isdigit():

@@ -40,7 +40,18 @@ def read_columns(data: TableData | SignalData, data_dir: Path) -> tuple[Floats, 
     """The `(N, d)` inputs and `(N,)` targets of a table; prints what was read and dropped."""
     path = locate(data.file, data_dir, data.published)
     columns = [*data.inputs, data.target]
-    table = read_table(path, columns, encoding=data.encoding, decimal=data.decimal)
+    table = read_table(
+        path,
+        columns,
+        encoding=data.encoding,
+        decimal=data.decimal,
+        max_unpacked_mb=data.max_unpacked_mb,
+    )
+    if name := table.time_columns.get(len(data.inputs)):
+        raise InputError(
+            f"{path}: the target {name!r} holds dates or times, which only an input may. Choose a "
+            "column of numbers as data.target."
+        )
     print(f"{path.name}: {table.summary()}")
     return table.values[:, :-1], table.values[:, -1]
 

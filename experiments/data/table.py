@@ -1,32 +1,26 @@
-"""Read numeric columns from a delimited text file, as people really save them."""
+"""Read columns of numbers and dates from a delimited text file, as people really save them."""
 
-import bz2
 import codecs
 import csv
-import gzip
 import io
 import itertools
-import lzma
 import re
 import unicodedata
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from ..config.data import MAX_UNPACKED_MB
 from ..errors import InputError
+from .archives import unpack
 from .dataset import Floats
 from .numbers import Cell, parse_numbers
+from .times import holds_times, parse_times
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100  # records
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    **{b"BZh%d" % level: bz2.decompress for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.decompress,
-}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,12 +35,16 @@ _TOTAL = re.compile(r"\s*((grand |sub-?)?totals?|sum|summe|gesamt)\s*:?\s*", re.
 
 @dataclass(frozen=True)
 class Table:
-    """`(N, columns)` finite values, and the lines of the rows that were left out."""
+    """`(N, columns)` finite values, and the lines of the rows that were left out.
+
+    `time_columns` maps the place of each column of dates or times, which are in days, to its name.
+    """
 
     values: Floats
     incomplete_lines: list[int]
     total_lines: list[int]
     empty_rows: int
+    time_columns: dict[int, str]
 
     def summary(self) -> str:
         text = f"read {len(self.values):,} rows"
@@ -56,6 +54,8 @@ class Table:
             text += f"; dropped {len(lines):,} labelled as totals (the first on line {lines[0]})"
         if self.empty_rows:
             text += f"; passed over {self.empty_rows:,} empty"
+        for name in self.time_columns.values():
+            text += f"; {name!r} is in days"
         return text
 
 
@@ -65,6 +65,7 @@ def read_table(
     *,
     encoding: str | None = None,
     decimal: str | None = None,
+    max_unpacked_mb: float = MAX_UNPACKED_MB,
 ) -> Table:
     """Read `columns`, each given by its name or by a list of names that it may have.
 
@@ -73,24 +74,12 @@ def read_table(
     """
     wanted = [[names] if isinstance(names, str) else names for names in columns]
     try:
-        text = _decode(_unpack(path.read_bytes()), encoding)
+        text = _decode(unpack(path.read_bytes(), max_unpacked_mb), encoding)
         return _read_rows(text, wanted, decimal)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _unpack(raw: bytes) -> bytes:
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a workbook or a zip archive. Export or extract it as CSV.")
-    for magic, decompress in _DECOMPRESSORS.items():
-        if raw.startswith(magic):
-            try:
-                return decompress(raw)
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"the archive is damaged ({error}). Fetch it again.") from error
-    return raw
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
@@ -194,10 +183,26 @@ def _read_rows(text: str, wanted: list[list[str]], decimal: str | None) -> Table
         record += [""] * (len(header) - len(record))
         cells += (Cell(record[i], line, header[i]) for i in positions)
         lines.append(line)
-    values = parse_numbers(cells, decimal, delimiter).reshape(-1, len(positions))
+    values, time_columns = _parse(cells, len(positions), decimal, delimiter)
     complete = np.isfinite(values).all(axis=1)
     if not lines:
         raise InputError(f"there are no rows under the header on line {header_line}.")
     if not complete.any():
         raise InputError(f"none of its {len(lines)} rows has a number in every chosen column.")
-    return Table(values[complete], np.array(lines)[~complete].tolist(), total_lines, empty_rows)
+    incomplete_lines = np.array(lines)[~complete].tolist()
+    return Table(values[complete], incomplete_lines, total_lines, empty_rows, time_columns)
+
+
+def _parse(
+    cells: list[Cell], width: int, decimal: str | None, delimiter: str
+) -> tuple[Floats, dict[int, str]]:
+    """`(rows, width)` values of cells that are listed row by row, and the columns of times."""
+    values = np.empty((len(cells) // width, width))
+    times = {i: cells[i].column.strip() for i in range(width) if holds_times(cells[i::width])}
+    for place in times:
+        values[:, place] = parse_times(cells[place::width])
+    numeric = [place for place in range(width) if place not in times]
+    numbers = [cell for index, cell in enumerate(cells) if index % width not in times]
+    shape = len(values), len(numeric)
+    values[:, numeric] = parse_numbers(numbers, decimal, delimiter).reshape(shape)
+    return values, times

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from gpytorch import settings, variational
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import GridInterpolationKernel, InducingPointKernel, Kernel, ScaleKernel
+from gpytorch.kernels import InducingPointKernel, Kernel, ScaleKernel
 
 from ..config.methods import Exact, Kiss, Sgpr, Svgp
 from ..data.dataset import Floats
 from .interface import Hyperparameters, Options, Regressor, single_term
+from .kiss import grid_kernel
 from .modules import SMOOTHNESS, Modules, build_modules
 from .optimize import deadline_of, minimize, repeat
 
@@ -103,12 +104,17 @@ class KissRegressor(_Peer[Kiss]):
 
     def _kernel(self, x: torch.Tensor) -> Kernel:
         single_term(self.spec, "KISS-GP", (*SMOOTHNESS, "rbf"), ard=True)
-        size = self.options.grid_size or gpytorch.utils.grid.choose_grid_size(x)
+        box = torch.stack(x.aminmax(dim=0)) if self.box is None else torch.from_numpy(self.box)
         scaled: ScaleKernel = self.modules.terms[0]
-        grid = GridInterpolationKernel(scaled.base_kernel, max(size, 8), num_dims=x.shape[1])
+        grid = grid_kernel(scaled.base_kernel, x, box, self.options.grid_size)
         outer = ScaleKernel(grid, outputscale_constraint=scaled.raw_outputscale_constraint)
         outer.raw_outputscale = scaled.raw_outputscale
         return outer
+
+    def _settings(self) -> ExitStack:
+        stack = super()._settings()
+        stack.enter_context(settings.max_preconditioner_size(self.options.preconditioner_size))
+        return stack
 
 
 class SgprRegressor(_Peer[Sgpr]):

@@ -1,6 +1,7 @@
 """What the runner needs from a regression method."""
 
 import importlib
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
@@ -11,6 +12,8 @@ from ..data.dataset import Floats
 from ..errors import InputError, Unavailable
 
 Options = TypeVar("Options")
+
+MOST_STEPS = 200  # towards convergence, unless the config gives `steps`
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,16 @@ class Hyperparameters:
 
 
 class Regressor(ABC, Generic[Options]):
-    """Construction imports and checks, and is not timed; `fit` and `predict` are."""
+    """Construction imports and checks, and is not timed; `fit` and `predict` are.
+
+    Attributes:
+        box: `(2, d)` least and greatest inputs, test points included. Set it before `fit`, or a
+            method with a grid covers only the training points.
+        borrowed: Set it before `fit`, with the `fixed` protocol, to replace the model's values.
+    """
+
+    box: Floats | None = None
+    borrowed: Hyperparameters | None = None
 
     def __init__(self, options: Options, model: Model, training: Training, seed: int) -> None:
         self.options = options
@@ -46,6 +58,11 @@ class Regressor(ABC, Generic[Options]):
 
     @abstractmethod
     def hyperparameters(self) -> Hyperparameters: ...
+
+    def converged(self, steps: int, seconds: float) -> bool:
+        """Whether a `fit` to convergence that took so long ended by itself, and not at a limit."""
+        is_late = seconds >= (self.training.seconds or math.inf)
+        return steps < (self.training.steps or MOST_STEPS) and not is_late
 
     def details(self) -> dict[str, Any]:
         """More values for the results file."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import gpytorch
 import numpy as np
 import torch
-from gpytorch.constraints import GreaterThan, Interval
+from gpytorch.constraints import GreaterThan, Interval, Positive
 from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
 
 from ..config.model import Bounds, KernelName, Model
@@ -36,6 +36,22 @@ class Modules(NamedTuple):
             intercept=heights[0].item(),
             slopes=(heights[1:] - heights[0]).tolist(),
         )
+
+    def load(self, values: Hyperparameters) -> None:
+        """The inverse of `values`, for a model that is not trained further."""
+        scales = zip(self.terms, values.lengthscales, values.outputscales, strict=True)
+        for term, lengthscale, outputscale in scales:  # another method's may lie out of bounds
+            term.register_constraint("raw_outputscale", Positive())
+            term.outputscale = _scalar(outputscale)
+            term.base_kernel.register_constraint("raw_lengthscale", Positive())
+            term.base_kernel.lengthscale = torch.tensor(lengthscale, dtype=torch.float64)
+        self.likelihood.noise_covar.register_constraint("raw_noise", Positive())
+        self.likelihood.noise = _scalar(values.noise)
+        if isinstance(self.mean, gpytorch.means.LinearMean):
+            slopes = torch.tensor(values.slopes, dtype=torch.float64)
+            self.mean.initialize(bias=_scalar(values.intercept), weights=slopes[:, None])
+        else:
+            self.mean.constant = _scalar(values.intercept)
 
 
 def stationary_kernel(name: KernelName, **options: object) -> Kernel:

@@ -11,8 +11,8 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from ..config.model import Training
 from ..data.dataset import Floats
+from .interface import MOST_STEPS
 
-_MOST_STEPS = 200
 _PATIENCE = 10  # Adam has converged after this many steps without a gain of
 _GAIN = 1e-4  # this many nats per point
 
@@ -21,7 +21,7 @@ def repeat(step: Callable[[], float], training: Training, patience: int = _PATIE
     """Call `step`, which returns the loss per point, as often as the protocol says."""
     deadline = deadline_of(training)
     best, best_at, count = math.inf, 0, 0
-    for count in range(1, (training.steps or _MOST_STEPS) + 1):
+    for count in range(1, (training.steps or MOST_STEPS) + 1):
         loss = step()
         if loss < best - _GAIN:
             best, best_at = loss, count
@@ -86,7 +86,7 @@ def _lbfgs(
         jac=True,
         method="L-BFGS-B",
         callback=stop_when_late,
-        options={"maxiter": training.steps or _MOST_STEPS, "ftol": 1e-6},
+        options={"maxiter": training.steps or MOST_STEPS, "ftol": 1e-6},
     )
     vector_to_parameters(torch.tensor(result.x), free)
     return int(result.nit)

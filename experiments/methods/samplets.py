@@ -46,6 +46,8 @@ class SampletRegressor(Regressor[Samplets]):
         self.x, self.y = torch.from_numpy(x), torch.from_numpy(y)
         converge = self.training.protocol == "converge"  # `fit` finds its own starting values
         self.modules = build_modules(self.spec, x, y, guess=not converge)
+        if self.borrowed:
+            self.modules.load(self.borrowed)
         self.model = samplets.SampletGP(
             self.x,
             self.y,
@@ -58,7 +60,8 @@ class SampletRegressor(Regressor[Samplets]):
         if converge:
             limits = {"max_iterations": self.training.steps, "max_seconds": self.training.seconds}
             given: dict[str, Any] = {name: value for name, value in limits.items() if value}
-            return samplets.fit(self.model, progress=False, **given).iterations
+            self.report = samplets.fit(self.model, progress=False, **given)
+            return self.report.iterations
         return minimize(self._loss, self.model.parameters(), self.training, deterministic=False)
 
     def predict(self, x: Floats, variances: bool) -> tuple[Floats, Floats | None]:
@@ -72,6 +75,9 @@ class SampletRegressor(Regressor[Samplets]):
 
     def hyperparameters(self) -> Hyperparameters:
         return self.modules.values(self.x.shape[1])
+
+    def converged(self, steps: int, seconds: float) -> bool:
+        return self.report.converged
 
     def details(self) -> dict[str, Any]:
         names = ("solver", "entries_per_row", "factor_entries_per_row", "estimated_error", "jitter")

@@ -1,4 +1,4 @@
-"""GPBoost's Vecchia approximation, with its own optimiser and its default settings."""
+"""GPBoost's Vecchia approximations, with its own optimiser."""
 
 from typing import Any
 
@@ -10,6 +10,11 @@ from ..data.dataset import Floats
 from .interface import Hyperparameters, Regressor, require, single_term
 from .modules import SMOOTHNESS, build_modules
 
+# GPBoost's defaults. They are spelt out so that they can be cut to the size of small data.
+_NEIGHBORS = {"vecchia": 20, "full_scale_vecchia": 30}
+_INDUCING = 200
+_MOST_ITERATIONS = 1000
+
 
 class VecchiaRegressor(Regressor[Vecchia]):
     """GPBoost has no bounds, time budget or Adam: `steps` counts its L-BFGS iterations."""
@@ -20,15 +25,21 @@ class VecchiaRegressor(Regressor[Vecchia]):
         self.term = single_term(model, "GPBoost", tuple(SMOOTHNESS), ard=True)
 
     def fit(self, x: Floats, y: Floats) -> int:
+        options = self.options
         self.model = self.gpboost.GPModel(
             gp_coords=x,
             cov_function="matern_ard" if self.term.ard else "matern",
             cov_fct_shape=SMOOTHNESS[self.term.kernel],
-            gp_approx="vecchia",
-            num_neighbors=min(self.options.neighbors, len(y) - 1),
+            gp_approx=options.gp_approx,
+            num_neighbors=min(options.neighbors or _NEIGHBORS[options.gp_approx], len(y) - 1),
+            num_ind_points=options.num_ind_points or min(_INDUCING, len(y) // 2),
             seed=self.seed,
         )
-        start = build_modules(self.spec, x, y).values(x.shape[1])
+        self.model.set_prediction_data(
+            vecchia_pred_type=options.vecchia_pred_type,
+            num_neighbors_pred=options.num_neighbors_pred,
+        )
+        start = self.borrowed or build_modules(self.spec, x, y).values(x.shape[1])
         self.covariance = np.r_[start.noise, start.outputscales, start.lengthscales[0]]
         self.trend = np.r_[start.intercept, start.slopes]
         self.residual = y - self._mean(x)
@@ -57,6 +68,9 @@ class VecchiaRegressor(Regressor[Vecchia]):
         noise, outputscale, *lengthscales = self.covariance.tolist()
         intercept, *slopes = self.trend.tolist()
         return Hyperparameters([lengthscales], [outputscale], noise, intercept, slopes)
+
+    def converged(self, steps: int, seconds: float) -> bool:
+        return steps < (self.training.steps or _MOST_ITERATIONS)
 
     def _mean(self, x: Floats) -> Floats:
         return self.trend[0] + x @ self.trend[1:]

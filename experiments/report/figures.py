@@ -65,11 +65,11 @@ def add_legend(figure: Figure) -> None:
     )
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, paths: list[Path]) -> None:
     """As a palette PNG, which is a third of the size."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=90)
     image = Image.open(buffer).convert("RGB")
-    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-        path, optimize=True
-    )
+    image = image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    for path in paths:
+        image.save(path, optimize=True)

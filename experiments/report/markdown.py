@@ -7,6 +7,7 @@ import numpy as np
 
 from ..config.schema import Config, RegressionStudy, SignalStudy
 from ..runner.results import Row
+from .legend import legend
 from .summary import Entry, chosen_model
 
 DISTURBED = "† Other programs took over a quarter of the machine during this row."
@@ -47,7 +48,7 @@ def page(config: Config, entries: list[Entry], pictures: Iterable[str], command:
     if isinstance(config, RegressionStudy):
         parts += [_choice(config, entries), _slopes(config, entries)]
     parts += [f"![{config.title}]({picture})" for picture in pictures]
-    parts += [_warnings(entries), _setting(config, rows)]
+    parts += ["## Method", legend(config, entries), _setting(config, rows), _warnings(entries)]
     return "\n\n".join(part for part in parts if part) + "\n"
 
 
@@ -92,6 +93,7 @@ def _note(entry: Entry) -> str:
     if notes and entry.finished:
         notes.insert(0, f"{len(entry.finished)} of {len(entry.rows)} seeds")
     notes += ["dense path" for row in entry.rows if row.values.get("path") == "dense"]
+    notes += ["not converged" for row in entry.rows if row.values.get("converged") is False]
     notes += ["warned" for row in entry.rows if _numerical_warnings(row)]
     notes += ["†" for row in entry.rows if row.disturbed]
     return "; ".join(dict.fromkeys(notes))

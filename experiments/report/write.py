@@ -1,46 +1,63 @@
 """Write a study's page and plots into a directory."""
 
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..config.schema import CompressionStudy, OptimizationStudy, RegressionStudy, SignalStudy
+from ..config.schema import (
+    CompressionStudy,
+    Config,
+    OptimizationStudy,
+    RegressionStudy,
+    SignalStudy,
+)
+from ..data.sources import Source
 from ..runner.results import Results
-from ..studies.base import Study
 from .curves import regret_figure, scaling_figure, signal_figure
 from .figures import save
 from .images import map_figure, pattern_figure
 from .markdown import page
 from .overview import Slot
+from .raw import Run
 from .summary import Entry, chosen_model, largest_finished
 
 _MOST_MAPS = 3
 
 
+def shows_data(config: Config) -> bool:
+    """Whether one of the pictures shows the data, which the results do not hold."""
+    return isinstance(config, SignalStudy) or getattr(config, "maps", False)
+
+
 def write_report(
-    study: Study[Any],
+    run: Run,
     entries: list[Entry],
     results: Results,
-    name: str,
-    command: str,
+    source: Source | None,
     directories: list[Path],
     slot: Slot | None = None,
 ) -> None:
-    """`NAME.md`, `NAME.png` and, for spatial data, `NAME-maps.png`, in each directory."""
-    figures = {f"{name}{suffix}.png": f for suffix, f in _figures(study, entries, results).items()}
-    text = page(study.config, entries, figures, command)
+    """`NAME.md`, `NAME.png` and, for spatial data, `NAME-maps.png`, in each directory.
+
+    Without `source`, a picture that shows the data is left as it is.
+    """
+    drawn = _figures(run.config, entries, results, source)
+    figures = {f"{run.name}{suffix}.png": figure for suffix, figure in drawn.items()}
+    text = page(run.config, entries, figures, run.command)
     for directory in directories:
         directory.mkdir(parents=True, exist_ok=True)
-        (directory / f"{name}.md").write_text(text, encoding="utf-8")
-        for file, figure in figures.items():
-            save(figure, directory / file)
+        (directory / f"{run.name}.md").write_text(text, encoding="utf-8")
+    for file, figure in figures.items():
+        if figure:
+            save(figure, [directory / file for directory in directories])
     if slot:
-        slot.fill(study.config, entries, figures, command)
+        slot.fill(run.config, entries, figures, run.command)
 
 
-def _figures(study: Study[Any], entries: list[Entry], results: Results) -> dict[str, Figure]:
-    config, largest = study.config, largest_finished(entries)
+def _figures(
+    config: Config, entries: list[Entry], results: Results, source: Source | None
+) -> dict[str, Figure | None]:
+    largest = largest_finished(entries)
     if not largest:
         return {}
     match config:
@@ -51,13 +68,13 @@ def _figures(study: Study[Any], entries: list[Entry], results: Results) -> dict[
             shown = [entry for entry in entries if entry.finished and entry.size == least]
             return {"": pattern_figure(shown, results)}
         case SignalStudy():
-            x, y = study.source.draw(largest[0].size, config.seeds[0])
-            return {"": signal_figure(config, entries, results, x, y)}
-    figures = {"": scaling_figure(config, entries)}
+            signal = source.draw(largest[0].size, config.seeds[0]) if source else None
+            return {"": signal_figure(config, entries, results, *signal) if signal else None}
+    figures: dict[str, Figure | None] = {"": scaling_figure(config, entries)}
     if config.maps:
         mapped = _entries_to_map(config, largest)
-        data = study.source.draw(mapped[0].size, mapped[0].finished[0].seed)
-        figures["-maps"] = map_figure(data, mapped, results)
+        data = source.draw(mapped[0].size, mapped[0].finished[0].seed) if source else None
+        figures["-maps"] = map_figure(data, mapped, results) if data else None
     return figures
 
 

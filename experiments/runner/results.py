@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 import os
 import platform
+import shutil
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,11 +14,13 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
+import sampletgp_torch
+
 from ..errors import InputError
 from .isolate import Status
 
 _PACKAGES = (
-    *("sampletgp_torch", "torch", "gpytorch", "botorch", "numpy", "scipy", "numba"),
+    *("torch", "gpytorch", "botorch", "numpy", "scipy", "numba"),
     *("gpboost", "celerite2", "fmca", "scikit-sparse"),
 )
 _THREADING = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_WAIT_POLICY", "GOMP_SPINCOUNT")
@@ -75,9 +78,30 @@ class Results:
         if dropped:
             self._save()
 
+    def exists(self) -> bool:
+        return self._path.exists()
+
+    def rows(self) -> list[Row]:
+        return list(self._rows.values())
+
+    def replace_with(self, other: "Results", rows: Iterable[Row]) -> None:
+        """Hold copies of these rows of `other`, with their arrays, and nothing else."""
+        kept = {row.key: row for row in rows}
+        self.directory.mkdir(parents=True, exist_ok=True)
+        for row in kept.values():
+            if other._array_path(row).exists():
+                self._array_path(row).parent.mkdir(exist_ok=True)
+                shutil.copyfile(other._array_path(row), self._array_path(row))
+        dropped = [row for key, row in self._rows.items() if key not in kept]
+        self._rows = kept
+        self._save()
+        for row in dropped:
+            self._array_path(row).unlink(missing_ok=True)
+
     def _save(self) -> None:
         draft = self._path.with_suffix(".tmp")
-        draft.write_text(json.dumps([asdict(r) for r in self._rows.values()], indent=1), "utf-8")
+        lines = ",\n".join(json.dumps(asdict(row)) for row in self._rows.values())
+        draft.write_text(f"[\n{lines}\n]\n", "utf-8")
         draft.replace(self._path)  # an interrupt leaves the old file or the new, never half of one
 
     def arrays(self, row: Row) -> dict[str, NDArray]:
@@ -89,7 +113,7 @@ class Results:
 
 
 def describe_environment() -> dict[str, Any]:
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version(), "sampletgp_torch": sampletgp_torch.__version__}
     for package in _PACKAGES:
         try:
             versions[package] = importlib.metadata.version(package)

@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ..errors import InputError
@@ -34,11 +34,10 @@ class Schedule:
         """The stored rows that still answer to the config."""
         return [row for key in self.keys() if (row := self._current(key))]
 
-    def run(self, methods: Collection[str], stop_after: float = math.inf) -> int:
-        """Run what is due of `methods`; returns how many rows `stop_after` seconds left undone."""
+    def run(self, chosen: Iterable[Key], stop_after: float = math.inf) -> int:
+        """Run what is due of `chosen`; returns how many rows `stop_after` seconds left undone."""
         deadline = time.monotonic() + stop_after
         environment = describe_environment()
-        chosen = [key for key in self.keys() if key[0] in methods]
         left = 0
         for key in filter(self._is_due, chosen):
             if reason := self._reason_to_skip(key):
@@ -50,7 +49,7 @@ class Schedule:
                 outcome = self._measure(key)
             row = Row(
                 *key,
-                fingerprint=self._fingerprint(key[0]),
+                fingerprint=self._fingerprint(key),
                 status=outcome.status,
                 message=outcome.message,
                 warnings=outcome.warnings,
@@ -66,7 +65,11 @@ class Schedule:
         problem = self.study.source.draw(size, seed)
         print(f"{name}, N = {size:,}, seed {seed}: ", end="", flush=True)
         task = functools.partial(self.study.measure, self.study.config, name, problem, seed)
+        if lent := self._lent(key):
+            task = functools.partial(task, lent=lent)  # type: ignore[call-arg]
         outcome = run_isolated(task, **self._limits(name))
+        if lent:  # its time is part of this row's
+            outcome.values["other_load"] = max(outcome.values["other_load"], lent["other_load"])
         if outcome.status == "ok":
             print(f"{outcome.values['seconds']:.3g} s", flush=True)
         else:
@@ -78,13 +81,21 @@ class Schedule:
         seconds = config.methods[name].seconds or config.limits.seconds
         return {"seconds": seconds, "memory_gb": config.limits.memory_gb}
 
-    def _fingerprint(self, name: str) -> str:
-        settings = json.dumps(self.study.settings(name), sort_keys=True)
-        return hashlib.sha256(settings.encode()).hexdigest()[:16]
+    def _lent(self, key: Key) -> dict[str, Any] | None:
+        """The values of the finished row that this one builds on, if there is one."""
+        name, size, seed = key
+        lender = self.study.lender(name)
+        row = self._current((lender, size, seed)) if lender else None
+        return row.values if row and row.status == "ok" else None
+
+    def _fingerprint(self, key: Key) -> str:
+        settings, lent = self.study.settings(key[0]), self._lent(key)
+        text = json.dumps([settings, lent] if lent else settings, sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def _current(self, key: Key) -> Row | None:
         row = self.results.get(*key)
-        return row if row and row.fingerprint == self._fingerprint(key[0]) else None
+        return row if row and row.fingerprint == self._fingerprint(key) else None
 
     def _is_due(self, key: Key) -> bool:
         row = self._current(key)
@@ -94,8 +105,10 @@ class Schedule:
         return row.status in ("timeout", "memory") and raised
 
     def _reason_to_skip(self, key: Key) -> str:
-        """Why the next smaller size shows that this one cannot finish, if it does."""
+        """Why this row cannot start, or the next smaller size shows that it cannot finish."""
         name, size, seed = key
+        if (lender := self.study.lender(name)) and not self._lent(key):
+            return f"needs a finished row of '{lender}'"
         smaller = [self._current((name, other, seed)) for other in self.sizes if other < size]
         tried = [row for row in smaller if row and row.status != "skipped"]
         if not tried:

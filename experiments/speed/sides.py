@@ -19,6 +19,7 @@ from ..data.dataset import Floats
 from ..data.heaton import heaton_data
 from ..data.synthetic import rastrigin_data
 from ..methods.interface import require
+from ..methods.kiss import grid_kernel
 from ..methods.thesis_step import ThesisStep
 from ..runner.isolate import Outcome, peak_memory_gb
 
@@ -131,15 +132,18 @@ def sgpr(problem: Problem, inducing: int = 1000) -> Outcome:
 
 
 def kiss(problem: Problem) -> Outcome:
-    """On the grid that GPyTorch recommends, with about as many nodes as points."""
+    """On the grid that GPyTorch recommends, with about as many nodes as points.
+
+    Without a preconditioner, which would take over 20 GB at 100,000 points.
+    """
 
     def wrap(kernel: kernels.ScaleKernel, x: torch.Tensor, likelihood: Any) -> kernels.Kernel:
-        size = gpytorch.utils.grid.choose_grid_size(x)
-        kernel.base_kernel = kernels.GridInterpolationKernel(kernel.base_kernel, size, x.shape[1])
+        kernel.base_kernel = grid_kernel(kernel.base_kernel, x, torch.stack(x.aminmax(dim=0)))
         return kernel
 
     torch.manual_seed(0)
-    return _timed(problem, _Model(*problem.data(), problem.nu, wrap).step)
+    with gpytorch.settings.max_preconditioner_size(0):
+        return _timed(problem, _Model(*problem.data(), problem.nu, wrap).step)
 
 
 def thesis(problem: Problem) -> Outcome:
@@ -148,11 +152,12 @@ def thesis(problem: Problem) -> Outcome:
     return _timed(problem, lambda *setting: {"value": pipeline(*setting)[0] / problem.size})
 
 
-def vecchia(problem: Problem, neighbors: int = 20) -> Outcome:
+def vecchia(problem: Problem, neighbors: int = 20, gp_approx: str = "vecchia") -> Outcome:
     """GPBoost offers no gradient by itself, so this times iterations of its gradient descent.
 
     The difference of a longer and a shorter run leaves out the start. The steps are too short to
-    be halved, so each iteration is one value and one gradient.
+    be halved, so each iteration is one value and one gradient. `"full_scale_vecchia"` adds 200
+    inducing points, and has 30 neighbours as GPBoost's default.
     """
     x, y = problem.data()
     parameters = np.array([problem.noise, 1.0, problem.lengthscale])
@@ -161,7 +166,7 @@ def vecchia(problem: Problem, neighbors: int = 20) -> Outcome:
         gp_coords=x,
         cov_function="matern",
         cov_fct_shape=problem.nu,
-        gp_approx="vecchia",
+        gp_approx=gp_approx,
         num_neighbors=neighbors,
     )
     value = -model.neg_log_likelihood(parameters, y) / problem.size  # with the neighbour search

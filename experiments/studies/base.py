@@ -14,6 +14,8 @@ from ..runner.isolate import Outcome
 
 Settings = TypeVar("Settings", bound=Config)
 
+_WITHOUT_EFFECT = {"published", "max_unpacked_mb"}
+
 
 class Study(ABC, Generic[Settings]):
     """Construction reads the data, so that a bad file stops the run before any row starts."""
@@ -40,6 +42,10 @@ class Study(ABC, Generic[Settings]):
     def settings(self, name: str) -> Any:
         """All that decides a method's rows besides size and seed, as plain JSON values."""
 
+    def lender(self, name: str) -> str | None:
+        """The method whose row this one builds on. `measure` gets that row's values as `lent`."""
+        return getattr(self.config.methods[name], "fit_from", None)
+
     def grows_with_size(self, name: str) -> bool:
         """Whether the method's time is at least proportional to the size."""
         return True
@@ -47,7 +53,7 @@ class Study(ABC, Generic[Settings]):
 
 def chosen_values(section: Section) -> dict[str, Any]:
     """The keys that differ from their defaults, less those that do not change a result."""
-    ignored = {"published", *Method.model_fields} if isinstance(section, Method) else {"published"}
+    ignored = set(Method.model_fields) if isinstance(section, Method) else _WITHOUT_EFFECT
     return section.model_dump(mode="json", exclude_defaults=True, exclude=ignored)
 
 

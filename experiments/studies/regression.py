@@ -20,6 +20,7 @@ from ..scores import geometry, point_scores, probabilistic_scores
 from .base import Study, chosen_values, digest
 
 _DENSE_TEST_POINTS = 1000
+_COLOURS = 256
 
 
 class Regression(Study[RegressionStudy]):
@@ -47,13 +48,21 @@ class Regression(Study[RegressionStudy]):
         return training.protocol == "adam" and training.seconds is None
 
     @staticmethod
-    def measure(config: RegressionStudy, name: str, problem: Dataset, seed: int) -> Outcome:
+    def measure(
+        config: RegressionStudy,
+        name: str,
+        problem: Dataset,
+        seed: int,
+        lent: dict[str, Any] | None = None,
+    ) -> Outcome:
         model, training = _protocol(config, name)
         x_shift, x_scale = _input_scaling(problem.train_x, model)
         y_shift, y_scale = _target_scaling(problem.train_y, model)
         x, test_x = (problem.train_x - x_shift) / x_scale, (problem.test_x - x_shift) / x_scale
         y = (problem.train_y - y_shift) / y_scale
         regressor = build(config.methods[name], model, training, seed)
+        regressor.box = np.quantile(np.r_[x, test_x], [0, 1], axis=0)
+        regressor.borrowed = Hyperparameters(**lent["hyperparameters"]) if lent else None
         regressor.warm_up(x, y)
 
         start, cpu_start = time.perf_counter(), time.process_time()
@@ -71,6 +80,10 @@ class Regression(Study[RegressionStudy]):
             "hyperparameters": asdict(regressor.hyperparameters()),
             **regressor.details(),
         }
+        if training.protocol == "converge":
+            values["converged"] = regressor.converged(steps, fitted - start)
+        if lent:
+            values |= _with_borrowed_fit(values, lent)
         if not np.isfinite(mean).all() or (variance is not None and not (variance > 0).all()):
             raise FloatingPointError("a mean is not finite or a variance is not positive")
 
@@ -86,12 +99,28 @@ class Regression(Study[RegressionStudy]):
             values |= geometry(problem)
         if name in config.choose_among:
             values["log_likelihood"] = regressor.log_likelihood() - float(np.log(y_scale))
-        return Outcome(values, arrays if config.maps else {})
+        return Outcome(values, {k: _for_a_map(v) for k, v in arrays.items() if config.maps})
+
+
+def _with_borrowed_fit(own: dict[str, Any], lent: dict[str, Any]) -> dict[str, Any]:
+    """What one process would report that fitted as the lender and then predicted as this row."""
+    fit = {key: lent[key] for key in ("fit_seconds", "steps", "converged") if key in lent}
+    return fit | {
+        "seconds": lent["fit_seconds"] + own["predict_seconds"],
+        "memory_gb": max(lent["memory_gb"], own["memory_gb"]),
+    }
+
+
+def _for_a_map(values: Floats) -> Floats:
+    """Rounded below what a colour scale shows, so that its file is small enough to publish."""
+    step = 2.0 ** np.floor(np.log2((np.ptp(values) or 1.0) / _COLOURS))
+    return np.round(values / step) * step
 
 
 def _protocol(config: RegressionStudy, name: str) -> tuple[Model, Training]:
     method = config.methods[name]
-    return method.model or config.model, method.training or config.training
+    training = Training(protocol="fixed") if getattr(method, "fit_from", None) else method.training
+    return method.model or config.model, training or config.training
 
 
 def _cut_training_short(config: RegressionStudy) -> RegressionStudy:

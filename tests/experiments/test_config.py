@@ -21,6 +21,7 @@ type = "samplets"
 compression = { degree = 3 }
 model = { mean = "linear" }
 """
+LENDER = '[methods.peer]\ntype = "vecchia"\n[methods.ours]\nfit_from = "peer"'
 
 
 def load(tmp_path, text):
@@ -57,6 +58,8 @@ def test_method_inherits_the_keys_that_it_leaves_out(tmp_path):
         ("noise = 0.5", "noise = -1", "'model.noise': .*greater than 0"),
         ("noise = 0.5", "noise_bounds = [1, 2]", "give a noise strictly inside noise_bounds"),
         ("sizes = [100]", 'choose_among = ["x"]', "choose_among: 'x' is not a method"),
+        ("compression = { degree = 3 }", 'fit_from = "ours"', "'ours' must be a method above it"),
+        ("[methods.ours]", LENDER, "methods.ours needs the same model as 'peer'"),
         ("sizes = [100]", "sizes = [100", "not valid TOML"),
     ],
 )

@@ -1,5 +1,6 @@
 """Each method computes the model that the config describes, so that comparisons are fair."""
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -9,6 +10,7 @@ from experiments.config.methods import RegressionMethod
 from experiments.config.model import Model, Term, Training
 from experiments.errors import InputError, Unavailable
 from experiments.methods.dense import dense_posterior
+from experiments.methods.interface import Hyperparameters
 from experiments.methods.modules import build_modules
 from experiments.methods.registry import build
 from experiments.methods.thesis_step import ThesisStep
@@ -29,9 +31,10 @@ def model(kernel="matern32", mean="constant", ard=False):
     return Model(terms=[Term(kernel=kernel, ard=ard, lengthscale=0.6)], mean=mean, noise=0.1)
 
 
-def trained(options, spec, training, x, y):
+def trained(options, spec, training, x, y, **attributes):
     try:
         regressor = build(TypeAdapter(RegressionMethod).validate_python(options), spec, training, 0)
+        vars(regressor).update(attributes)
         regressor.fit(x, y)
     except Unavailable as error:
         pytest.skip(f"optional peer: {error}")
@@ -42,6 +45,7 @@ def trained(options, spec, training, x, y):
 
 TWO_SCALES = Model(terms=[Term(kernel="rbf"), Term(kernel="matern12", ard=True)], mean="linear")
 EVERY_NEIGHBOR = {"type": "vecchia", "neighbors": SIZE}
+FULL_SCALE = {"gp_approx": "full_scale_vecchia", "num_ind_points": 10}
 COMPRESSED = {"type": "samplets", "compression": {"dense_below": 0}}
 
 
@@ -57,6 +61,7 @@ COMPRESSED = {"type": "samplets", "compression": {"dense_below": 0}}
         (EVERY_NEIGHBOR, model(mean="linear", ard=True), ADAM, 2, 1e-5),
         (EVERY_NEIGHBOR, model("matern52", mean=3.0), ADAM, 2, 1e-5),
         (EVERY_NEIGHBOR, model("matern12"), Training(protocol="fixed"), 2, 1e-5),
+        (EVERY_NEIGHBOR | FULL_SCALE, model(), Training(protocol="fixed"), 2, 1e-4),
         ({"type": "celerite"}, model("matern12"), CONVERGE, 1, 1e-5),
         ({"type": "celerite"}, model("matern32"), ADAM, 1, 1e-5),
         ({"type": "fmca", "threshold": 0}, model("matern52", mean=3.0), ADAM, 2, 1e-3),
@@ -87,6 +92,46 @@ def test_convergence_reaches_the_dense_optimum(options):
     )
     assert ours.noise == pytest.approx(dense.noise, rel=0.05)
     assert ours.lengthscales[0] == pytest.approx(dense.lengthscales[0], rel=0.15)
+
+
+@pytest.mark.parametrize("options", [COMPRESSED, EVERY_NEIGHBOR], ids=["samplets", "vecchia"])
+def test_borrowed_values_replace_those_of_the_model(options):
+    x, y, test_x = problem(2)
+    spec = model(mean="linear", ard=True).model_copy(update={"noise_bounds": (0.05, 1)})
+    values = Hyperparameters([[0.3, 0.9]], [2.0], 0.01, 2.5, [0.5, -1.0])
+    regressor = trained(dict(options), spec, Training(protocol="fixed"), x, y, borrowed=values)
+    mean, variance = regressor.predict(test_x, variances=True)
+    assert regressor.details().get("path") != "dense"
+    exact_mean, exact_variance = dense_posterior(spec, values, x, y, test_x)
+    assert np.abs((mean - exact_mean) / np.sqrt(exact_variance)).max() < 0.1
+    np.testing.assert_allclose(variance - values.noise, exact_variance, rtol=0.02)
+
+
+def test_gpboost_predicts_as_its_options_say():
+    x, y, test_x = problem(2)
+
+    def mean(**options):
+        options |= {"type": "vecchia", "neighbors": 2}
+        regressor = trained(options, model(), Training(protocol="fixed"), x, y)
+        exact = dense_posterior(model(), regressor.hyperparameters(), x, y, test_x)[0]
+        return regressor.predict(test_x, variances=False)[0] - exact
+
+    default = mean()
+    assert np.abs(default).max() > 0.05 > 1e-6 > np.abs(mean(num_neighbors_pred=SIZE)).max()
+    assert np.abs(mean(vecchia_pred_type="order_obs_first_cond_all") - default).max() > 0.05
+    assert np.abs(mean(**FULL_SCALE) - default).max() > 0.05
+
+
+def test_kiss_covers_the_test_points_and_has_no_preconditioner(monkeypatch):
+    monkeypatch.setattr("linear_operator.LinearOperator.pivoted_cholesky", None)
+    x, y, _ = problem(1)
+    box = np.array([[-1.3], [1.3]])
+    with gpytorch.settings.min_preconditioning_size(0):
+        regressor = trained({"type": "kiss"}, model("rbf"), ADAM, x, y, box=box)
+        mean, _ = regressor.predict(box, variances=False)
+    assert not regressor.model.covar_module.base_kernel.grid_is_dynamic
+    exact, variance = dense_posterior(model("rbf"), regressor.hyperparameters(), x, y, box)
+    assert np.abs((mean - exact) / np.sqrt(variance)).max() < 0.1
 
 
 def test_bounds_and_fixed_noise_hold():

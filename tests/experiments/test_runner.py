@@ -3,11 +3,13 @@
 import functools
 import json
 import os
+import shutil
 import time
 
 import numpy as np
 import pytest
 
+from experiments import redraw
 from experiments.cli import BAD_INPUT, UNFINISHED, main
 from experiments.methods.interface import require
 from experiments.runner import schedule
@@ -48,6 +50,7 @@ class Workspace:
 
     def __init__(self, directory, monkeypatch):
         self.directory, self.started, self.interrupt_at = directory, [], None
+        self.isolated = True
         monkeypatch.setattr(schedule, "run_isolated", self._spy)
         monkeypatch.setattr("experiments.report.write._figures", lambda *arguments: {})
 
@@ -55,7 +58,11 @@ class Workspace:
         if len(self.started) == self.interrupt_at:
             raise KeyboardInterrupt
         self.started.append((task.args[1], len(task.args[2].train_y)))
-        return run_isolated(task, seconds, memory_gb)
+        if self.isolated:
+            return run_isolated(task, seconds, memory_gb)
+        outcome = task()
+        outcome.values["other_load"] = 0.0
+        return outcome
 
     def run(self, *flags, config=CONFIG):
         self.started = []
@@ -132,6 +139,44 @@ def test_embedding_without_marks_stops_before_any_row(workspace, tmp_path, capsy
     assert workspace.started == [] and overview.read_text() == text
 
 
+def test_published_rows_are_redrawn_and_partly_rerun_in_a_fresh_clone(workspace, tmp_path):
+    workspace.isolated = False
+    site = tmp_path / "site"
+    config = CONFIG + 'description = "Five points"\ntraining = { protocol = "converge", steps = 1 }'
+    workspace.run("--publish", str(site), config=config)
+    before, page = workspace.rows(), (site / "study.md").read_text("utf-8")
+    assert "Five points." in page and "`inducing = 5`" in page and page.count("not converged") == 2
+    shutil.rmtree(tmp_path / "study")
+    (site / "study.md").unlink()
+    assert redraw.main(["--published", str(site)]) == 0
+    assert (site / "study.md").read_text("utf-8") == page
+    assert redraw.main(["other", "--published", str(site)]) == BAD_INPUT
+
+    flags = ["--only", "exact", "--sizes", "all", "--rerun", "--publish", str(site)]
+    workspace.run(*flags, config=config)
+    assert workspace.started == [("exact", 60)]
+    rows = json.loads((site / "raw/study/results.json").read_text())
+    changed = [(r["method"], r["size"]) for r in rows if r != before[r["method"], r["size"]]]
+    assert len(rows) == 4 and changed == [("exact", 60)]
+
+
+def test_borrowed_fit_is_made_once_and_follows_its_lender(workspace):
+    workspace.isolated = False
+    config = CONFIG.replace("[30, 60]", "[30]").replace('"fixed"', '"adam", steps = 2')
+    config += '[methods.ours]\ntype = "samplets"\nfit_from = "exact"\n'
+    workspace.run("--only", "ours", config=config)
+    assert workspace.rows()["ours", 30]["message"] == "needs a finished row of 'exact'"
+    for flags in ([], ["--rerun"]):
+        workspace.run("--only", "exact", *flags, config=config)
+        assert workspace.started == [("exact", 30), ("ours", 30)]
+    lent, own = (workspace.rows()[name, 30]["values"] for name in ("exact", "ours"))
+    assert own["rmse"] == pytest.approx(lent["rmse"], rel=1e-6)
+    assert own["seconds"] == lent["fit_seconds"] + own["predict_seconds"]
+    workspace.run("--rerun", "--skip", "ours", "sparse", config=config)
+    workspace.run("--only", "ours", config=config)
+    assert workspace.started == [("ours", 30)]
+
+
 def test_stop_after_leaves_rows_for_later(workspace):
     assert workspace.run("--stop-after", "-1") == UNFINISHED
     assert workspace.started == []
@@ -143,6 +188,7 @@ def test_stop_after_leaves_rows_for_later(workspace):
         (["--only", "exakt"], CONFIG, "No method fits 'exakt'. The config has exact, sparse."),
         (["--data-file", "x.csv"], CONFIG, "needs a config whose data is a table"),
         (["--embed", "page.md"], CONFIG, "--embed needs --publish"),
+        (["--sizes", "45"], CONFIG, "45 is not a size of this study. It has 30, 60."),
         (["--report"], CONFIG, "has no rows"),
         ([], CONFIG.replace("sizes = [30, 60]", ""), "give sizes"),
         ([], "maps = true" + CONFIG, "exactly two inputs"),

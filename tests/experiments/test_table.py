@@ -2,11 +2,13 @@
 
 import bz2
 import gzip
+import lzma
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from experiments.config.data import SignalData
 from experiments.config.load import load_config
 from experiments.data.sources import read_columns
 from experiments.data.table import read_table
@@ -77,6 +79,60 @@ def test_dropped_rows_are_counted(tmp_path):
 def test_message_names_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("text", "days"),
+    [
+        ("1970-01-01", 0),
+        ("2024-02-29", 19782),
+        ("2024/3/1", 19783),
+        ("2024-03", 19783),
+        ("1969-12-31 18:00", -0.25),
+        ("2024-02-29T24:00:00", 19783),
+        ("2024-02-29T06:00:00.5Z", 19782.25 + 0.5 / 86400),
+        ("2024-03-01T00:00:00+06:00", 19782.75),
+        ("6:00", 0.25),
+    ],
+)
+def test_iso_time_becomes_days(tmp_path, text, days):
+    table = read(tmp_path, f"y;when\n1,5;NaT\n2,5;{text}\n", ["when", "y"])
+    np.testing.assert_allclose(table.values, [[days, 2.5]], rtol=0, atol=1e-10)
+    assert table.summary().endswith("(the first on line 2); 'when' is in days")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        ("01/02/2024", "", "'01/02/2024' .*the year must come first"),
+        ("2024-01-31", "2023-02-29", r"'2023-02-29' \(line 3, column 'when'\) is not an ISO date"),
+        ("2024-01-31", "45322", "'45322' .* is not an ISO date"),
+        ("2024-01-31T00:00Z", "2024-01-31T01:00", "with a time zone and .* without a time zone"),
+        ("2024-01-31", "12:30", "is a date .* is a time of day"),
+    ],
+)
+def test_doubtful_time_is_refused(tmp_path, first, second, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, f"when,y\n{first},1\n{second},2\n", ["when", "y"])
+
+
+def test_only_an_input_may_be_a_time(tmp_path):
+    (tmp_path / "t.csv").write_text("when,y\n1970-01-03,5\n")
+    x, y = read_columns(SignalData(file="t.csv", inputs=["when"], target="y"), tmp_path)
+    assert (x.tolist(), y.tolist()) == ([[2]], [5])
+    with pytest.raises(InputError, match="the target 'when' holds dates"):
+        read_columns(SignalData(file="t.csv", inputs=["y"], target="when"), tmp_path)
+
+
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma], ids=lambda packer: packer.__name__)
+def test_large_archive_is_refused_before_its_end_is_read(tmp_path, packer):
+    part = packer.compress(b"\n" * 10**6)
+    (tmp_path / "t.csv").write_bytes(part * 10 + part[:-9])  # further on, it is damaged
+    data = SignalData(file="t.csv", inputs=["x"], target="y", max_unpacked_mb=2)
+    with pytest.raises(InputError, match=r"more than 2 MB.*data\.max_unpacked_mb"):
+        read_columns(data, tmp_path)
+    joined = packer.compress(CLEAN[:30].encode()) + packer.compress(CLEAN[30:].encode())
+    assert read(tmp_path, joined, max_unpacked_mb=1e-4).values.tolist() == EXPECTED
 
 
 def test_ambiguous_separator_needs_the_option(tmp_path):
