@@ -40,7 +40,10 @@ class Schedule:
         environment = describe_environment()
         left = 0
         for key in filter(self._is_due, chosen):
-            if reason := self._reason_to_skip(key):
+            lender = self._lender_row(key)
+            if lender and lender.status == "unavailable":
+                outcome = Outcome(status="unavailable", message=lender.message)
+            elif reason := self._reason_to_skip(key):
                 outcome = Outcome(status="skipped", message=reason)
             elif time.monotonic() > deadline:
                 left += 1
@@ -81,11 +84,14 @@ class Schedule:
         seconds = config.methods[name].seconds or config.limits.seconds
         return {"seconds": seconds, "memory_gb": config.limits.memory_gb}
 
-    def _lent(self, key: Key) -> dict[str, Any] | None:
-        """The values of the finished row that this one builds on, if there is one."""
+    def _lender_row(self, key: Key) -> Row | None:
         name, size, seed = key
         lender = self.study.lender(name)
-        row = self._current((lender, size, seed)) if lender else None
+        return self._current((lender, size, seed)) if lender else None
+
+    def _lent(self, key: Key) -> dict[str, Any] | None:
+        """The values of the finished row that this one builds on, if there is one."""
+        row = self._lender_row(key)
         return row.values if row and row.status == "ok" else None
 
     def _fingerprint(self, key: Key) -> str:
