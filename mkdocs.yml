@@ -53,7 +53,8 @@ plugins:
             docstring_options:
               returns_multiple_items: false
               returns_named_value: false
-              warn_unknown_params: false  # one line may describe several
+              warn_missing_types: false  # one line may describe several parameters
+              warn_unknown_params: false
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3

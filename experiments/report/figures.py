@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator, LogLocator, NullLocator
 from PIL import Image
 
 from ..config.schema import Rate
@@ -43,7 +44,11 @@ def log_axes(axes: Axes, x_label: str, y_label: str) -> None:
     axes.set(xscale="log", yscale="log", xlabel=x_label, ylabel=y_label)
     axes.grid(alpha=0.3)
     low, high = axes.get_xlim()
-    axes.tick_params(axis="x", which="minor", labelbottom=high < 10 * low, labelrotation=30)
+    if high < 100 * low:  # powers of ten alone would leave too few labels
+        is_narrow = high < 5 * low
+        axes.xaxis.set_major_locator(AutoLocator() if is_narrow else LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:,.10g}")
+        axes.xaxis.set_minor_locator(NullLocator())
 
 
 def draw_rate(axes: Axes, rate: Rate, sizes: tuple[float, float], first_error: float) -> None:

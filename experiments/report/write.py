@@ -79,8 +79,9 @@ def _figures(
 
 
 def _entries_to_map(config: RegressionStudy, entries: list[Entry]) -> list[Entry]:
-    """The first few that share a split of the data; of rival models, only the chosen one."""
+    """The first few that share a split of the data; of rival models, only the chosen, first."""
     best = chosen_model(config.choose_among, entries)
-    kept = [entry for entry in entries if entry is best or entry.method not in config.choose_among]
+    others = [entry for entry in entries if entry.method not in config.choose_among]
+    kept = [best, *others] if best else others
     seed = kept[0].finished[0].seed
     return [entry for entry in kept if entry.finished[0].seed == seed][:_MOST_MAPS]

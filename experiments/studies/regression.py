@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..config.model import Model, Training
 from ..config.schema import RegressionStudy
@@ -111,10 +112,10 @@ def _with_borrowed_fit(own: dict[str, Any], lent: dict[str, Any]) -> dict[str, A
     }
 
 
-def _for_a_map(values: Floats) -> Floats:
+def _for_a_map(values: Floats) -> NDArray[np.float32]:
     """Rounded below what a colour scale shows, so that its file is small enough to publish."""
     step = 2.0 ** np.floor(np.log2((np.ptp(values) or 1.0) / _COLOURS))
-    return np.round(values / step) * step
+    return (np.round(values / step) * step).astype(np.float32)
 
 
 def _protocol(config: RegressionStudy, name: str) -> tuple[Model, Training]:

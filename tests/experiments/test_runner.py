@@ -13,7 +13,7 @@ from experiments import redraw
 from experiments.cli import BAD_INPUT, UNFINISHED, main
 from experiments.methods.interface import require
 from experiments.runner import schedule
-from experiments.runner.isolate import run_isolated
+from experiments.runner.isolate import Outcome, run_isolated
 
 CONFIG = """
 sizes = [30, 60]
@@ -26,6 +26,7 @@ type = "cholesky"
 type = "sgpr"
 inducing = 5
 """
+MISSING_PEER = Outcome(status="unavailable", message="needs `pip install peer`")
 
 
 @pytest.mark.parametrize(
@@ -175,6 +176,13 @@ def test_borrowed_fit_is_made_once_and_follows_its_lender(workspace):
     workspace.run("--rerun", "--skip", "ours", "sparse", config=config)
     workspace.run("--only", "ours", config=config)
     assert workspace.started == [("ours", 30)]
+
+
+def test_row_that_borrows_from_a_missing_peer_names_that_peer(workspace, monkeypatch):
+    monkeypatch.setattr(schedule, "run_isolated", lambda *_, **__: MISSING_PEER)
+    workspace.run(config=CONFIG + '[methods.ours]\ntype = "samplets"\nfit_from = "exact"\n')
+    row = workspace.rows()["ours", 60]
+    assert (row["status"], row["message"]) == ("unavailable", MISSING_PEER.message)
 
 
 def test_stop_after_leaves_rows_for_later(workspace):
