@@ -61,7 +61,7 @@ class Exact(Regression):
 class Kiss(Regression):
     type: Literal["kiss"]
     grid_size: PositiveInt | None = None
-    preconditioner_size: NonNegativeInt = 0  # GPyTorch's 15 takes over 20 GB at 100,000 points
+    preconditioner_size: NonNegativeInt = 0
 
 
 class Sgpr(Regression):

@@ -16,7 +16,7 @@ from gpytorch.kernels import InducingPointKernel, Kernel, ScaleKernel
 from ..config.methods import Exact, Kiss, Sgpr, Svgp
 from ..data.dataset import Floats
 from .interface import Hyperparameters, Options, Regressor, single_term
-from .kiss import grid_kernel
+from .kiss import grid_kernel, grid_settings, nodes_per_axis
 from .modules import SMOOTHNESS, Modules, build_modules
 from .optimize import deadline_of, minimize, repeat
 
@@ -99,6 +99,10 @@ class ExactRegressor(_Peer[Exact]):
 
 
 class KissRegressor(_Peer[Kiss]):
+    def fit(self, x: Floats, y: Floats) -> int:
+        self.nodes = nodes_per_axis(torch.from_numpy(x), self.options.grid_size)
+        return super().fit(x, y)
+
     def _is_iterative(self) -> bool:
         return True
 
@@ -106,14 +110,14 @@ class KissRegressor(_Peer[Kiss]):
         single_term(self.spec, "KISS-GP", (*SMOOTHNESS, "rbf"), ard=True)
         box = torch.stack(x.aminmax(dim=0)) if self.box is None else torch.from_numpy(self.box)
         scaled: ScaleKernel = self.modules.terms[0]
-        grid = grid_kernel(scaled.base_kernel, x, box, self.options.grid_size)
+        grid = grid_kernel(scaled.base_kernel, box, self.nodes)
         outer = ScaleKernel(grid, outputscale_constraint=scaled.raw_outputscale_constraint)
         outer.raw_outputscale = scaled.raw_outputscale
         return outer
 
     def _settings(self) -> ExitStack:
         stack = super()._settings()
-        stack.enter_context(settings.max_preconditioner_size(self.options.preconditioner_size))
+        stack.enter_context(grid_settings(self.nodes, self.options.preconditioner_size))
         return stack
 
 

@@ -1,20 +1,33 @@
-"""KISS-GP, set up as GPyTorch's documentation advises for speed."""
+"""KISS-GP, with those of GPyTorch's settings that make it fastest."""
+
+from contextlib import ExitStack
 
 import torch
+from gpytorch import settings
 from gpytorch.kernels import GridInterpolationKernel, Kernel
 from gpytorch.utils.grid import choose_grid_size, create_grid
 
 _LEAST_NODES = 8  # per axis; cubic interpolation needs four, and two lie outside the bounds
+# Per axis. At 173 nodes in 2-D, dense products nearly halve the time of a step against the FFT's.
+# Their cost grows faster, so this is a cautious guess of where they still win.
+_MOST_DENSE_NODES = 400
 
 
-def grid_kernel(
-    base: Kernel, x: torch.Tensor, box: torch.Tensor, size: int | None = None
-) -> GridInterpolationKernel:
-    """`base` on a fixed grid that covers `box`, the `(2, d)` least and greatest inputs.
+def nodes_per_axis(x: torch.Tensor, given: int | None = None) -> int:
+    """By default, the grid has about as many nodes in all as `x` has rows."""
+    return max(given or choose_grid_size(x), _LEAST_NODES)
 
-    By default the grid has about as many nodes as `x` has rows.
-    """
-    size = max(size or choose_grid_size(x), _LEAST_NODES)
+
+def grid_settings(size: int, preconditioner_size: int = 0) -> ExitStack:
+    """GPyTorch's default preconditioner takes over 20 GB at 100,000 points."""
+    stack = ExitStack()
+    stack.enter_context(settings.max_preconditioner_size(preconditioner_size))
+    stack.enter_context(settings.use_toeplitz(size > _MOST_DENSE_NODES))
+    return stack
+
+
+def grid_kernel(base: Kernel, box: torch.Tensor, size: int) -> GridInterpolationKernel:
+    """`base` on a fixed grid with `size` nodes per axis, around the `(2, d)` corners of `box`."""
     low, high = box
     # In its outermost cells GPyTorch takes the nearest node, so no point may fall there.
     margin = torch.where(high > low, high - low, 1.0) / size / 2

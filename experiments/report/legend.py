@@ -11,8 +11,9 @@ _TYPES = {
     "samplets": "`SampletGP`, from this package",
     "cholesky": "GPyTorch's exact GP, by dense Cholesky",
     "cg": "GPyTorch's exact GP, by conjugate gradients with LOVE variances",
-    "kiss": "GPyTorch's KISS-GP on a grid with fixed bounds, with LOVE variances. Its kernel is a "
-    "product over the inputs, which for a Matérn kernel in two or more is another model",
+    "kiss": "GPyTorch's KISS-GP with fixed grid bounds, LOVE variances and by default no "
+    "preconditioner. Its kernel is a product over the inputs, which for a Matérn kernel in two or "
+    "more is another model",
     "sgpr": "GPyTorch's sparse GP regression, with trained inducing points",
     "svgp": "GPyTorch's stochastic variational GP with natural gradients; a step is a pass over "
     "the data",

@@ -19,7 +19,7 @@ from ..data.dataset import Floats
 from ..data.heaton import heaton_data
 from ..data.synthetic import rastrigin_data
 from ..methods.interface import require
-from ..methods.kiss import grid_kernel
+from ..methods.kiss import grid_kernel, grid_settings, nodes_per_axis
 from ..methods.thesis_step import ThesisStep
 from ..runner.isolate import Outcome, peak_memory_gb
 
@@ -132,18 +132,17 @@ def sgpr(problem: Problem, inducing: int = 1000) -> Outcome:
 
 
 def kiss(problem: Problem) -> Outcome:
-    """On the grid that GPyTorch recommends, with about as many nodes as points.
-
-    Without a preconditioner, which would take over 20 GB at 100,000 points.
-    """
+    """On the grid that GPyTorch recommends, with about as many nodes as points."""
+    inputs, targets = problem.data()
+    size = nodes_per_axis(torch.from_numpy(inputs))
 
     def wrap(kernel: kernels.ScaleKernel, x: torch.Tensor, likelihood: Any) -> kernels.Kernel:
-        kernel.base_kernel = grid_kernel(kernel.base_kernel, x, torch.stack(x.aminmax(dim=0)))
+        kernel.base_kernel = grid_kernel(kernel.base_kernel, torch.stack(x.aminmax(dim=0)), size)
         return kernel
 
     torch.manual_seed(0)
-    with gpytorch.settings.max_preconditioner_size(0):
-        return _timed(problem, _Model(*problem.data(), problem.nu, wrap).step)
+    with grid_settings(size):
+        return _timed(problem, _Model(inputs, targets, problem.nu, wrap).step)
 
 
 def thesis(problem: Problem) -> Outcome:
