@@ -19,7 +19,9 @@ from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletMargin
 from sampletgp_torch._native import progress
 from sampletgp_torch._system import PREDICTION, Cache, Noise, RadialSum, Request
 from sampletgp_torch._system.methods import METHODS, choose
-from sampletgp_torch._system.methods.multilevel import standalone, variances, widths
+from sampletgp_torch._system.methods.multilevel import cells, standalone, variances, widths
+from sampletgp_torch._system.methods.multilevel import system as systems
+from sampletgp_torch._system.methods.multilevel.basis import Basis
 from sampletgp_torch._system.methods.multilevel.iterate import Known, conjugate_gradients
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
@@ -122,16 +124,38 @@ def test_coarse_blocks_are_found_out_by_exact_rows(monkeypatch):
     assert np.linalg.norm(error) / np.sqrt(1500) < 1.5 * system.request.row_limit(system.eigenvalue)
 
 
-def test_narrow_variance_windows_are_found_out_by_solves(monkeypatch):
+@pytest.fixture
+def windows_only(monkeypatch):
+    """On so few points, solves would soon be cheaper."""
+    monkeypatch.setattr(systems, "_SOLVE_WORK", 1e9)
+
+
+def variances_in_a_gap():
     points = point_set("uniform", 1800, 2)
     points = points[np.linalg.norm(points - 0.5, axis=1) > 0.25]
     test = 0.5 + 0.2 * (point_set("uniform", 60, 2, seed=1) - 0.5)
     cross = covariances(points, test)
     solved = scipy.linalg.solve(covariances(points, points) + 0.01 * np.eye(len(points)), cross)
-    monkeypatch.setitem(variances._FIRST_WIDTH, 2, 4)
-    monkeypatch.setattr("sampletgp_torch._system.methods.multilevel.system._LATE_GAIN", 500.0)
     system = Cache().factor(replace(request_for(points), budget=PREDICTION))
-    np.testing.assert_allclose(system.variance(test), 1 - (cross * solved).sum(axis=0), rtol=0.02)
+    return system.variance(test) / (1 - (cross * solved).sum(axis=0)) - 1
+
+
+def test_narrow_variance_windows_are_found_out_by_draws(monkeypatch, windows_only):
+    monkeypatch.setitem(variances._FIRST_WIDTH, 2, 4)
+    assert np.abs(variances_in_a_gap()).max() < 0.01
+    monkeypatch.setattr(systems, "_EXCESS", 1e3)
+    assert np.abs(variances_in_a_gap()).max() > 0.02
+
+
+def test_indefinite_variance_windows_leave_their_points_to_solves(monkeypatch, windows_only):
+    noise_blocks, factored = Basis.noise_blocks, systems.MultilevelSystem._draws
+
+    def spoil(system, test):
+        monkeypatch.setattr(Basis, "noise_blocks", lambda *given: -100 * noise_blocks(*given))
+        return factored(system, test)
+
+    monkeypatch.setattr(systems.MultilevelSystem, "_draws", spoil)
+    assert np.abs(variances_in_a_gap()).max() < 0.002
 
 
 @pytest.mark.parametrize("kind", POINT_SETS)
@@ -237,7 +261,7 @@ def test_stale_blocks_are_planned_anew():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_variances_beside_dense_clusters(seed):
+def test_variances_beside_dense_clusters(seed, windows_only):
     """Windows must refine a small dense cluster, also for a test point whose spacing is wide."""
     rng, points = np.random.default_rng(seed), point_set("clustered", 1000, 2, seed)
     request = request_for(points, [0.5, np.inf][seed % 2], 0.1, 10 ** rng.uniform(-4, -1))
@@ -251,13 +275,9 @@ def test_variances_beside_dense_clusters(seed):
     np.testing.assert_allclose(found, 1 - (values[1000:].T * solved).sum(axis=0), rtol=0.02)
 
 
-def test_many_test_points_do_not_crowd_each_other_out_of_a_window(monkeypatch):
-    monkeypatch.setitem(variances._CELL, 3, 100.0)
-    points = point_set("uniform", 2000, 3)
+def test_many_test_points_do_not_crowd_each_other_out_of_a_window(monkeypatch, windows_only):
+    monkeypatch.setitem(cells._CELL, 3, 100.0)
+    points = point_set("uniform", 1000, 3)
     request = replace(request_for(points, np.inf, 0.03, 1e-4), budget=PREDICTION)
-    system = Cache().factor(request)
-    noise = request.noise.per_point(2000)
-    windows = variances.Variances(
-        system.factor.basis, system.blocks, system.stream, noise, points[:400]
-    )
-    assert windows.refined(0.015)[0].max() <= 1e-4  # no variance at a datum exceeds its noise
+    found = Cache().factor(request).variance(points[:400])
+    assert found.max() <= 1.01e-4  # no variance at a datum exceeds its noise

@@ -61,10 +61,7 @@ def _pull_back_windows(
     clusters = basis.clusters
     if through:
         blocks = plan.shared.evaluate(stream, weights, basis.rotations)
-        scaling = clusters.shard.tiles(len(through.vectors), len(clusters.tree.child))
-        scales = clusters.by_leaf(basis.scales)[..., None]
-        for source, target in zip(through.vectors, scaling, strict=True):
-            basis.raise_scaling(source * scales, plan.cluster_halo, target)
+        scaling = basis.scaling(through.vectors, plan.cluster_halo)
         noise_blocks = basis.noise_blocks(noise)
         plan.cluster_halo.fetch(noise_blocks)
         operands = basis.rotations, noise_blocks, through.white, scaling

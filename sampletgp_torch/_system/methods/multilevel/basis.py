@@ -8,6 +8,7 @@ matrix is `B = S K S + D` with `D` about constant, and averages weigh the points
 padding of the last leaf has scale 0 and `D = 1`; it ends as the last samplets of its parent.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -174,6 +175,14 @@ class Basis:
         operands = tree.child, tree.start, self.rotations, values, shard.leaves.start, scaling
         self._upward(partial(_raise_scaling, *operands), scaling)
         halo.fetch(scaling)
+
+    def scaling(self, vectors: Floats | Sequence[Floats], halo: Halo) -> Floats:
+        """`raise_scaling` of `k` vectors times the scales, as `(k, clusters, 8, 8)`."""
+        out = self.clusters.shard.tiles(len(vectors), len(self.clusters.tree.child))
+        scales = self.clusters.by_leaf(self.scales)[..., None]
+        for source, target in zip(vectors, out, strict=True):
+            self.raise_scaling(source * scales, halo, target)
+        return out
 
     def lower_scaling(self, scaling: Floats, halo: Halo, values: Floats) -> None:
         """The transpose of `raise_scaling`. It overwrites both arrays."""

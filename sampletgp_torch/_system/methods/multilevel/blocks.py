@@ -45,6 +45,12 @@ def keys_of(pairs: Ints) -> Ints:
     return np.maximum(pairs[..., 0], pairs[..., 1]) << 32 | np.minimum(pairs[..., 0], pairs[..., 1])
 
 
+def _distinct(keys: Ints) -> Ints:
+    """`np.unique` of keys, by sorting: its hash table is many times slower on them."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
 def _pairs_of(keys: Ints) -> Ints:
     return np.column_stack([keys >> 32, keys & _LOW])
 
@@ -92,14 +98,14 @@ class SharedBlocks:
 
         def with_parts(new: Ints, is_made: Callable[[Ints], np.ndarray | slice]) -> Ints:
             keys = np.zeros(0, np.int64)
-            new = np.unique(new)
+            new = _distinct(new)
             while len(new):
                 keys = np.sort(np.append(keys, new), kind="stable")
                 require_memory(
                     _BLOCK_BYTES * len(keys), max_memory, "The multilevel factor's blocks"
                 )
                 parts = keys_of(_split(survey, new[is_made(new)], limit)[2]).ravel()
-                new = np.unique(parts[parts >= 0])
+                new = _distinct(parts[parts >= 0])
                 new = new[keys.take(np.searchsorted(keys, new), mode="clip") != new]
             return keys
 

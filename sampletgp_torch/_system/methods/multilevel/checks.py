@@ -32,6 +32,7 @@ class Findings(NamedTuple):
         divergence: In nats per point.
         remainder: For training only.
         error: Of the likelihood in nats per point, with the remainder if there is one.
+        scatter: The part of that which is due to the probes.
         row_error: Root mean square norm of a row of the product's error.
         eigenvalue: The size of the small eigenvalues.
         known: The first iterations for the targets.
@@ -40,6 +41,7 @@ class Findings(NamedTuple):
     divergence: float
     remainder: Remainder | None
     error: float
+    scatter: float
     row_error: float
     eigenvalue: float
     known: Known | None
@@ -68,7 +70,7 @@ def examine(system: MultilevelSystem) -> Findings:
     misses -= white
     divergence = _trace(system, misses, misses) / (4 * size)
     if not request.budget.needs_gradient:
-        return Findings(divergence, None, divergence, row_error, eigenvalue, known)
+        return Findings(divergence, None, divergence, 0.0, row_error, eigenvalue, known)
 
     misses[..., 0] = 0.0
     second_draws = _unwhitened(system, misses)
@@ -78,8 +80,8 @@ def examine(system: MultilevelSystem) -> Findings:
     second = _whitened(system, second_products)
     second -= misses
     cubes, fourths = _trace(system, misses, second), _trace(system, second, second)
-    scatter = np.sqrt(2 * fourths / _PROBES) / 4
-    error = (abs(cubes) / 6 + fourths / 8 + _DEVIATIONS * scatter) / size
+    scatter = _DEVIATIONS * np.sqrt(2 * fourths / _PROBES) / (4 * size)
+    error = (abs(cubes) / 6 + fourths / 8) / size + scatter
     for weights in (misses, white):
         weights /= 2 * _PROBES
         weights[..., :-_PROBES] = 0.0
@@ -89,7 +91,7 @@ def examine(system: MultilevelSystem) -> Findings:
     remainder = Remainder(
         -2 * size * divergence, second_draws[0, ..., -_PROBES:], draws[0, ..., -_PROBES:], through
     )
-    return Findings(divergence, remainder, error, row_error, eigenvalue, known)
+    return Findings(divergence, remainder, error, scatter, row_error, eigenvalue, known)
 
 
 def divergences_by_group(system: MultilevelSystem, groups: Groups) -> Floats:

@@ -12,9 +12,13 @@ from .survey import Survey
 
 
 def with_leaves(
-    basis: Basis, survey: Survey, stream: Stream, points: Floats
+    basis: Basis, survey: Survey, stream: Stream, points: Floats, strictness: int = 1
 ) -> tuple[Survey, Stream]:
-    """With `(8 n, d)` points as `n` more leaves, each with an empty rule and an exact one."""
+    """With `(8 n, d)` points as `n` more leaves, each with an empty rule and an exact one.
+
+    Args:
+        strictness: How much tighter than the limit their blocks are.
+    """
     coordinates = coordinates_of(points, basis.clusters.axis_scales)
     boxes = coordinates.reshape(-1, WIDTH, coordinates.shape[1])
     count = len(boxes)
@@ -25,7 +29,7 @@ def with_leaves(
     errors[1::2] = -np.inf
     more = Survey(
         child=np.full(count, -1),
-        count=np.full(count, WIDTH),
+        count=np.full(count, WIDTH * strictness**2),  # `choose_rules` shares the limit among them
         low=boxes.min(axis=1),
         high=boxes.max(axis=1),
         radius=np.zeros(count),

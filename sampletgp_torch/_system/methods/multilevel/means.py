@@ -22,14 +22,19 @@ _LEAVES = 2**12  # planned at once, with some hundreds of pairs each
 
 
 def cross_product(
-    basis: Basis, survey: Survey, stream: Stream, limit: float, test: Floats, weights: Floats
+    basis: Basis,
+    survey: Survey,
+    stream: Stream,
+    limit: float,
+    test: Floats,
+    vectors: Floats,
+    count: int,
 ) -> Floats:
-    """`k(test, X) weights`, `(M, d)` and `(N, k)` to `(M, k)`, with blocks within `limit`."""
+    """`k(test, X)` times the tiles of `count` columns, `(M, count)`; blocks are within `limit`."""
     clusters = basis.clusters
     order = build_tree(coordinates_of(test, clusters.axis_scales)).order
     first = len(survey.child)
     survey, stream = with_leaves(basis, survey, stream, test[order])
-    vectors = clusters.to_tiles(weights)
     sums = new_tiles(len(vectors), len(order) // WIDTH)
     for columns in column_runs(clusters, len(vectors)):
         charges = charges_of(clusters, stream, vectors[columns], "in")
@@ -39,7 +44,7 @@ def cross_product(
             pairs, rules = cover(survey, clusters.shard, roots, limit, stream.max_memory)
             _sum_leaves(stream, pairs[:, 1] - first, rules, charges, sums[columns])
     portion = Portion(ALONE, [order[: len(test)]], slice(len(test)), sums.shape[1])
-    return clusters.shard.ranks.sum(portion.from_tiles(sums, weights.shape[1]))
+    return clusters.shard.ranks.sum(portion.from_tiles(sums, count))
 
 
 def _sum_leaves(stream: Stream, leaves: Ints, rules: Ints, charges: Floats, sums: Floats) -> None:

@@ -40,7 +40,9 @@ _DEFINITE = 0.1  # eigenvalues; at ten times this, windows turn indefinite
 # times `decay_order` times the divergence (against dense at 4,000 points, for ν = 1/2 to ∞). It
 # may take nine tenths of the promise, where the divergence itself takes seven.
 _SLOPE = 0.8 * 7 / 9
-_ERROR_POWER = 1.4  # of the divergence, by which the error falls
+# The remainder's later terms fall like this power of the divergence (1.7 to 1.9 measured), and
+# the probes' scatter like the divergence itself.
+_LATER_POWER = 1.8
 _STALE = 2.5  # blocks may drift to this multiple of their limit before they are planned anew
 _AIM = 0.7  # of the divergence's limit, for new windows; they then survive a few steps
 _WASTEFUL = 8.0  # this much too accurate, a plan costs about twice what it must
@@ -210,7 +212,8 @@ def _divergence_limit(setting: Setting, found: Findings) -> float:
     request = setting.request
     limit = setting.error_limit
     if found.remainder and found.error:
-        limit = found.divergence * (limit / found.error) ** (1 / _ERROR_POWER)
+        power = _LATER_POWER - (_LATER_POWER - 1) * found.scatter / found.error
+        limit = found.divergence * (limit / found.error) ** (1 / power)
         limit = min(limit, PREDICTION.divergence * request.options.tolerance)
     return max(limit, (request.rounding / found.eigenvalue) ** 2 / 4)
 

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
-from linear_operator.utils.warnings import NumericalWarning
 
 from ...._compression.exact import exact_matrix
 from ...._compression.noise import Noise
@@ -19,7 +17,6 @@ from ...._native.registers import WIDTH
 from ...._native.threads import serial_blas, spans
 from ...._native.types import Floats, Ints
 from ...budget import NOISE_FREE
-from ...control import ATTEMPTS
 from ...interface import NO_POINT_GRADIENT, Diagnostics, Gradient
 from ...jitter import SMALL_NOISE
 from ...request import Request
@@ -32,7 +29,7 @@ from .product import Product
 from .roots import Roots
 from .stream import Stream
 from .survey import Blocks
-from .variances import Variances
+from .variances import Draws, Variances
 
 _COLUMN_ENTRIES = 2**22  # of the columns that iterate together; there are seven such arrays
 _ROUNDING = 1e-13  # the tolerance below which iterating gains nothing
@@ -43,10 +40,11 @@ _MEAN = 50.0
 _COVARIANCE = 2.0
 _FORM = 1.0
 _MEAN_SHARE = 1 / 30  # of the product's limit on a block: a mean may be far surer than the noise
-# Per unit of tolerance, where the promise is 20: the share of a variance that the second half of
-# its window may remove, which left a third to a half as much; and the error that a check allows.
-_LATE_GAIN = 15.0
-_VARIANCE = 12.0
+# Per unit of tolerance, where the promise is 20. A variance then misses it only if its true excess
+# is three times the measured one, which 32 draws allow twice in 10,000 times.
+_EXCESS = 10.0
+_DRAWS = 32
+_SOLVE_WORK = 3.0  # per kernel tile and point: four products, six tile products each, eight points
 _ARGUMENTS = {  # as a user knows them
     "test": "the test points",
     "weights": "the weights of the mean",
@@ -182,7 +180,7 @@ class MultilevelSystem:
         if self.solved and np.array_equal(rhs, self.solved[0]):
             return self.solved[1].copy()
         out = np.empty(rhs.shape)
-        for run in spans(rhs.shape[1], WIDTH * max(_COLUMN_ENTRIES // (WIDTH * len(rhs)), 1)):
+        for run in spans(rhs.shape[1], _columns_at_once(len(rhs))):
             with _refusing_breakdown():
                 found = self.iterate(rhs[:, run], are_targets=False)
             out[:, run] = found.solution + found.correction
@@ -245,38 +243,38 @@ class MultilevelSystem:
     def cross_product(self, test: Floats, weights: Floats) -> Floats:
         if not len(test):
             return np.zeros((0, weights.shape[1]))
+        return self._cross_product(test, self._clusters.to_tiles(weights), weights.shape[1])
+
+    def _cross_product(self, test: Floats, tiles: Floats, count: int) -> Floats:
         limit = _MEAN_SHARE * self.product.limit
         with timed(self.seconds, "predictive mean"):
             survey = self.blocks.survey
-            return cross_product(self.factor.basis, survey, self.stream, limit, test, weights)
+            return cross_product(self.factor.basis, survey, self.stream, limit, test, tiles, count)
 
     @_on_all_ranks
     def variance(self, test: Floats) -> Floats:
-        """By windows, which are checked against solves at the points most likely to be wrong."""
-        if len(test) <= WIDTH:
-            return self._solved_variances(test)
-        tolerance = max(self.request.options.tolerance, _ROUNDING)
-        allowed = _LATE_GAIN * tolerance
-        with timed(self.seconds, "predictive variance"):
-            noise = self._diagonal[:, 0]
-            windows = Variances(self.factor.basis, self.blocks, self.stream, noise, test)
-        for _ in range(ATTEMPTS):
-            with timed(self.seconds, "predictive variance"):
-                out, late = windows.refined(allowed)
-            sample = np.union1d(*(np.argsort(sizes)[-WIDTH // 2 :] for sizes in (out, late)))
-            sample = self.ranks.decide(sample)
-            solved = self._solved_variances(test[sample])
-            slack = _VARIANCE * tolerance * solved + self.request.rounding
-            if self.ranks.decide(bool((np.abs(out[sample] - solved) <= slack).all())):
-                return out
-            allowed /= 4
-        warnings.warn(
-            f"Some posterior variances err by {np.abs(out[sample] / solved - 1).max():.1%}. "
-            f'Try Compression(solver="supernodal"). {SMALL_NOISE}',
-            NumericalWarning,
-            stacklevel=2,
-        )
+        """By windows, or by solves where those are cheaper."""
+        out = self._window_variances(test) if len(test) > WIDTH else np.full(len(test), np.nan)
+        left = np.flatnonzero(np.isnan(out))
+        for run in spans(len(left), _columns_at_once(self.request.size)):
+            out[left[run]] = self._solved_variances(test[left[run]])
         return out
+
+    def _window_variances(self, test: Floats) -> Floats:
+        basis, noise = self.factor.basis, self._diagonal[:, 0]
+        draws = self._draws(test)
+        with timed(self.seconds, "predictive variance"):
+            windows = Variances(basis, self.blocks, self.stream, noise, test, draws)
+            del draws
+            allowed = _EXCESS * self.request.options.tolerance
+            return windows.refined(allowed, _SOLVE_WORK * self.product.num_tiles)
+
+    def _draws(self, test: Floats) -> Draws:
+        shape = self.request.size, _DRAWS
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
+        with timed(self.seconds, "preconditioner"):
+            weights = self.roots.whiten_transposed(self.roots.white.to_tiles(signs))
+        return Draws(self.multiply_tiles(weights), self._cross_product(test, weights, _DRAWS))
 
     def _solved_variances(self, test: Floats) -> Floats:
         """`k** − k*ᵀ A⁻¹ k*`. An iterate errs in it by its own energy norm, which can be seen."""
@@ -298,6 +296,10 @@ class MultilevelSystem:
             - dots(found.solution + found.correction, found.residual)
             - dots(found.solution, columns)
         )
+
+
+def _columns_at_once(size: int) -> int:
+    return WIDTH * max(_COLUMN_ENTRIES // (WIDTH * size), 1)
 
 
 @contextmanager

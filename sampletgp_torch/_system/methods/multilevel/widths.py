@@ -7,10 +7,11 @@ from ...options import DEFAULT_TOLERANCE
 from .windows import Windows
 
 # By inputs: widths that give a divergence of about 1e-3, a good preconditioner by default.
-FIRST = {1: 4, 2: 14, 3: 32, 4: 40}
+FIRST = {1: 4, 2: 14, 3: 48, 4: 56}
 _LEAST = 2
-# By inputs: the divergence falls like this power of the width (measured from 1e-3 to 1e-5).
-_DECAY = {1: 4.0, 2: 3.5, 3: 2.9, 4: 2.0}
+# By inputs: the divergence falls like this power of the width (measured from 3e-3 to 1e-4).
+_DECAY = {1: 4.0, 2: 2.2, 3: 2.9, 4: 2.0}
+_ERROR_POWER = 1.4  # the likelihood errs like about this power of the divergence
 _CAUTION = 1.5  # on shrinking: a try that then misses the limit costs more than it saved
 _WORK = 2.5  # the time of a window grows like this power of its size
 _MOST = 3.5  # the power laws are trusted up to this factor
@@ -18,7 +19,7 @@ _SHRINK = 0.6  # and down to this one
 
 
 def first_width(dimension: int, tolerance: float) -> int:
-    factor = (DEFAULT_TOLERANCE / tolerance) ** (1 / _DECAY[dimension])
+    factor = (DEFAULT_TOLERANCE / tolerance) ** (1 / (_ERROR_POWER * _DECAY[dimension]))
     return max(round(FIRST[dimension] * factor), _LEAST)
 
 

@@ -75,9 +75,8 @@ def group_foci(tree: Tree, groups: Groups, quiet: Floats) -> Foci:
     edges = np.append(0, np.cumsum(groups.is_top))[groups.edges]
     reach = np.maximum(_REACH * tree.spread[tops], _QUIET * quiet[tops])
     unbounded = np.full(len(quiet), np.inf)
-    return Foci(
-        edges, tree.low[tops], tree.high[tops], reach, np.zeros(len(tops)), _DECAY, unbounded
-    )
+    boxes = tree.low[tops], tree.high[tops]
+    return Foci(edges, *boxes, reach, np.zeros(len(tops)), _DECAY, unbounded)
 
 
 def choose_windows(tree: Tree, foci: Foci, widths: Ints, groups: Groups | None) -> Windows:
@@ -143,7 +142,7 @@ def _choose(
         for k in range(len(members)):
             if is_top[k]:
                 count = _take(own, count, members[k])
-        counts[1, w] = (count if w else 0) if of_groups else min(count, widths[w] // 2)
+        counts[1, w] = 0 if of_groups and not w else count
         if of_groups and len(tree.child) == 1:
             count = _take(own, 0, 0)
         for v in members:
@@ -175,10 +174,7 @@ def _split(events: Ints, count: int, at: int, child: int) -> int:
 def _grow(
     tree: Tree, foci: Foci, w: int, width: int, order: Ints, members: Ints, events: Ints
 ) -> int:
-    """Add the best events among the clusters whose parents' `order` is below `w`; how many.
-
-    A group's window leaves out what is far. Without `members`, the root is taken in, and split.
-    """
+    """Add the best events among the clusters whose parents' `order` is below `w`; how many."""
     splits = np.zeros(width + 1)  # the gain of splitting the cluster in each place
     waiting = [0]  # clusters outside the window
     gains = [np.inf]
@@ -197,7 +193,7 @@ def _grow(
             if order[v] == w:
                 continue
             taking, splitting = _gain(tree, foci, w, v)
-            is_large = len(members) > 0 and splitting > _WHOLE**_FINER * taking
+            is_large = splitting > _WHOLE**_FINER * taking
             if order[v] < w and (is_large or _holds_any(tree, v, members)):
                 for c in range(tree.child[v], tree.child[v] + 2):
                     waiting.append(c)
