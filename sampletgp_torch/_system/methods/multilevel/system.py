@@ -41,8 +41,8 @@ _COVARIANCE = 2.0
 _FORM = 1.0
 _MEAN_SHARE = 1 / 30  # of the product's limit on a block: a mean may be far surer than the noise
 # Per unit of tolerance, where the promise is 20. A variance then misses it only if its true excess
-# is three times the measured one, which 32 draws allow twice in 10,000 times.
-_EXCESS = 10.0
+# is 4.3 times the measured one, which 32 draws allow twice in a million times.
+_EXCESS = 6.0
 _DRAWS = 32
 _SOLVE_WORK = 3.0  # per kernel tile and point: four products, six tile products each, eight points
 _ARGUMENTS = {  # as a user knows them

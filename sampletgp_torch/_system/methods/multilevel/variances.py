@@ -28,7 +28,7 @@ from .stream import Stream, runs_of, tile_counts
 from .survey import Blocks
 from .windows import Foci, Windows, choose_windows, packed_pairs
 
-_FIRST_WIDTH = {1: 16, 2: 26, 3: 56, 4: 96}  # by inputs: enough for nine points in ten on a grid
+_FIRST_WIDTH = {1: 16, 2: 30, 3: 56, 4: 96}  # by inputs: enough for nine points in ten on a grid
 # By style; chosen against dense on some 150 random problems.
 _REACH = (0.7, 3.0)  # spacings
 _DECAY = (3.0, 1.0)
@@ -36,8 +36,10 @@ _SECOND = 1.5  # of the first width: where the second style joins in
 # The excess falls like about this power of the width; the next width aims a third below the limit.
 _FALL, _AIM = 3.0, 1.5
 _WIDENING = (1.3, 2.5)  # at least twice the work, so that the earlier tries add no more than that
-# Of a test point's blocks: a variance may be a ten-thousandth of the noise, where many points tie.
-_STRICTNESS = 100
+# Where noise hides the detail, the errors of a window's blocks add up: to 1.8% at the full limit.
+_BLOCK_SHARE = 0.2
+# More for a test point's blocks: a variance may be a ten-thousandth of the noise.
+_STRICTNESS = 20
 _BREAKDOWN, _BREAKDOWNS = 30.0, 2  # tightenings after an indefinite window; then points are solved
 _RADIUS_SHARE = 0.6  # what the spread of uniform points is of their box's radius
 _PAIRS = 2**20  # planned at once
@@ -64,7 +66,7 @@ class Variances:
         draws: Draws,
     ) -> None:
         self._basis = basis
-        self._limit = blocks.limit
+        self._limit = _BLOCK_SHARE * blocks.limit
         tree, self._shard = basis.clusters.tree, basis.clusters.shard
         # By its box, since a dense heap hides a cluster's outliers from the spread.
         self._tree = tree._replace(spread=np.maximum(tree.spread, _RADIUS_SHARE * tree.radius))
