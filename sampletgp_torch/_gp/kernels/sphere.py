@@ -13,11 +13,10 @@ from torch import Tensor, nn
 
 from ..tensors import working
 from .mapped import MappedKernel
-from .tree import active_columns, leaves
+from .tree import active_columns, leaves, view
 
 _RADIUS = 180 / math.pi  # so that a degree of arc has length one
 _POSITION = [0, 1, 2]  # the columns of x, y and z, as a base kernel sees them
-_REGISTRIES = ("_parameters", "_buffers", "_modules")
 
 
 class SphereKernel(MappedKernel):
@@ -82,11 +81,11 @@ def on_positions(kernel: Kernel, num_inputs: int) -> Kernel:
             part = _tied(part.base_kernel, list(range(len(columns))))
         elif isinstance(part, ScaleKernel):
             base = moved(part.base_kernel, columns)
-            return _view(part, base_kernel=base, active_dims=base.active_dims)
+            return view(part, base_kernel=base, active_dims=base.active_dims)
         elif isinstance(part, AdditiveKernel | ProductKernel):
             parts = [moved(each, active_columns(each, columns)) for each in part.kernels]
-            return _view(part, kernels=nn.ModuleList(parts), active_dims=None)
-        return _view(part, active_dims=torch.tensor(columns))
+            return view(part, kernels=nn.ModuleList(parts), active_dims=None)
+        return view(part, active_dims=torch.tensor(columns))
 
     return AdditiveKernel(moved(kernel, list(range(num_inputs)))) if pairs else kernel
 
@@ -115,10 +114,10 @@ def shares_lengthscale(leaf: Kernel, columns: list[int]) -> bool:
 def _tied(kernel: Kernel, columns: list[int]) -> Kernel:
     """A base kernel in which each shared lengthscale is repeated for x, y and z."""
     if isinstance(kernel, ScaleKernel):
-        return _view(kernel, base_kernel=_tied(kernel.base_kernel, columns))
+        return view(kernel, base_kernel=_tied(kernel.base_kernel, columns))
     if isinstance(kernel, AdditiveKernel | ProductKernel):
         parts = [_tied(part, active_columns(part, columns)) for part in kernel.kernels]
-        return _view(kernel, kernels=nn.ModuleList(parts))
+        return view(kernel, kernels=nn.ModuleList(parts))
     if kernel.ard_num_dims in (None, len(columns)):
         return kernel
     if not shares_lengthscale(kernel, columns):
@@ -134,19 +133,9 @@ def _tied(kernel: Kernel, columns: list[int]) -> Kernel:
 
     constraint = kernel.raw_lengthscale_constraint
     bounds = {name: repeated(getattr(constraint, name)) for name in ("lower_bound", "upper_bound")}
-    return _view(
+    return view(
         kernel,
         ard_num_dims=len(columns),
         raw_lengthscale=repeated(kernel.raw_lengthscale),
-        raw_lengthscale_constraint=_view(constraint, **bounds),
+        raw_lengthscale_constraint=view(constraint, **bounds),
     )
-
-
-def _view(module: Any, **members: Any) -> Any:
-    """A module that shares all with this one but these parameters, buffers or other members."""
-    view = object.__new__(type(module))
-    registries = {name: getattr(module, name).copy() for name in _REGISTRIES}
-    vars(view).update(vars(module), **registries)
-    for name, value in members.items():
-        next((each for each in registries.values() if name in each), vars(view))[name] = value
-    return view

@@ -1,8 +1,11 @@
-"""Which input columns each part of a composite kernel sees."""
+"""The parts of a composite kernel: which input columns each sees, and how to swap one."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+
+_REGISTRIES = ("_parameters", "_buffers", "_modules")
 
 
 def active_columns(kernel: Kernel, columns: list[int]) -> list[int]:
@@ -21,3 +24,13 @@ def leaves(kernel: Kernel, columns: list[int]) -> Iterator[tuple[Kernel, list[in
             yield from leaves(part, active_columns(part, columns))
     else:
         yield kernel, columns
+
+
+def view(module: Any, **members: Any) -> Any:
+    """A module that shares all with this one but these parameters, buffers or other members."""
+    twin = object.__new__(type(module))
+    registries = {name: getattr(module, name).copy() for name in _REGISTRIES}
+    vars(twin).update(vars(module), **registries)
+    for name, value in members.items():
+        next((each for each in registries.values() if name in each), vars(twin))[name] = value
+    return twin

@@ -14,7 +14,7 @@ from ...._native.types import Floats
 from ...._system import LowRankSum
 from ...tensors import as_array, concatenate, working
 from ..form import KernelForm, split
-from ..tree import active_columns
+from ..tree import active_columns, view
 from .factors import Factor, Index, Linear, Periodic
 from .terms import LowRankTerms, Product, num_parameters
 
@@ -95,7 +95,7 @@ def _separate(kernel: Kernel, columns: list[int]) -> tuple[list[_Term], Kernel |
         if not terms:
             return [], kernel
         scale = _Term(working(kernel.outputscale).unsqueeze(-1))
-        return [scale.times(term) for term in terms], rest and _copy(kernel, base_kernel=rest)
+        return [scale.times(term) for term in terms], rest and view(kernel, base_kernel=rest)
     if type(kernel) not in (AdditiveKernel, ProductKernel):
         term = _leaf_term(kernel, columns)
         return ([], kernel) if term is None else ([term], None)
@@ -104,7 +104,7 @@ def _separate(kernel: Kernel, columns: list[int]) -> tuple[list[_Term], Kernel |
     if not any(terms for terms, _ in parts):
         return [], kernel
     if type(kernel) is AdditiveKernel:
-        rest = _copy(kernel, kernels=torch.nn.ModuleList(rests)) if rests else None
+        rest = view(kernel, kernels=torch.nn.ModuleList(rests)) if rests else None
         return [term for terms, _ in parts for term in terms], rest
     products = parts[0][0]
     for terms, _ in parts[1:]:
@@ -145,18 +145,9 @@ def _renumbered(kernel: Kernel, columns: list[int], places: dict[int, int]) -> K
     """The kernel on only the columns that it uses, which are given their `places` as they occur."""
     if type(kernel) is ScaleKernel:
         base = _renumbered(kernel.base_kernel, columns, places)
-        return _copy(kernel, base_kernel=base, active_dims=base.active_dims)
+        return view(kernel, base_kernel=base, active_dims=base.active_dims)
     if type(kernel) in (AdditiveKernel, ProductKernel):
         parts = [_renumbered(k, active_columns(k, columns), places) for k in kernel.kernels]
-        return _copy(kernel, kernels=torch.nn.ModuleList(parts), active_dims=None)
+        return view(kernel, kernels=torch.nn.ModuleList(parts), active_dims=None)
     own = [places.setdefault(column, len(places)) for column in columns]
-    return _copy(kernel, active_dims=torch.tensor(own))
-
-
-def _copy(kernel: Kernel, **members: torch.nn.Module | Tensor | None) -> Kernel:
-    """A kernel with the same parameters, and these modules or buffers in place of its own."""
-    twin = object.__new__(type(kernel))
-    vars(twin).update(vars(kernel), _modules={**kernel._modules}, _buffers={**kernel._buffers})
-    for name, member in members.items():
-        (twin._modules if isinstance(member, torch.nn.Module) else twin._buffers)[name] = member
-    return twin
+    return view(kernel, active_dims=torch.tensor(own))
