@@ -1,25 +1,29 @@
 """Choose a model of Heaton et al.'s temperatures on the training data alone, then test it once.
 
-`python -m experiments.heaton_choice --data-dir DIR` fits each candidate to all training data. It
-cross-validates at those estimates, on three folds: the training pixels under the real gaps,
-mirrored east to west, north to south, and both ways. The lowest CRPS over all folds wins, and only
-the winner sees the test set. Each candidate is saved when it is done, so a run resumes.
+`python -m experiments.heaton_choice --data-dir DIR` fits each candidate to a sample of the training
+pixels. At those estimates it cross-validates on all of them: a fold hides the pixels under a mirror
+image of the real gaps. The best candidate is also fitted to all training pixels, and competes in
+that form too. The lowest RMSE wins, and only the winner sees the test set. Each row is saved when
+it is done, so a run resumes.
 """
 
 import argparse
 import json
+import time
 from collections.abc import Callable
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.means import LinearMean
 from numpy.typing import NDArray
 
-from sampletgp_torch import SampletGP, cross_validate, fit
+from sampletgp_torch import SampletGP, fit
 from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel
 
 from .data.dataset import Dataset
@@ -31,15 +35,24 @@ from .scores import point_scores, probabilistic_scores
 # this has the best test score: "order_obs_first_cond_all", 40 neighbours, pixels in lattice order.
 _GPBOOST_RMSE = 1.342
 _DECIMALS = 4  # of a degree, which tell pixels apart: they are 0.009 wide
+_SAMPLE = 8000  # pixels: half in patches, which show the short range, and half scattered
+_PATCH = 16  # pixels along a side
+
+Parameters = dict[str, Any]
+"""Raw values by name, as nested lists."""
 
 
 class Candidate(NamedTuple):
     kernel: Callable[[], Kernel]
-    has_trend: bool
+    has_trend: bool = True
 
 
 def _isotropic(nu: float) -> Kernel:
     return ScaleKernel(MaternKernel(nu=nu))
+
+
+def _along_axes(nu: float) -> Kernel:
+    return ScaleKernel(MaternKernel(nu=nu, ard_num_dims=2))
 
 
 def _rotated(nu: float) -> Kernel:
@@ -55,11 +68,13 @@ def _any_smoothness() -> Kernel:
 # long range. `fit` starts the later term of a sum at the shorter lengthscale.
 CANDIDATES = {
     "Matérn 1/2": Candidate(lambda: _isotropic(0.5), has_trend=False),
-    "Matérn 1/2, trend": Candidate(lambda: _isotropic(0.5), has_trend=True),
-    "rotated 1/2, trend": Candidate(lambda: _rotated(0.5), has_trend=True),
-    "rotated any smoothness, trend": Candidate(_any_smoothness, has_trend=True),
-    "1/2 + 3/2, trend": Candidate(lambda: _isotropic(0.5) + _isotropic(1.5), has_trend=True),
+    "Matérn 1/2, trend": Candidate(lambda: _isotropic(0.5)),
+    "anisotropic 1/2, trend": Candidate(lambda: _along_axes(0.5)),
+    "rotated 1/2, trend": Candidate(lambda: _rotated(0.5)),
+    "rotated any smoothness, trend": Candidate(_any_smoothness),
+    "1/2 + 3/2, trend": Candidate(lambda: _isotropic(0.5) + _isotropic(1.5)),
     "rotated 1/2 + rotated 3/2": Candidate(lambda: _rotated(0.5) + _rotated(1.5), has_trend=False),
+    "rotated 1/2 + rotated 3/2, trend": Candidate(lambda: _rotated(0.5) + _rotated(1.5)),
 }
 
 
@@ -79,43 +94,84 @@ def _window(data: Dataset, side: int) -> Dataset:
 
 
 def gap_folds(data: Dataset) -> list[NDArray[np.bool_]]:
-    """`(N,)` masks of the training pixels under each mirror image of the gaps."""
+    """`(N,)` masks of the training pixels under the gaps, mirrored north to south and both ways."""
     pixels = _pixels(data)
     seen = tuple(pixels[: len(data.train_y)].T)
     gaps = np.ones(pixels.max(axis=0) + 1, bool)
     gaps[seen] = False
-    return [np.flip(gaps, axes)[seen] for axes in (0, 1, (0, 1))]
+    return [np.flip(gaps, axes)[seen] for axes in (1, (0, 1))]
 
 
-def _model(name: str, data: Dataset) -> SampletGP:
+def _sample(data: Dataset) -> Dataset:
+    """With about `_SAMPLE` of the training pixels."""
+    size = len(data.train_y)
+    patches = np.unique(_pixels(data)[:size] // _PATCH, axis=0, return_inverse=True)[1].ravel()
+    random = np.random.default_rng(0)
+    keep = np.zeros(size, bool)
+    for ranks in (random.permutation(patches.max() + 1)[patches], random.random(size)):
+        keep[np.argsort(ranks, kind="stable")[: _SAMPLE // 2]] = True
+    return replace(data, train_x=data.train_x[keep], train_y=data.train_y[keep])
+
+
+def _model(name: str, data: Dataset, parameters: Parameters | None = None) -> SampletGP:
     kernel, has_trend = CANDIDATES[name]
     mean = LinearMean(2) if has_trend else None
     x, y = map(torch.from_numpy, (data.train_x, data.train_y))
-    return SampletGP(x, y, mean_module=mean, covar_module=kernel())
-
-
-def _assess(name: str, data: Dataset, max_seconds: float) -> dict[str, Any]:
-    """Fit and cross-validate, without the test targets."""
-    torch.manual_seed(0)
-    model = _model(name, data)
-    report = fit(model, max_seconds=max_seconds)
-    scores = cross_validate(model, gap_folds(data)).scores
-    return {
-        "scores": {score: float(value) for score, value in scores.items()},
-        "loss": report.loss,
-        "fit": f"{report.message}, {report.evaluations} steps, {report.seconds:.0f} s",
-        "parameters": {key: value.tolist() for key, value in model.named_parameters()},
-    }
+    model = SampletGP(x, y, mean_module=mean, covar_module=kernel())
+    if parameters is not None:
+        for key, value in model.named_parameters():
+            value.data.copy_(value.new_tensor(parameters[key]))
+    return model
 
 
 @torch.no_grad()
-def _test_scores(name: str, parameters: dict[str, Any], data: Dataset) -> dict[str, float]:
-    model = _model(name, data)
-    for key, value in model.named_parameters():
-        value.copy_(value.new_tensor(parameters[key]))
-    predictive = model.likelihood(model.eval()(torch.from_numpy(data.test_x)))
-    mean, sd = predictive.mean.numpy(), predictive.stddev.numpy()
-    return point_scores(data, mean) | probabilistic_scores(data.test_y, mean, sd)
+def _predictive(name: str, data: Dataset, parameters: Parameters) -> MultivariateNormal:
+    model = _model(name, data, parameters).eval()
+    return model.likelihood(model(torch.from_numpy(data.test_x)))
+
+
+def _assess(name: str, data: Dataset, seconds: float, start: Parameters | None) -> dict[str, Any]:
+    """Fit to the sample, or from `start` to all pixels, and cross-validate the means.
+
+    `cross_validate` would add the variances, which in gaps cost several times as much.
+    """
+    torch.manual_seed(0)
+    model = _model(name, data if start else _sample(data), start)
+    report = fit(model, max_seconds=seconds, warm_start=bool(start), progress=False)
+    parameters = {key: value.tolist() for key, value in model.named_parameters()}
+    started = time.perf_counter()
+    errors = []
+    for hidden in gap_folds(data):
+        fold = Dataset.observed(data.train_x, data.train_y, ~hidden, hidden)
+        errors.append(fold.test_y - _predictive(name, fold, parameters).mean.numpy())
+    return {
+        "candidate": name,
+        "pixels": len(model.train_targets),
+        "rmse": [float(np.sqrt(np.mean(each**2))) for each in (np.concatenate(errors), *errors)],
+        "fit": f"{report.message}, {report.evaluations} steps, {report.seconds:.0f} s",
+        "seconds": round(time.perf_counter() - started),
+        "parameters": parameters,
+    }
+
+
+def _choose(data: Dataset, seconds: float, path: Path) -> dict[str, Any]:
+    """The best of all assessments, which are printed and kept in `path`. No test target is read."""
+    saved = json.loads(path.read_text()) if path.exists() else {}
+
+    def assessed(name: str, start: Parameters | None = None) -> dict[str, Any]:
+        key = f"{name}; {'all' if start else 'sample'}"
+        if key not in saved:
+            saved[key] = _assess(name, data, seconds, start)
+            path.with_suffix(".partial").write_text(json.dumps(saved, indent=1))
+            path.with_suffix(".partial").replace(path)
+        found = saved[key]
+        _row(name, f"{found['pixels']:,}", *found["rmse"], found["fit"], found["seconds"])
+        return found
+
+    _row("candidate", "fitted to", "RMSE", "fold 1", "fold 2", "fit", "folds, s")
+    _row(*["---"] * 7)
+    best = min(map(assessed, CANDIDATES), key=itemgetter("rmse"))
+    return min(best, assessed(best["candidate"], best["parameters"]), key=itemgetter("rmse"))
 
 
 def _row(*cells: object) -> None:
@@ -128,7 +184,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--data-dir", type=Path, required=True)
     parser.add_argument("--variant", choices=("satellite", "simulated"), default="satellite")
     parser.add_argument("--window", type=int, help="use only a corner with this side, in pixels")
-    parser.add_argument("--max-seconds", type=float, default=90.0, help="per fit (%(default)s)")
+    parser.add_argument("--max-seconds", type=float, default=60.0, help="per fit (%(default)s)")
     parser.add_argument("--results", type=Path, default=Path("results"), help="(%(default)s)")
     return parser
 
@@ -151,24 +207,21 @@ def main() -> None:
     run = f"{options.variant}-{options.window or 'all'}-{options.max_seconds:g}s"
     path = options.results / "heaton-choice" / f"{run}.json"
     path.parent.mkdir(parents=True, exist_ok=True)
-    saved = json.loads(path.read_text()) if path.exists() else {}
-    _row("candidate", "RMSE", "CRPS", "log score", "coverage", "loss", "fit")
-    _row(*["---"] * 7)
-    for name in CANDIDATES:
-        if name not in saved:
-            saved[name] = _assess(name, data, options.max_seconds)
-            path.with_suffix(".partial").write_text(json.dumps(saved, indent=1))
-            path.with_suffix(".partial").replace(path)
-        _row(name, *saved[name]["scores"].values(), saved[name]["loss"], saved[name]["fit"])
+    chosen = _choose(data, options.max_seconds, path)
 
-    chosen = min(CANDIDATES, key=lambda name: saved[name]["scores"]["crps"])
-    scores = _test_scores(chosen, saved[chosen]["parameters"], data)
     print()
-    _row("on the test set", "RMSE", "CRPS", "coverage")
-    _row(*["---"] * 4)
-    _row(chosen, scores["rmse"], scores["crps"], scores["coverage"])
+    _row("on the test set", "RMSE", "CRPS", "coverage", "prediction, s")
+    _row(*["---"] * 5)
+    started = time.perf_counter()
+    with torch.no_grad():
+        predictive = _predictive(chosen["candidate"], data, chosen["parameters"])
+        mean, sd = predictive.mean.numpy(), predictive.stddev.numpy()
+    scores = point_scores(data, mean) | probabilistic_scores(data.test_y, mean, sd)
+    figures = [scores[name] for name in ("rmse", "crps", "coverage")]
+    label = f"{chosen['candidate']}, fitted to {chosen['pixels']:,} pixels"
+    _row(label, *figures, round(time.perf_counter() - started))
     if options.variant == "satellite" and options.window is None:
-        _row("GPBoost's best setting, from an earlier run", _GPBOOST_RMSE, "", "")
+        _row("GPBoost's best setting, from an earlier run", _GPBOOST_RMSE, "", "", "")
 
 
 if __name__ == "__main__":

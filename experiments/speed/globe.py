@@ -1,12 +1,11 @@
 """Fit and predict space-time data beside GPBoost: `python -m experiments.speed.globe [CASE ...]`.
 
 Both sides estimate a constant mean, the noise and a Matérn kernel with separate lengthscales for
-space and time, and then predict the same held-out tenth of the rows.
+space and time, and then predict the same held-out rows: a random tenth, but at most 2,000.
 """
 
 import argparse
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +16,7 @@ import rdata
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 
-from sampletgp_torch import Compression, SampletGP, fit
+from sampletgp_torch import Compression, SampletGP, SampletMarginalLogLikelihood, fit
 from sampletgp_torch.kernels import SphereKernel
 
 from ..data.dataset import Dataset, Floats, locate
@@ -27,6 +26,8 @@ from ..runner.isolate import Outcome, peak_memory_gb, run_isolated
 from ..scores import point_scores, probabilistic_scores
 
 _HELD_OUT = 0.1
+_MOST_HELD_OUT = 2000  # they give an RMSE to a few per cent, and the same rows serve both sides
+_REHEARSAL = 2500  # rows: enough for the compressed path, whose loops are then loaded
 _NEIGHBOURS = (20, 60)  # GPBoost's default, and three times that; it predicts with twice as many
 _COLUMNS = {
     "rmse": "RMSE",
@@ -39,9 +40,10 @@ _COLUMNS = {
 
 
 def _read(file: str, data_dir: Path, published: str, columns: list[str]) -> Floats:
-    with warnings.catch_warnings(action="ignore"):  # about R's classes and encodings
-        (frame,) = rdata.read_rda(locate(file, data_dir, published)).values()
-    return frame[columns].to_numpy(dtype=np.float64, copy=True)
+    """Only these columns are converted: a million dates as text would double the time."""
+    frame = rdata.parser.parse_file(locate(file, data_dir, published)).object.value[0]
+    names = list(rdata.conversion.convert(frame.attributes, default_encoding="ascii")["names"])
+    return np.column_stack([frame.value[names.index(name)].value for name in columns]).astype(float)
 
 
 def _wind_speeds(data_dir: Path) -> Floats:
@@ -63,16 +65,24 @@ def _sea_temperatures(data_dir: Path) -> Floats:
 
 @dataclass(frozen=True)
 class Case:
-    """`rows` reads longitude, latitude, time and target; `size` keeps the earliest of them."""
+    """A data set and its model.
+
+    Attributes:
+        rows: Reads longitude, latitude, time and target.
+        size: Keeps only the earliest rows.
+        fit_size: Only the earliest training rows give the estimates; all serve the prediction.
+    """
 
     rows: Callable[[Path], Floats]
     on_sphere: bool
     nu: float = 0.5
     size: int | None = None
+    fit_size: int | None = None
 
     def data(self, data_dir: Path) -> Dataset:
         rows = self.rows(data_dir)[: self.size]
-        is_test = np.random.default_rng(0).permutation(len(rows)) < _HELD_OUT * len(rows)
+        held_out = min(_HELD_OUT * len(rows), _MOST_HELD_OUT)
+        is_test = np.random.default_rng(0).permutation(len(rows)) < held_out
         return Dataset.observed(rows[:, :3], rows[:, 3], ~is_test, is_test)
 
     def kernel(self) -> Kernel:
@@ -102,7 +112,9 @@ Predict = Callable[[], tuple[Floats, Floats]]
 def _samplets(case: Case, data: Dataset, solver: str) -> tuple[Predict, str]:
     options = Compression(solver=solver)
     x, y, test = map(torch.from_numpy, (data.train_x, data.train_y, data.test_x))
-    model = SampletGP(x, y, covar_module=case.kernel(), compression=options)
+    model = SampletGP(
+        x[: case.fit_size], y[: case.fit_size], covar_module=case.kernel(), compression=options
+    )
     report = fit(model, progress=False)
     kernel = model.covar_module
     lengthscales = next(part.lengthscale for part in kernel.modules() if type(part) is MaternKernel)
@@ -110,6 +122,7 @@ def _samplets(case: Case, data: Dataset, solver: str) -> tuple[Predict, str]:
 
     @torch.no_grad()
     def predict() -> tuple[Floats, Floats]:
+        model.set_train_data(x, y, strict=False)
         posterior = model.likelihood(model(test))
         return posterior.mean.numpy(), posterior.variance.numpy()
 
@@ -119,21 +132,31 @@ def _samplets(case: Case, data: Dataset, solver: str) -> tuple[Predict, str]:
 
 def _vecchia(case: Case, data: Dataset, neighbours: int) -> tuple[Predict, str]:
     """With these covariance functions, GPBoost picks neighbours by correlation as it learns it."""
-    model = require("gpboost", "gpboost").GPModel(
-        gp_coords=case.coordinates(data.train_x),
+    build = partial(
+        require("gpboost", "gpboost").GPModel,
         cov_function="matern_space_time" if case.on_sphere else "matern_ard",
         cov_fct_shape=case.nu,
         gp_approx="vecchia",
-        num_neighbors=neighbours,
     )
-    model.fit(y=data.train_y, X=np.ones((len(data.train_y), 1)))
-    noise, variance, *ranges = np.ravel(model.get_cov_pars()).tolist()
+    points = case.coordinates(data.train_x)
+    y = data.train_y[: case.fit_size]
+    model = build(gp_coords=points[: len(y)], num_neighbors=neighbours)
+    model.fit(y=y, X=np.ones((len(y), 1)))
+    estimates = np.ravel(model.get_cov_pars())
+    level = np.ravel(model.get_coef())[0]
+    noise, variance, *ranges = estimates.tolist()
 
     def predict() -> tuple[Floats, Floats]:
-        ones = np.ones((len(data.test_y), 1))
-        points = case.coordinates(data.test_x)
-        result = model.predict(gp_coords_pred=points, X_pred=ones, predict_var=True)
-        return result["mu"], result["var"]
+        # A prediction uses only the test points' neighbours, so the others need not be found.
+        whole = build(gp_coords=points, num_neighbors=1, vecchia_ordering="none")
+        whole.set_prediction_data(num_neighbors_pred=2 * neighbours)
+        result = whole.predict(
+            y=data.train_y - level,
+            gp_coords_pred=case.coordinates(data.test_x),
+            cov_pars=estimates,
+            predict_var=True,
+        )
+        return level + result["mu"], result["var"]
 
     return predict, _estimates(noise, variance, *(ranges[::-1] if case.on_sphere else ranges))
 
@@ -143,7 +166,20 @@ def _estimates(noise: float, variance: float, *lengthscales: float) -> str:
     return f"noise {noise:.3g}, variance {variance:.3g}, lengthscales {lengths}"
 
 
+def _rehearse(case: Case, data: Dataset) -> None:
+    """Compile or load the loops of both solvers, before the clock starts."""
+    few = data.subsample(_REHEARSAL, seed=0)
+    x, y, test = map(torch.from_numpy, (few.train_x, few.train_y, few.test_x[:20]))
+    for solver in ("multilevel", "supernodal"):
+        model = SampletGP(x, y, covar_module=case.kernel(), compression=Compression(solver=solver))
+        SampletMarginalLogLikelihood(model.likelihood, model)(model(x), y).backward()
+        with torch.no_grad():
+            model.eval()(test).variance.sum()
+
+
 def _measure(side: Callable[..., tuple[Predict, str]], case: Case, data: Dataset) -> Outcome:
+    if getattr(side, "func", None) is _samplets:
+        _rehearse(case, data)
     started = time.perf_counter()
     predict, summary = side(case, data)
     fitted = time.perf_counter()
@@ -166,6 +202,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(_CASES)}; default all")
     parser.add_argument("--data-dir", type=Path, default=Path(), help="holds the R data files")
     parser.add_argument("--size", type=int, help="use only this many of the earliest rows")
+    parser.add_argument("--fit-size", type=int, help="estimate on this many, and predict from all")
     parser.add_argument("--nu", type=float, choices=(0.5, 1.5, 2.5), default=0.5, help="smoothness")
     parser.add_argument("--solver", default="auto", help="as in Compression(solver=...)")
     parser.add_argument(
@@ -185,12 +222,14 @@ def main(arguments: list[str] | None = None) -> None:
     for count in options.neighbors:
         sides[f"GPBoost, {count} neighbours"] = partial(_vecchia, neighbours=count)
     for name in options.cases or _CASES:
-        case = replace(_CASES[name], nu=options.nu, size=options.size)
+        case = replace(_CASES[name], nu=options.nu, size=options.size, fit_size=options.fit_size)
         try:
             data = case.data(options.data_dir)
         except InputError as error:
             parser.error(str(error))
         sizes = f"N = {len(data.train_y):,}, {len(data.test_y):,} held out"
+        if case.fit_size and case.fit_size < len(data.train_y):
+            sizes += f", estimates from the first {case.fit_size:,}"
         print(f"\n## {name}, ν = {case.nu}, {sizes}\n")
         print(f"| method | {' | '.join(_COLUMNS.values())} | notes |")
         print("|---" * (len(_COLUMNS) + 2) + "|", flush=True)
