@@ -29,7 +29,6 @@ from ..errors import InputError
 from ..methods.interface import require
 from ..runner.isolate import Outcome, peak_memory_gb, run_isolated
 
-_SECONDS = 3600
 _MEMORY_GB = 20
 _PUBLISHED = "https://cran.r-project.org/package=FRK"
 _BLOCK = 30  # pixels along a side
@@ -37,6 +36,8 @@ _TEST_COUNTS = 10_000
 _WAVES = 2000  # of the simulated field
 _LENGTHSCALE = 0.05
 _REHEARSAL = 2500  # points: enough for the compressed path, whose loops are then loaded
+# GPBoost's default is 1,000. On 3,000 cloud pixels, these give Cholesky's Brier score to 2e-4.
+_SIMULATIONS = 100
 
 
 class Data(NamedTuple):
@@ -48,9 +49,14 @@ class Data(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """`size` training points. Without `are_counts`, they are cloud pixels."""
+    """`size` training points. Without `are_counts`, they are cloud pixels.
+
+    Attributes:
+        peer: The way of GPBoost that is expected to be fastest, from runs on 3,000 points.
+    """
 
     size: int
+    peer: str
     nu: float = 0.5
     are_counts: bool = False
     has_block: bool = False
@@ -76,11 +82,11 @@ class Case:
         return PoissonLikelihood() if self.are_counts else LogitLikelihood()
 
 
-_CASES = {
-    "clouds": Case(6000),
-    "clouds-block": Case(32_850, has_block=True),
-    "clouds-large": Case(30_000),
-    "counts": Case(100_000, nu=1.5, are_counts=True),
+CASES = {
+    "clouds": Case(6000, "gpboost-cholesky"),
+    "clouds-block": Case(32_850, "gpboost-fitc", has_block=True),
+    "clouds-large": Case(30_000, "gpboost-fitc"),
+    "counts": Case(100_000, "gpboost-vadu", nu=1.5, are_counts=True),
 }
 
 
@@ -138,6 +144,7 @@ def _gpboost(case: Case, x: Floats, y: Floats, preconditioner: str | None) -> tu
     )
     options = {"cg_preconditioner_type": preconditioner} if preconditioner else {}
     model.fit(y=y, X=np.ones((len(y), 1)), params=options)
+    model.set_prediction_data(nsim_var_pred=_SIMULATIONS)
 
     def predict(test: Floats) -> tuple[Floats, Floats]:
         ones = np.ones((len(test), 1))
@@ -165,6 +172,11 @@ _SIDES: dict[str, Side] = {
 }
 
 
+def area_under_curve(labels: Floats, probabilities: Floats) -> float:
+    ones, zeros = probabilities[labels == 1], probabilities[labels == 0]
+    return mannwhitneyu(ones, zeros).statistic / (len(ones) * len(zeros))
+
+
 def _scores(case: Case, y: Floats, mean: Floats, variance: Floats) -> str:
     """Of either side's latent posterior, by the same integrals."""
     latent = MultivariateNormal(torch.tensor(mean), DiagLinearOperator(torch.tensor(variance)))
@@ -174,14 +186,12 @@ def _scores(case: Case, y: Floats, mean: Floats, variance: Floats) -> str:
     square = np.square(expected - y).mean()
     if case.are_counts:
         return f"{text}, RMSE {np.sqrt(square):.4f}"
-    pairs = y.sum() * (1 - y).sum()
-    area = mannwhitneyu(expected[y == 1], expected[y == 0]).statistic / pairs
+    area = area_under_curve(y, expected)
     at_mean = np.square(expit(mean) - y).mean()
     return f"{text}, Brier {square:.4f} ({at_mean:.4f} at the latent mean), AUC {area:.4f}"
 
 
-def _measure(name: str, case: Case) -> Outcome:
-    data = case.data()
+def _measure(name: str, case: Case, data: Data) -> Outcome:
     side = _SIDES[name]
     if name.startswith("samplets"):
         side(case, data.x[:_REHEARSAL], data.y[:_REHEARSAL])[0](data.test_x[:_REHEARSAL])
@@ -195,12 +205,12 @@ def _measure(name: str, case: Case) -> Outcome:
     return Outcome({"cells": [*cells, _scores(case, data.test_y, *latent), estimates]})
 
 
-def run_case(case: Case, sides: list[str]) -> None:
+def run_case(case: Case, data: Data, sides: list[str], seconds: float) -> None:
     """Print a Markdown table, a row as each side's process ends."""
     print("| method | fit, s | prediction, s | both, s | peak GB | scores | estimates | remarks |")
     print("|---" * 8 + "|")
     for name in sides:
-        outcome = run_isolated(partial(_measure, name, case), _SECONDS, _MEMORY_GB)
+        outcome = run_isolated(partial(_measure, name, case, data), seconds, _MEMORY_GB)
         cells = outcome.values.get("cells", [f"{outcome.status}: {outcome.message}", *["–"] * 5])
         remarks = "; ".join([f"other load {outcome.values['other_load']}", *outcome.warnings])
         print("| " + " | ".join([name, *cells, remarks]) + " |", flush=True)
@@ -208,24 +218,26 @@ def run_case(case: Case, sides: list[str]) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(_CASES)}; default all")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default all")
     parser.add_argument("--data-dir", type=Path, default=Path(), help="holds MODIS_cloud_df.rda")
     parser.add_argument("--size", type=int, help="replaces each case's training points")
     parser.add_argument("--nu", type=float, choices=[0.5, 1.5, 2.5], help="of the Matérn kernel")
     parser.add_argument("--ard", action="store_true", help="a lengthscale for each input")
-    parser.add_argument("--sides", nargs="+", choices=list(_SIDES), default=list(_SIDES)[:3])
+    parser.add_argument("--sides", nargs="+", choices=list(_SIDES), help="default: ours and a peer")
+    parser.add_argument("--seconds", type=float, default=3600, help="the limit for each side")
     options = parser.parse_args(arguments)
-    if unknown := set(options.cases) - set(_CASES):
-        parser.error(f"unknown case {', '.join(unknown)}; choose from {', '.join(_CASES)}")
-    for name in options.cases or _CASES:
-        case = _CASES[name]
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"unknown case {', '.join(unknown)}; choose from {', '.join(CASES)}")
+    for name in options.cases or CASES:
+        case = CASES[name]
         case = replace(case, size=options.size or case.size, nu=options.nu or case.nu)
         case = replace(case, ard=options.ard, data_dir=options.data_dir)
         try:
-            print(f"\n## {name}, N = {len(case.data().y):,}\n", flush=True)
+            data = case.data()
         except InputError as error:
             parser.error(str(error))
-        run_case(case, options.sides)
+        print(f"\n## {name}, N = {len(data.y):,}, {len(data.test_y):,} held out\n", flush=True)
+        run_case(case, data, options.sides or ["samplets", case.peer], options.seconds)
 
 
 if __name__ == "__main__":

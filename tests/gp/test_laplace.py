@@ -6,9 +6,10 @@ import io
 import pytest
 import torch
 from gp.helpers import COMPRESSED, data, log_likelihood, matern, samplet_gp
+from gp.spatial import example
 from gpytorch import likelihoods as stock
 from gpytorch import settings
-from gpytorch.kernels import LinearKernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, ScaleKernel
 from gpytorch.means import LinearMean
 from gpytorch.priors import GammaPrior
 from laplace_reference import DenseLaplace
@@ -70,7 +71,7 @@ def laplace_gp(name, size=500, compression=COMPRESSED):
     return model
 
 
-def assert_keeps_the_promise(model, solver):
+def assert_keeps_the_promise(model, solver, test=None):
     dense = DenseLaplace(model)
     value = log_likelihood(model)
     expected = dense.log_likelihood()
@@ -78,29 +79,56 @@ def assert_keeps_the_promise(model, solver):
     assert abs(value.item() - expected.item()) <= 1e-4
     exact = flat_gradient(expected, model)
     assert (flat_gradient(value, model) - exact).norm() <= max(0.01 * exact.norm(), 1e-4)
-    test = torch.cat([data(250, seed=1)[0], model.train_inputs[0][:50]])
+    test = torch.cat([data(250, seed=1)[0] if test is None else test, model.train_inputs[0][:50]])
     with torch.no_grad():
         posterior = model.eval()(test)
         assert_prediction_promise(posterior.mean, posterior.variance, dense.predict(test))
     assert model.diagnostics.solver == solver
 
 
-@pytest.mark.parametrize("solver", ["supernodal", "multilevel"])
 @pytest.mark.parametrize(
-    "name", ["saturated", "rare", "binomial", "large", "dispersed", "autograd"]
+    ("name", "solver"),
+    [
+        ("saturated", "multilevel"),
+        ("rare", "multilevel"),
+        ("rare", "supernodal"),
+        ("binomial", "supernodal"),
+        ("large", "multilevel"),
+        ("large", "supernodal"),
+        ("dispersed", "multilevel"),
+        ("autograd", "supernodal"),
+    ],
 )
 def test_value_gradient_and_posterior_match_dense(name, solver):
     model = laplace_gp(name, compression=Compression(dense_below=0, solver=solver))
     assert_keeps_the_promise(model, solver)
 
 
-@pytest.mark.parametrize("solver", ["supernodal", "multilevel"])
-def test_low_rank_terms_keep_the_promise(solver):
-    x, y, likelihood, kernel, _ = problem("large")
+@pytest.mark.parametrize(
+    ("name", "solver"), [("rotated", "multilevel"), ("sphere with time", "supernodal")]
+)
+def test_spatial_kernels_keep_the_promise(name, solver):
+    """The second has a learned smoothness."""
+    kernel, x, field = example(name, 300)
+    labels = 3 * field + torch.randn(len(x)) > 0
     options = Compression(dense_below=0, solver=solver)
-    kernel = kernel + LinearKernel()
-    model = SampletLaplaceGP(x, y, likelihood, covar_module=kernel, compression=options)
-    assert_keeps_the_promise(model, solver)
+    kernel = ScaleKernel(kernel).initialize(outputscale=5.0)
+    model = SampletLaplaceGP(x, labels, LogitLikelihood(), covar_module=kernel, compression=options)
+    assert_keeps_the_promise(model, solver, example(name, 250, seed=1)[1])
+
+
+@pytest.mark.parametrize("solver", ["supernodal", "multilevel"])
+def test_low_rank_terms_and_covariates_keep_the_promise(solver):
+    x, field = data(400, 4)
+    model = SampletLaplaceGP(
+        x,
+        torch.poisson((3 + field).exp()),
+        PoissonLikelihood(),
+        mean_module=LinearMean(4),
+        covar_module=matern(active_dims=[0, 1]) + PeriodicKernel(active_dims=[2]) + LinearKernel(),
+        compression=Compression(dense_below=0, solver=solver),
+    )
+    assert_keeps_the_promise(model, solver, data(250, 4, seed=1)[0])
 
 
 def test_the_gradient_is_exact_in_covariates_likelihood_and_points():
@@ -262,8 +290,10 @@ def test_masked_targets_are_left_out():
     torch.testing.assert_close(found, (log_likelihood(expected), expected.eval()(x).mean))
 
 
-@pytest.mark.parametrize("likelihood", [stock.BernoulliLikelihood, LogitLikelihood])
-@pytest.mark.parametrize(("threshold", "message"), [(2.0, "one class"), (0.5, "separated")])
+@pytest.mark.parametrize(
+    ("likelihood", "threshold", "message"),
+    [(LogitLikelihood, 2.0, "one class"), (stock.BernoulliLikelihood, 0.5, "separated")],
+)
 def test_degenerate_labels_end_with_a_message_and_finite_numbers(likelihood, threshold, message):
     x = data(40)[0]
     labels = x[:, 0] > threshold

@@ -95,8 +95,10 @@ def test_small_model_is_dense_and_exact():
 
 @pytest.mark.parametrize("solver", ["supernodal", "multilevel"])
 def test_low_rank_terms_count(solver):
-    x, y = data(500)
-    kernel = matern() + kernels.LinearKernel()
+    x, y = data(500, 4)
+    x[7, 3] = 1000.0  # this row alone settles a coefficient
+    low_rank = kernels.PeriodicKernel(active_dims=[2]) + kernels.LinearKernel()
+    kernel = matern(active_dims=[0, 1]) + low_rank
     model = samplet_gp(x, y, kernel, compression=Compression(dense_below=0, solver=solver))
     assert_prediction_promise(*leave_one_out(model), dense_loo(model))
     assert model.diagnostics.solver == solver
