@@ -10,6 +10,7 @@ from ..jitter import least_jitter
 from ..request import Request
 
 _QR_ROWS = 2048  # at a time, which stay in cache
+_MOST_PRECISION = 1e8  # up to it, rounding leaves `I` eight digits
 _PATCH_SIZE = 32
 # A guess from `n` rows adds about `r / n` to the mean square of the weights.
 _ROWS_PER_FEATURE = 64
@@ -19,9 +20,12 @@ _LEAST_ROWS = 4096  # they take a few milliseconds, and show groups that are rar
 def precision_root(white: Floats) -> Floats:
     """The lower Cholesky factor of `I + whiteᵀ white`, for `(N, r)` whitened features.
 
-    It comes from QR: with collinear features of large variance, the sum would round `I` away.
+    With collinear features of large variance, the sum would round `I` away; then it comes from QR.
     """
     rank = white.shape[1]
+    precision = np.eye(rank) + white.T @ white
+    if precision.trace() < _MOST_PRECISION:
+        return np.linalg.cholesky(precision)
     upper = np.eye(rank)
     for rows in spans(len(white), max(_QR_ROWS, 4 * rank)):
         upper = linalg.qr(np.vstack([upper, white[rows]]), mode="r", check_finite=False)[0][:rank]
