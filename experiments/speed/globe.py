@@ -28,7 +28,7 @@ from ..scores import point_scores, probabilistic_scores
 _HELD_OUT = 0.1
 _MOST_HELD_OUT = 2000  # they give an RMSE to a few per cent, and the same rows serve both sides
 _REHEARSAL = 2500  # rows: enough for the compressed path, whose loops are then loaded
-_NEIGHBOURS = (20, 60)  # GPBoost's default, and three times that; it predicts with twice as many
+_NEIGHBOURS = (20,)  # GPBoost's default; it predicts with twice as many
 _COLUMNS = {
     "rmse": "RMSE",
     "crps": "CRPS",
