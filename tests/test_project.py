@@ -15,6 +15,7 @@ ALLOWED = {
     "_system": {"_native", "_basis", "_compression", "_factor"},
     "_gp": {"_native", "_basis", "_system", "gpytorch"},
     "bo": {"_gp", "gpytorch", "botorch"},
+    "distributed": {"_gp"},
     "sklearn": {"_gp", "gpytorch"},  # its name also guards scikit-learn itself
     "plot": {"_gp", "gpytorch", "matplotlib"},
 }

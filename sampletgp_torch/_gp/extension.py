@@ -5,6 +5,7 @@
 - To take data: `as_floating`, the one conversion of arrays and tables, and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
 - To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
+- To put a model on several processes: `Ranks`, `ALONE` and `share_work`.
 
 Operators, factors and the float64 working precision stay behind it.
 """
@@ -18,6 +19,7 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._native.ranks import ALONE, Ranks
 from .kernel import samplet_kernels
 from .kernels.lowrank.paths import has_prior_paths
 from .likelihood import SampletMultivariateNormal
@@ -27,10 +29,13 @@ from .operators.samplet import as_samplet_operator
 from .prediction.paths import PosteriorPaths
 from .prediction.posterior import Posterior, TrainedPosterior
 from .prediction.strategy import SampletPredictionStrategy
+from .sharing import share_work
 from .tensors import chunks, concatenate, numbered, working
 from .validation import as_floating, require_finite
 
 __all__ = [
+    "ALONE",
+    "Ranks",
     "SampletModelMixin",
     "SampletMultivariateNormal",
     "as_floating",
@@ -40,6 +45,7 @@ __all__ = [
     "posterior_paths",
     "require_finite",
     "samplet_kernels",
+    "share_work",
     "smoother",
     "wrapped",
 ]

@@ -10,6 +10,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
+from .._native.ranks import ALONE, Ranks
 from .._system import Cache, Compression, Diagnostics
 from .callers import called_from
 from .kernels.lowrank.form import split_low_rank
@@ -21,6 +22,7 @@ from .prediction.strategy import SampletPredictionStrategy
 from .validation import as_argument, as_floating
 
 _WRAPPED = "base_kernel."
+_NOT_STORED = ("_cache", "_ranks")
 
 
 class SampletKernel(Kernel):
@@ -36,6 +38,8 @@ class SampletKernel(Kernel):
         compression: Accuracy and resource options; `Compression()` by default.
         prediction_compression: Other options for the factor that predictions use.
     """
+
+    _ranks: Ranks = ALONE  # those that share its factors
 
     def __init__(
         self,
@@ -159,7 +163,10 @@ class SampletKernel(Kernel):
         right = left if x2 is x1 else with_positions(self.base_kernel, self._promoted(x2))
         form, theta = split_low_rank(kernel, left.size(-1))
         workspace = Workspace(
-            self.compression, self.prediction_compression or self.compression, self._cache
+            self.compression,
+            self.prediction_compression or self.compression,
+            self._cache,
+            self._ranks,
         )
         no_noise = theta.new_zeros(0)
         matrix = SampletLinearOperator(left, right, theta, no_noise, form=form, workspace=workspace)
@@ -200,12 +207,14 @@ class SampletKernel(Kernel):
         return self._around(self.base_kernel.expand_batch(*sizes))
 
     def _around(self, kernel: Kernel) -> "SampletKernel":
-        return SampletKernel(
+        twin = SampletKernel(
             kernel, self.compression, prediction_compression=self.prediction_compression
         )
+        twin._ranks = self._ranks
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_cache"}
+        return {name: value for name, value in vars(self).items() if name not in _NOT_STORED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _cache=Cache())

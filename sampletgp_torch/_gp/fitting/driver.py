@@ -2,10 +2,12 @@
 
 import contextlib
 import math
+import os
 import time
 import warnings
 from collections.abc import Iterator
 from numbers import Integral
+from pathlib import Path
 
 import torch
 from gpytorch.models import GP
@@ -14,7 +16,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..model import STOCK_NOISE_BOUND
+from ..sharing import ranks_of
 from .coordinates import Coordinates
+from .journal import Journal
 from .mean import PriorMean
 from .objective import check_model, objective_of
 from .optimizers import Outcome
@@ -47,6 +51,7 @@ def fit(
     tolerance: float = _TOLERANCE,
     warm_start: bool = False,
     progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> FitReport:
     """Maximise the marginal likelihood, and leave the model in eval mode.
 
@@ -64,12 +69,22 @@ def fit(
         warm_start: The parameters are already close, as after adding a few points: go straight
             to the full data.
         progress: Show a progress bar on standard error.
+        checkpoint: A file that gets every evaluation. If it exists, the fit that it records goes
+            on where it stopped, whatever the model's parameters are now.
     """
     _check_arguments(model, max_iterations, max_seconds, tolerance)
     started = time.perf_counter()
     deadline = math.inf if max_seconds is None else started + max_seconds
-    with _training(model), tqdm(disable=not progress, bar_format=_BAR) as bar:
+    path = _checked_path(checkpoint)
+    given = None if isinstance(tolerance, _Default) else float(tolerance)
+    is_quiet = not progress or ranks_of(model).rank > 0
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_training(model))
+        bar = stack.enter_context(tqdm(disable=is_quiet, bar_format=_BAR))
         full = objective_of(model)
+        journal = Journal(model, path, {"tolerance": given, "warm_start": bool(warm_start)})
+        stack.enter_context(journal.opened())
+        journal.ranks.require_same({"fit's max_iterations": int(max_iterations)})
         if isinstance(tolerance, _Default):
             tolerance = min(tolerance, _NATS_LEFT / full.count)
         mean = PriorMean(model, full)
@@ -80,8 +95,9 @@ def fit(
         lengthscales = [] if warm_start else set_starting_values(model, problem)
         variance = problem.residual_variance()
         coordinates = Coordinates(model, mean, variance)
-        search = Search(coordinates, full, deadline, bar)
-        stages = Stages(full, coordinates, search, tolerance)
+        watched = journal.watching(full)
+        search = Search(coordinates, watched, journal, deadline, bar)
+        stages = Stages(watched, coordinates, search, tolerance)
         sizes = _subsample_sizes(full.size, warm_start)
         try:
             outcome = stages.run(sizes, lengthscales, max_iterations, warm_start)
@@ -90,14 +106,14 @@ def fit(
         finally:
             search.restore()
         message = _reason_for_stopping(stages, outcome, max_iterations)
-        evaluations = search.evaluations if search.objective is full else 0
+        evaluations = search.evaluations if search.objective is watched else 0
         report = FitReport(
             converged=message == "converged",
             message=message,
             loss=search.best.loss if evaluations and search.best else None,
             iterations=max(evaluations - 1, 0) if outcome is None else outcome.iterations,
             evaluations=evaluations,
-            seconds=time.perf_counter() - started,
+            seconds=journal.ranks.decide(time.perf_counter() - started),
         )
         attach_estimates(report, model, full, coordinates)
     _warn_if_noise_is_bounded(model, variance)
@@ -152,6 +168,14 @@ def _check_arguments(
     for name, value in (("max_seconds", max_seconds), ("tolerance", tolerance)):
         if value is not None and not value > 0:
             raise ValueError(f"{name} must be positive, not {value!r}.")
+
+
+def _checked_path(checkpoint: str | os.PathLike[str] | None) -> Path | None:
+    if checkpoint is None:
+        return None
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
+    return Path(checkpoint).absolute()
 
 
 def _warn_if_noise_is_bounded(model: GP, variance: Tensor) -> None:

@@ -12,6 +12,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
 
+from ..sharing import ranks_of
 from .coordinates import Coordinates
 from .objective import FitObjective
 from .search import FAILURES
@@ -106,7 +107,10 @@ class FitReport:
             f"{self.seconds:.3g} s"
         ]
         is_few = sum(map(np.size, estimates.values.values())) <= _MOST_TO_COMPUTE
-        if self.converged and is_few and isinstance(estimates.source, Snapshot):
+        source = estimates.source
+        # Printing is often left to one rank, which could not compute them on its own.
+        is_local = isinstance(source, Snapshot) and ranks_of(source.model).size == 1
+        if self.converged and is_few and is_local:
             try:
                 estimates.compute()
             except FAILURES as error:

@@ -4,6 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from ..._native.types import Floats
 from .axes import Axes
 from .coordinates import Coordinates
+from .journal import Journal
 from .objective import FitObjective
 from .optimizers import Trial
 from .parameters import raw_gradient, read_raw, write_raw
@@ -40,9 +42,15 @@ class Search:
     """
 
     def __init__(
-        self, coordinates: Coordinates, objective: FitObjective, deadline: float, bar: Any
+        self,
+        coordinates: Coordinates,
+        objective: FitObjective,
+        journal: Journal,
+        deadline: float,
+        bar: Any,
     ) -> None:
         self._coordinates = coordinates
+        self._journal = journal
         self._deadline = deadline
         self._bar = bar
         self._parameters = coordinates.axes.parameters
@@ -108,12 +116,13 @@ class Search:
         """At the best parameters; see `Coordinates.mean_curvature`."""
         self.restore()
         with self._counted(is_typical=False):
-            return self._coordinates.mean_curvature(self.objective)
+            measure = partial(self._coordinates.mean_curvature, self.objective)
+            return self._journal.measured("the mean's curvature", measure)
 
     @contextlib.contextmanager
     def _counted(self, *, is_typical: bool = True) -> Iterator[None]:
         started = time.perf_counter()
-        if started + self._seconds > self._deadline:
+        if self._journal.ranks.decide(started + self._seconds > self._deadline):
             raise OutOfTime
         self.evaluations += 1
         yield

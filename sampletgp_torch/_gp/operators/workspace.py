@@ -1,6 +1,6 @@
 """Where an operator's tensors become a checked `Request`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
+from ..._native.ranks import ALONE, Ranks
 from ..._system import PREDICTION, Budget, Cache, Compression, Noise, Request
 from ..kernels.form import KernelForm
 from ..tensors import as_array, working
@@ -17,14 +18,17 @@ from .systems import DifferentiableSystem, LazySystem
 Element = tuple[Tensor, Tensor, Tensor]
 """A batch element's `(N, d)` points, `(P,)` hyperparameters and `(1,)` or `(N,)` noise."""
 
+_COMPARED_POINTS = 32
+
 
 @dataclass(frozen=True)
 class Workspace:
-    """What a kernel's operators share: its options, and its cache."""
+    """What a kernel's operators share: its options, its cache, and the ranks that factor."""
 
     compression: Compression
     prediction_compression: Compression
     cache: Cache = field(default_factory=Cache)
+    ranks: Ranks = ALONE
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"cache": Cache(), **state})
@@ -34,6 +38,16 @@ class Workspace:
         self, form: KernelForm, element: Element, budget: Budget, targets: Tensor | None = None
     ) -> Request:
         """Private, checked copies of the tensors; `targets` are `(N, k)` residuals."""
+        ranks = self.ranks.current()
+        with ranks.together("checking the data"):
+            request = replace(self._local_request(form, element, budget, targets), ranks=ranks)
+            if ranks.size > 1:
+                ranks.require_same(_contents(request, element[1]))
+        return request
+
+    def _local_request(
+        self, form: KernelForm, element: Element, budget: Budget, targets: Tensor | None
+    ) -> Request:
         points, theta, noise = element
         _require_valid(points, theta, noise)
         coordinates = as_array(points).copy()
@@ -58,6 +72,20 @@ class Workspace:
 
 class Factorizers:
     """A name that pickled operators of format 1 refer to."""
+
+
+def _contents(request: Request, theta: Tensor) -> dict[str, Any]:
+    """What all ranks must agree on. Some values of the kernel stand for its formula."""
+    some = request.points[None, :: -(-request.size // _COMPARED_POINTS)]
+    return {
+        "the training inputs": request.points,
+        "the kernel's hyperparameters": as_array(theta),
+        "the kernel's values": request.kernel.blocks(some, some),
+        "the noise": request.noise.variances,
+        "the targets less the prior mean": request.targets,
+        "the Compression options": replace(request.options, max_memory=None, progress=False),
+        "whether they train or predict": request.budget,
+    }
 
 
 def _require_valid(points: Tensor, theta: Tensor, noise: Tensor) -> None:

@@ -149,7 +149,7 @@ class Basis:
                 find_rotations(start, stop)
             _weigh(tree, rules, self.rotations, scales, shard.leaves.start, weights, start, stop)
 
-        shard.upward(visit, 512, lambda: rules.halo(shard, rules.top[shard.roots]).fetch(weights))
+        shard.upward(visit, 512, lambda: rules.root_halo(shard).fetch(weights))
         weights[-1] = np.eye(WIDTH)
 
     def noise_blocks(self, noise: Floats) -> Floats:
@@ -193,7 +193,7 @@ class Basis:
 
     def _upward(self, visit: Visit, tiles: Floats) -> None:
         shard = self.clusters.shard
-        shard.upward(visit, _TASK, lambda: shard.cluster_halo(shard.roots).fetch(tiles))
+        shard.upward(visit, _TASK, lambda: shard.root_halo(shard.roots).fetch(tiles))
 
 
 @compiled

@@ -92,6 +92,11 @@ class Rules(NamedTuple):
         clusters = np.searchsorted(self.first, distinct, "right") - 1
         return shard.halo(shard.owner[clusters], self.charge[distinct], self.size[distinct])
 
+    def root_halo(self, shard: Shard) -> Halo:
+        """For the charges that the trunk gathers."""
+        tops = self.top[shard.roots]
+        return shard.root_halo(self.charge[tops], self.size[tops])
+
     def charges_of(self, clusters: Ints) -> Ints:
         """The tiles of all their rules."""
         first, top = self.charge[self.first[clusters]], self.top[clusters]
@@ -137,7 +142,7 @@ def build_rules(tree: Tree, shard: Shard, coordinates: Floats, max_memory: float
 def raise_charges(tree: Tree, rules: Rules, shard: Shard, values: Floats, charges: Floats) -> None:
     """From `(own leaves, 8, 8)` weights on the points, eight columns, to the held `charges`."""
     visit = partial(_raise, tree, rules, values, shard.leaves.start, charges)
-    shard.upward(visit, _TASK, lambda: rules.halo(shard, rules.top[shard.roots]).fetch(charges))
+    shard.upward(visit, _TASK, lambda: rules.root_halo(shard).fetch(charges))
 
 
 def lower_charges(tree: Tree, rules: Rules, shard: Shard, charges: Floats, values: Floats) -> None:

@@ -155,6 +155,14 @@ class Shard:
         ]
         return Halo(self.ranks, borrowed, self.ranks.exchange(borrowed))
 
+    def root_halo(self, first: Ints, counts: Ints | int = 1) -> Halo:
+        """For the runs of rows of the `roots`. All ranks want all of them, so nobody need ask."""
+        counts, owners = np.broadcast_to(counts, len(first)), self.owner[self.roots]
+        borrowed = [ranges(first[owners == r], counts[owners == r]) for r in range(self.ranks.size)]
+        lent = [borrowed[self.ranks.rank]] * self.ranks.size
+        borrowed[self.ranks.rank] = lent[self.ranks.rank] = first[:0]
+        return Halo(self.ranks, borrowed, lent)
+
     def cluster_halo(self, clusters: Ints) -> Halo:
         """For an array with one tile for each cluster."""
         distinct = self.distinct(clusters, len(self.owner) - 1)
