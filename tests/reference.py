@@ -59,7 +59,11 @@ def _selected(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
         return torch.exp(-2 * (sines**2 / lengthscale).sum(-1))
     if 1 < len(lengthscale) == a.size(-1) - 2:  # on a sphere, the first serves x, y and z
         lengthscale = torch.cat([lengthscale[:1], lengthscale[:1], lengthscale])
-    squared = sum(part**2 for part in ((a - b) / lengthscale).unbind(-1))
+    squares = [(u - v) ** 2 for u, v in zip(a.unbind(-1), b.unbind(-1), strict=True)]
+    if len(lengthscale) == 1:
+        squares = [sum(squares[1:], squares[0])]
+    parts = [square * scale**-2 for square, scale in zip(squares, lengthscale, strict=True)]
+    squared = sum(parts[1:], parts[0])
     if isinstance(kernel, kernels.RBFKernel):
         return torch.exp(-squared / 2)
     if isinstance(kernel, kernels.RQKernel):
@@ -67,7 +71,9 @@ def _selected(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
         return (1 + squared / (2 * alpha)) ** -alpha
     if isinstance(kernel, kernels.MaternKernel):
         r = torch.sqrt(2 * kernel.nu * squared.clamp_min(1e-200))
-        return torch.exp(-r) * (1 if kernel.nu == 0.5 else 1 + r + (kernel.nu == 2.5) * r**2 / 3)
+        if kernel.nu == 0.5:
+            return torch.exp(-r)
+        return torch.exp(-r) * (1 + r if kernel.nu == 1.5 else 1 + r + r**2 / 3)
     if isinstance(kernel, GeneralMaternKernel):
         return _BesselMatern.apply(squared, kernel.nu.double())
     raise NotImplementedError(type(kernel).__name__)
@@ -144,7 +150,8 @@ class DenseGP:
         noise = (model.likelihood.noise if noise is None else noise).double().expand(len(y))
         self.matrix = kernel_matrix(self._kernel, self._x, self._x) + torch.diag(noise)
         self._lower = torch.linalg.cholesky(self.matrix)
-        self._white = self._whiten((y.double() - self._mean(self._x).double())[:, None])[:, 0]
+        self._centred = y.double() - self._mean(self._x).double()
+        self._white = self._whiten(self._centred[:, None])[:, 0]
 
     def _whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._lower, columns, upper=False)
@@ -153,6 +160,18 @@ class DenseGP:
         """Per point, without priors."""
         terms = self._white**2 + 2 * self._lower.diagonal().log() + math.log(2 * math.pi)
         return -terms.mean() / 2
+
+    def linearised_log_likelihood(self) -> Tensor:
+        """Has its gradient, `tr((α αᵀ − A⁻¹) dA) / 2 − αᵀ dy` per point, at a third of the cost."""
+        with torch.no_grad():
+            alpha = torch.cholesky_solve(self._centred[:, None], self._lower)[:, 0]
+            weights = torch.cholesky_inverse(self._lower).mT.addr_(alpha, alpha, beta=-1)
+        trace = weights.flatten() @ self.matrix.flatten()
+        return (trace / 2 - alpha @ self._centred) / len(alpha)
+
+    def draw(self) -> Tensor:
+        """`(N,)` targets from the prior, less its mean."""
+        return self._lower @ torch.randn(len(self._lower), dtype=torch.float64)
 
     def predict(self, test: Tensor) -> Prediction:
         """Mean and variance of the latent function at `(M, d)` points."""
@@ -175,9 +194,10 @@ def flat_gradient(value: Tensor, model: torch.nn.Module) -> Tensor:
 
 def assert_likelihood_promise(model: ExactGP, value: Tensor) -> None:
     """`value`, a differentiable log likelihood per point, and its gradient match dense."""
-    expected = DenseGP(model).log_likelihood()
-    assert abs(value.item() - expected.item()) <= 1e-4
-    gradient, exact = flat_gradient(value, model), flat_gradient(expected, model)
+    dense = DenseGP(model)
+    assert abs(value.item() - dense.log_likelihood().item()) <= 1e-4
+    gradient = flat_gradient(value, model)
+    exact = flat_gradient(dense.linearised_log_likelihood(), model)
     assert (gradient - exact).norm() <= max(0.01 * exact.norm(), 1e-4)
 
 

@@ -4,8 +4,6 @@ import copy
 import inspect
 import io
 import pickle
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -221,7 +219,7 @@ def test_stored_models_predict_the_same_and_hold_no_factor(restore):
     assert_same_posterior(restore(fantasy).posterior(test), fantasy.posterior(test))
 
 
-def test_without_botorch_the_import_gives_the_install_command():
+def test_without_botorch_the_import_gives_the_install_command(run_script):
     code = "import sys; sys.modules['botorch'] = None; import sampletgp_torch.bo"
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    run = run_script(code)
     assert 'pip install ".[botorch]"' in run.stderr.splitlines()[-1]

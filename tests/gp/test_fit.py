@@ -46,8 +46,9 @@ def left_to_gain(model):
 
     def loss(vector):
         torch.nn.utils.vector_to_parameters(torch.tensor(vector), parameters)
-        value = -DenseGP(model).log_likelihood()
-        return value.item(), flat_gradient(value, model).numpy()
+        dense = DenseGP(model)
+        gradient = flat_gradient(dense.linearised_log_likelihood(), model)
+        return -dense.log_likelihood().item(), -gradient.numpy()
 
     start = torch.nn.utils.parameters_to_vector(parameters).detach().numpy()
     return loss(start)[0] - minimize(loss, start, jac=True, options={"maxiter": 20}).fun

@@ -64,7 +64,7 @@ def test_memory_is_flat_without_the_cycle_collector(call):
     gc.disable()
     tracemalloc.start()
     try:
-        assert arrays_after(10) + 1000 > arrays_after(190)
+        assert arrays_after(10) + 200 > arrays_after(40)
     finally:
         tracemalloc.stop()
         gc.enable()

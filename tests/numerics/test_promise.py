@@ -55,9 +55,7 @@ def model_with(points, nu=1.5, lengthscale=0.3, noise=0.01, *, targets=None, **o
     base.lengthscale = torch.as_tensor(lengthscale, dtype=torch.float64)
     if targets is None:
         with torch.no_grad():
-            targets = torch.linalg.cholesky(DenseGP(model).matrix) @ torch.randn(
-                len(x), dtype=torch.float64
-            )
+            targets = DenseGP(model).draw()
     model.set_train_data(targets=torch.as_tensor(targets))
     return model
 
@@ -190,7 +188,8 @@ def test_auto_keeps_the_promise_when_it_changes_the_solver():
 def errors(model, test):
     dense, value = DenseGP(model), log_likelihood(model)
     exact = dense.log_likelihood()
-    gradient = (flat_gradient(value, model) - flat_gradient(exact, model)).norm()
+    slope = flat_gradient(dense.linearised_log_likelihood(), model)
+    gradient = (flat_gradient(value, model) - slope).norm()
     with torch.no_grad():
         posterior, expected = model.eval()(test), dense.predict(test)
         mean = ((posterior.mean - expected.mean) / expected.variance.sqrt()).abs().max()

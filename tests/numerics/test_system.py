@@ -1,7 +1,6 @@
 """The pieces below GPyTorch: fused kernels, the adjoint, reuse and the limits."""
 
 import math
-import subprocess
 import sys
 from dataclasses import replace
 
@@ -143,8 +142,10 @@ print(factor(500).diagnostics.method)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit")
-def test_a_memory_cap_gives_a_refusal_and_leaves_the_process_usable():
-    output = subprocess.check_output([sys.executable, "-c", UNDER_A_CAP], text=True)
+def test_a_memory_cap_gives_a_refusal_and_leaves_the_process_usable(run_script):
+    done = run_script(UNDER_A_CAP)
+    assert done.returncode == 0, done.stderr
+    output = done.stdout
     assert "needs about" in output and "GB is free" in output and output.endswith("samplet\n")
 
 
