@@ -3,11 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tested release. Unpinned, pip takes a CUDA build of several GB.
 TORCH ?= torch==2.13.0
+# The requirement of the `cholmod` extra.
+CHOLMOD = $(shell sed -n 's/^cholmod = \[\(.*\)\]$$/\1/p' pyproject.toml)
 
 DATA ?= .
 STUDIES := $(filter-out configs/own-table.toml,$(wildcard configs/*.toml))
 
-.PHONY: demo test lint peers studies
+.PHONY: demo test lint docs peers studies
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo $(ARGS)
@@ -15,10 +17,13 @@ demo: $(VENV)/.installed
 test: $(VENV)/.tested
 	NUMBA_NUM_THREADS=2 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
-lint: $(VENV)/.tested
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/python -m mkdocs build --strict
 
 peers: $(VENV)/.tested
 	$(BIN)/python -m pip install -q -e ".[peers]" fmca
@@ -29,14 +34,23 @@ studies: peers
 			--publish docs/results --embed docs/benchmarks.md $(ARGS) || exit; \
 	done
 
-$(VENV)/.installed: pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q "$(TORCH)"
-	$(BIN)/python -m pip install -q -e ".[experiments]"
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q "$(TORCH)" -e ".[experiments]"
 	touch $@
 
-$(VENV)/.tested: $(VENV)/.installed
-	$(BIN)/python -m pip install -q -e ".[botorch,dev]"
-	$(BIN)/python -m pip install -q -e ".[cholmod]" >$(VENV)/cholmod.log 2>&1 || \
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q "$(TORCH)" -e ".[botorch,dev,examples]"
+	touch $@ $(VENV)/.installed
+
+# Built apart from its installation, so that it can compile while the rest installs.
+$(VENV)/.cholmod: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip wheel -q --no-deps -w $(VENV)/wheels $(CHOLMOD) >$(VENV)/cholmod.log 2>&1 || true
+	touch $@
+
+$(VENV)/.tested: $(VENV)/.dev $(VENV)/.cholmod
+	$(BIN)/python -m pip install -q --no-index -f $(VENV)/wheels $(CHOLMOD) >>$(VENV)/cholmod.log 2>&1 || \
 		echo "scikit-sparse did not build (see $(VENV)/cholmod.log): CHOLMOD's tests will be skipped."
 	touch $@
