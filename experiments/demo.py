@@ -4,34 +4,34 @@ import argparse
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from matplotlib import cbook
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
-from numpy.typing import NDArray
 
-from sampletgp_torch import SampletGP, fit
+from sampletgp_torch import Compression, SampletGP, fit
 
 from .data.dataset import Floats
 from .report.figures import panels, save
 from .scores import probabilistic_scores
 
-_DEFAULT_POINTS = 20_000
-_ALWAYS_HELD_OUT = 2_000
-_CLOSE_UP = 64  # grid points per side
+_HELD_OUT = 2_000
+_GAPS = np.array([[7.0, 23.0, 1.0], [20.0, 17.0, 0.7], [12.0, 7.0, 0.5]])  # km: centre, radius
+_GOOD_ENOUGH = 1e-3  # nats per point left to gain; the picture does not change below it
 _KM_PER_DEGREE = 111.2
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     x, elevation = load_terrain()
-    options = _parse(arguments, most=elevation.size - _ALWAYS_HELD_OUT)
     y = elevation.ravel()
     order = np.random.default_rng(0).permutation(len(y))
-    train, test = order[: options.points], order[options.points :]
+    in_gap = (np.linalg.norm(x[:, None] - _GAPS[:, :2], axis=2) < _GAPS[:, 2]).any(axis=1)
+    order = order[~in_gap[order]]
+    options = _parse(arguments, most=len(order) - _HELD_OUT)
+    train, test = order[: options.points], order[-_HELD_OUT:]
     print(f"Fitting {len(train):,} of {len(y):,} elevations of the Jacksboro fault, Tennessee.")
     print("The first run also compiles the numerical code; later runs reuse it.")
 
@@ -41,29 +41,26 @@ def main(arguments: Sequence[str] | None = None) -> None:
         torch.from_numpy(x[train]),
         torch.from_numpy((y[train] - shift) / scale),
         covar_module=ScaleKernel(MaternKernel(nu=1.5)),
+        compression=Compression(solver="multilevel", progress=True),  # compiles one solver only
     )
-    fit(model)
+    fit(model, tolerance=_GOOD_ENOUGH)
     fitted = time.perf_counter()
-
-    def predict(where: NDArray[np.intp]) -> MultivariateNormal:
-        return model.likelihood(model(torch.from_numpy(x[where])))
-
-    scored = test[:_ALWAYS_HELD_OUT]
-    close_up = np.arange(len(y)).reshape(elevation.shape)[_close_up(elevation.shape)]
     with torch.no_grad():
-        mean = shift + scale * predict(np.arange(len(y))).mean.numpy()
-        sd = scale * predict(np.r_[scored, close_up.ravel()]).stddev.numpy()
+        posterior = model.likelihood(model(torch.from_numpy(x)))
+        mean, sd = shift + scale * posterior.mean.numpy(), scale * posterior.stddev.numpy()
     predicted = time.perf_counter()
 
+    print(
+        f"Fit: {fitted - start:.0f} s. {len(y):,} means and variances: {predicted - fitted:.0f} s."
+    )
     rmse = np.sqrt(np.mean((mean[test] - y[test]) ** 2))
-    coverage = probabilistic_scores(y[scored], mean[scored], sd[: len(scored)])["coverage"]
-    print(f"Fit: {fitted - start:.0f} s.", end=" ")
-    print(f"{len(mean):,} means and {len(sd):,} variances: {predicted - fitted:.0f} s.")
+    coverage = probabilistic_scores(y[test], mean[test], sd[test])["coverage"]
     print(f"Held-out RMSE: {rmse:.1f} m, on terrain with a standard deviation of {y.std():.0f} m.")
-    print(f"Held-out coverage of the 95% intervals: {coverage:.1%} of {len(scored):,} points.")
-    close_sd = sd[len(scored) :].reshape(close_up.shape)
-    figure = _picture(x[train], y[train], x, mean.reshape(elevation.shape), x[close_up], close_sd)
-    save(figure, options.output)
+    print(f"Held-out coverage of the 95% intervals: {coverage:.1%} of {len(test):,} points.")
+    measured = np.full(len(y), np.nan)
+    measured[train] = y[train]
+    grids = (values.reshape(elevation.shape) for values in (measured, mean, sd))
+    save(_picture(x.max(axis=0), *grids), options.output)
     print(f"Saved {options.output}")
 
 
@@ -81,8 +78,8 @@ def load_terrain() -> tuple[Floats, Floats]:
 def _parse(arguments: Sequence[str] | None, most: int) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m experiments.demo", description=__doc__)
     size = parser.add_mutually_exclusive_group().add_argument
-    size("--points", type=int, default=_DEFAULT_POINTS, help="training points (%(default)s)")
-    size("--all", action="store_true", help=f"train on all but {_ALWAYS_HELD_OUT:,} points")
+    size("--points", type=int, default=most, help="training points (%(default)s)")
+    size("--all", action="store_true", help="the default: all that are not held out")
     parser.add_argument("--output", type=Path, default=Path("demo.png"), help="(%(default)s)")
     options = parser.parse_args(arguments)
     options.points = most if options.all else options.points
@@ -93,34 +90,23 @@ def _parse(arguments: Sequence[str] | None, most: int) -> argparse.Namespace:
     return options
 
 
-def _close_up(shape: tuple[int, ...]) -> tuple[slice, ...]:
-    """The middle of the grid. Uncertainty varies from point to point, too finely for a full map."""
-    return tuple(slice(max((n - _CLOSE_UP) // 2, 0), (n + _CLOSE_UP) // 2) for n in shape)
-
-
-def _picture(
-    train_x: Floats, train_y: Floats, x: Floats, mean: Floats, close_x: Floats, close_sd: Floats
-) -> Figure:
-    figure, ((data, posterior, spread),) = panels(3, size=(4.6, 3.6))
-    heights = {"cmap": "terrain", "vmin": train_y.min(), "vmax": train_y.max()}
-    (width, height), (west, north), (east, south) = x.max(axis=0), close_x[0, 0], close_x[-1, -1]
-
-    dots = data.scatter(*train_x.T, c=train_y, s=3, linewidths=0, **heights)
-    data.set(title=f"{len(train_y):,} measured elevations", ylabel="km north", facecolor="0.15")
-    data.set(xlim=(0, width), ylim=(0, height), aspect="equal")
-
-    surface = posterior.imshow(mean, extent=(0, width, 0, height), **heights)
-    posterior.add_patch(Rectangle((west, south), east - west, north - south, fill=False))
-    posterior.set_title("posterior mean")
-
-    doubt = spread.pcolormesh(close_x[..., 0], close_x[..., 1], close_sd, cmap="magma")
-    spread.scatter(*train_x.T, c="white", s=2, linewidths=0)
-    spread.set(xlim=(west, east), ylim=(south, north), aspect="equal")
-    spread.set_title("standard deviation in the box")
-
-    for axes, colours in ((data, dots), (posterior, surface), (spread, doubt)):
-        axes.set_xlabel("km east")
-        figure.colorbar(colours, ax=axes, label="m", shrink=0.85)
+def _picture(size: Floats, measured: Floats, mean: Floats, sd: Floats) -> Figure:
+    figure, (row,) = panels(3, size=(4.6, 3.6))
+    heights: dict[str, Any] = {
+        "cmap": "terrain",
+        "vmin": np.nanmin(measured),
+        "vmax": np.nanmax(measured),
+    }
+    pictures = (
+        (f"{np.isfinite(measured).sum():,} measured elevations", measured, heights),
+        ("posterior mean", mean, heights),
+        ("standard deviation", sd, {"cmap": "magma", "norm": "log"}),
+    )
+    for axes, (title, grid, colours) in zip(row, pictures, strict=True):
+        image = axes.imshow(grid, extent=(0, size[0], 0, size[1]), **colours)
+        axes.set(title=title, xlabel="km east", facecolor="0.15")
+        figure.colorbar(image, ax=axes, label="m", shrink=0.85)
+    row[0].set_ylabel("km north")
     return figure
 
 
