@@ -1,7 +1,6 @@
 """The multilevel method: its adjoint, its checks, its limits, and when it is chosen."""
 
 import gc
-import importlib
 import tracemalloc
 from dataclasses import replace
 from unittest.mock import Mock
@@ -19,13 +18,12 @@ from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletMargin
 from sampletgp_torch._native import progress
 from sampletgp_torch._system import PREDICTION, Cache, Noise, RadialSum, Request
 from sampletgp_torch._system.methods import METHODS, choose
-from sampletgp_torch._system.methods.multilevel import cells, standalone, variances, widths
+from sampletgp_torch._system.methods.multilevel import cells, plans, standalone, variances, widths
 from sampletgp_torch._system.methods.multilevel import system as systems
 from sampletgp_torch._system.methods.multilevel.basis import Basis
 from sampletgp_torch._system.methods.multilevel.iterate import Known, conjugate_gradients
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
-steps = importlib.import_module("sampletgp_torch._system.methods.multilevel.step")
 OPTIONS = Compression(dense_below=0, solver="multilevel")
 
 
@@ -117,8 +115,8 @@ def test_windows_that_cannot_widen_are_announced(monkeypatch):
 
 def test_coarse_blocks_are_found_out_by_exact_rows(monkeypatch):
     points = point_set("uniform", 1500, 2)
-    monkeypatch.setattr(steps, "_BLOCK_PER_ROW", 150.0)
-    monkeypatch.setattr(steps, "_MOST_PER_BLOCK", 1e3)
+    monkeypatch.setattr(plans, "_BLOCK_PER_ROW", 150.0)
+    monkeypatch.setattr(plans, "_MOST_PER_BLOCK", 1e3)
     system = Cache().factor(request_for(points))
     error = system.multiply(np.eye(1500)) - covariances(points, points) - 0.01 * np.eye(1500)
     assert np.linalg.norm(error) / np.sqrt(1500) < 1.5 * system.request.row_limit(system.eigenvalue)

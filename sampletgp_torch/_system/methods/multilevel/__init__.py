@@ -39,7 +39,8 @@ from ...timing import timed
 from . import widths
 from .basis import Basis, Clusters
 from .groups import Groups, form_groups
-from .step import Setting, State, step
+from .plans import Setting, State
+from .step import step
 from .stream import Stream
 
 _PATCHES, _PATCH_SIZE = 32, 32  # whose spectra give the guess of the small eigenvalues

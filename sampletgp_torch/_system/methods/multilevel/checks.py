@@ -116,6 +116,12 @@ def divergences_by_group(system: MultilevelSystem, groups: Groups) -> Floats:
     return ranks.sum(divergences)
 
 
+def row_error(system: MultilevelSystem) -> float:
+    """As in `Findings`, by a product of its own."""
+    noise = np.random.default_rng(0).choice([-1.0, 1.0], (system.request.size, 1))
+    return system.ranks.decide(rms(product_errors(system, noise, system.multiply(noise))))
+
+
 def product_errors(system: MultilevelSystem, columns: Floats, products: Floats) -> Floats:
     """Sampled rows of the exact `A columns`, less `products`; both are `(N, k)`."""
     request = system.request

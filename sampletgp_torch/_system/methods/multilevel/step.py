@@ -1,114 +1,41 @@
 """One try of error control: plan, factor, check, and solve for the targets."""
 
 import warnings
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
 from ...._native.registers import WIDTH
-from ...._native.types import Ints
-from ...budget import NOISE_FREE, PREDICTION
+from ...budget import PREDICTION
 from ...control import Accepted, Tighten, Verdict
-from ...geometry import decay_order
 from ...interface import Diagnostics
 from ...jitter import SMALL_NOISE, factor_with_jitter, least_jitter
-from ...request import Request
 from ...sampled import rms
 from ...timing import timed
 from . import widths as window_widths
-from .basis import DEGREES, Basis
-from .checks import Findings, divergences_by_group, examine, product_errors
-from .factor import Factor, FactorPlan
-from .groups import Groups
+from .basis import DEGREES
+from .checks import Findings, divergences_by_group, examine, product_errors, row_error
+from .factor import Factor
+from .plans import SHRINKS, WASTEFUL, Setting, State, planned, with_product
 from .product import Product
-from .stream import Stream
-from .survey import Blocks, error_growth, quiet_radii, survey_rules
 from .system import MultilevelSystem
-from .windows import choose_windows, group_foci
 
-# A row's error is about a tenth of the limit on one block (measured in 2-D and 3-D, for rough and
-# smooth kernels), so this aims at half of the row limit.
-_BLOCK_PER_ROW = 5.0
-# Errors of the factor's blocks do not average out: per unit of tolerance, this many eigenvalues
-# bias the likelihood by about 4e-6, and ten times as many by 4e-5.
-_MOST_PER_BLOCK = 10.0
-_DEFINITE = 0.1  # eigenvalues; at ten times this, windows turn indefinite
-# The divergence's derivative in the log-lengthscale, which is the gradient's error, is up to 0.8
-# times `decay_order` times the divergence (against dense at 4,000 points, for ν = 1/2 to ∞). It
-# may take nine tenths of the promise, where the divergence itself takes seven.
-_SLOPE = 0.8 * 7 / 9
 # The remainder's later terms fall like this power of the divergence (1.7 to 1.9 measured), and
 # the probes' scatter like the divergence itself.
 _LATER_POWER = 1.8
-_STALE = 2.5  # blocks may drift to this multiple of their limit before they are planned anew
 _AIM = 0.7  # of the divergence's limit, for new windows; they then survive a few steps
-_WASTEFUL = 8.0  # this much too accurate, a plan costs about twice what it must
 _OVERSHOT = 0.25  # of the limit; narrower windows then save a third of each later step
-_SHRINKS = 2  # one to correct the first guess, and one to correct that correction
+_RETRIES = 3  # with a finer product alone, before the factor is computed again
 _BREAKDOWN = 30.0  # tightening after an indefinite window, as for sparse Cholesky
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What all tries at one request share.
-
-    Attributes:
-        eigenvalue: The size of the small eigenvalues, as guessed before there is a factor.
-    """
-
-    request: Request
-    basis: Basis
-    groups: Groups
-    stream: Stream
-    eigenvalue: float
-    seconds: dict[str, float]
-
-    @cached_property
-    def error_limit(self) -> float:
-        """Of the likelihood, in nats per point."""
-        request = self.request
-        order = decay_order(request, self.eigenvalue) if request.budget.needs_gradient else 0.0
-        return request.budget.divergence * request.options.tolerance / max(_SLOPE * order, 1.0)
-
-    def block_limit(self, strictness: float) -> float:
-        request = self.request
-        most = min(_MOST_PER_BLOCK * request.options.tolerance, _DEFINITE) * self.eigenvalue
-        limit = min(_BLOCK_PER_ROW * request.row_limit(self.eigenvalue), most) / strictness
-        return max(limit, request.rounding) if limit else 0.0
-
-
-@dataclass(frozen=True)
-class State:
-    """Where a try starts. The plans that it has are reused if they still fit.
-
-    Attributes:
-        widths: `(groups,)` of the windows.
-        strictness: How much tighter than first guessed all blocks must be.
-        misfit: How much tighter still those of the product must be, for these targets.
-        divergence: What `plan` had when it was new; 0 if it is being tried.
-        shrinks: Tries left in which windows may narrow; then they only widen, which must end.
-    """
-
-    widths: Ints
-    strictness: float = 1.0
-    misfit: float = 1.0
-    blocks: Blocks | None = None
-    product: Product | None = None
-    plan: FactorPlan | None = None
-    divergence: float = 0.0
-    shrinks: int = _SHRINKS
-
-    def stricter(self, factor: float) -> "State":
-        return State(self.widths, self.strictness * factor, self.misfit, shrinks=self.shrinks)
 
 
 def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
     request = setting.request
     old_plan = state.plan
-    state = _planned(setting, state)
+    state = planned(setting, state)
     assert state.blocks and state.plan
     can_tighten = not is_last and state.blocks.limit > request.rounding
 
@@ -127,9 +54,9 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
     row_limit = request.row_limit(min(2 * found.eigenvalue, setting.eigenvalue))
 
     if found.row_error > max(row_limit, request.rounding) and can_tighten:
-        return Tighten(state.stricter(2 * found.row_error / max(row_limit, request.rounding)))
+        return Tighten(_with_finer_blocks(setting, state, system, found.row_error, row_limit))
     if state.divergence:
-        is_wasteful = divergence < state.divergence / _WASTEFUL
+        is_wasteful = divergence < state.divergence / WASTEFUL
     else:  # a widening that overshot is taken back, if more steps are likely to follow
         is_wasteful = state.shrinks == 1 and divergence < _OVERSHOT * limit
     is_wasteful &= request.budget.follows_history and request.options.tolerance > 0
@@ -137,13 +64,13 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
         return Tighten(_with_other_windows(setting, state, system, found))
 
     try:
-        effect = _solve_targets(system, found)
+        state, effect = _solve_targets(setting, state, system, found, row_limit)
     except np.linalg.LinAlgError as error:
         if can_tighten:
             return Tighten(state.stricter(_BREAKDOWN))
         raise NotPSDError(f"{error} {SMALL_NOISE}") from error
-    if effect > row_limit and state.blocks.limit / state.misfit > request.rounding and not is_last:
-        return Tighten(replace(state, misfit=state.misfit * 3 * effect / row_limit, product=None))
+    if not is_last and (finer := _with_finer_product(setting, state, effect, row_limit)):
+        return Tighten(finer)
     if request.options.tolerance and not jitter:
         _warn_if_missed(found.error, divergence / limit, max(effect, found.row_error) / row_limit)
 
@@ -151,38 +78,8 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
     system.diagnostics = _describe(system, found, jitter, reused)
     return Accepted(
         system,
-        state if reused else replace(state, divergence=divergence + 1e-300, shrinks=_SHRINKS),
+        state if reused else replace(state, divergence=divergence + 1e-300, shrinks=SHRINKS),
     )
-
-
-def _planned(setting: Setting, state: State) -> State:
-    """The state with every plan that it lacks, or that no longer suits the kernel."""
-    request, clusters = setting.request, setting.basis.clusters
-    max_memory = request.options.max_memory
-    limit = setting.block_limit(state.strictness)
-    blocks = state.blocks
-    with timed(setting.seconds, "pattern"):
-        if blocks and limit:
-            growth = error_growth(clusters, request.kernel, blocks.survey, blocks.limit)
-            if not 1 / _WASTEFUL < growth * blocks.limit / limit < _STALE:
-                blocks = None
-        if blocks is None:
-            state = state.stricter(1.0)
-            noise = request.noise.per_point(request.size)
-            quiet = quiet_radii(
-                clusters, request.kernel, 1 / np.maximum(noise, NOISE_FREE * setting.eigenvalue)
-            )
-            blocks = Blocks(survey_rules(clusters, request.kernel), quiet, limit)
-        product, plan = state.product, state.plan
-        if plan is None:
-            foci = group_foci(clusters.tree, setting.groups, blocks.quiet)
-            windows = choose_windows(clusters.tree, foci, state.widths, setting.groups)
-            plan = FactorPlan.build(
-                clusters, setting.groups, windows, blocks.survey, blocks.limit, max_memory
-            )
-        if product is None:
-            product = Product.plan(clusters, blocks.survey, blocks.limit / state.misfit, max_memory)
-    return replace(state, blocks=blocks, product=product, plan=plan)
 
 
 def _factored(setting: Setting, state: State, jitter: float) -> tuple[MultilevelSystem, Findings]:
@@ -234,16 +131,58 @@ def _with_other_windows(
     return state.stricter(np.sqrt(4 * unexplained / aim)) if unexplained > aim / 2 else state
 
 
-def _solve_targets(system: MultilevelSystem, found: Findings) -> float:
-    """Solve for the request's targets; the row error that the product's error amounts to there."""
-    request = system.request
-    if request.targets is None:
-        return 0.0
-    solved = system.iterate(request.targets, are_targets=True, known=found.known)
-    system.solved = request.targets, solved.solution + solved.correction
-    errors = product_errors(system, solved.solution, request.targets - solved.residual)
-    effect = request.budget.effect(rms(errors), rms(solved.solution), found.eigenvalue)
-    return system.ranks.decide(effect)
+def _with_finer_blocks(
+    setting: Setting, state: State, system: MultilevelSystem, error: float, limit: float
+) -> State:
+    """Tighten until the product's rows pass; that needs no new factor, and uses up the system."""
+    rounding = setting.request.rounding
+    for _ in range(_RETRIES):
+        assert state.blocks
+        finer = state.stricter(2 * error / max(limit, rounding))
+        blocks = state.blocks._replace(limit=setting.block_limit(finer.strictness))
+        state = with_product(setting, replace(finer, blocks=blocks))
+        system.product = cast(Product, state.product)
+        if blocks.limit <= rounding or (error := row_error(system)) <= max(limit, rounding):
+            break
+    return state
+
+
+def _with_finer_product(
+    setting: Setting, state: State, effect: float, limit: float
+) -> State | None:
+    """For targets on which the product's error has too much effect; `None` if there is no need."""
+    assert state.blocks
+    if effect <= limit or state.blocks.limit / state.misfit <= setting.request.rounding:
+        return None
+    return with_product(setting, replace(state, misfit=state.misfit * 3 * effect / limit))
+
+
+def _solve_targets(
+    setting: Setting, state: State, system: MultilevelSystem, found: Findings, limit: float
+) -> tuple[State, float]:
+    """Solve for the request's targets; the row error that the product's error amounts to there.
+
+    Unless a remainder rests on this product, a finer one takes over where it is needed.
+    """
+    targets = setting.request.targets
+    if targets is None:
+        return state, 0.0
+    solution, residual, known = np.zeros(targets.shape), targets, found.known
+    for retry in range(_RETRIES + 1):
+        solved = system.iterate(residual, are_targets=True, known=known)
+        weights = solution + solved.solution
+        system.solved = targets, weights + solved.correction
+        errors = product_errors(system, weights, targets - solved.residual)
+        effect = setting.request.budget.effect(rms(errors), rms(weights), found.eigenvalue)
+        effect = system.ranks.decide(effect)
+        if found.remainder or retry == _RETRIES:
+            break
+        if not (finer := _with_finer_product(setting, state, effect, limit)):
+            break
+        state, system.product = finer, cast(Product, finer.product)
+        solution, known = system.solved[1], None
+        residual = targets - system.multiply(solution)
+    return state, effect
 
 
 def _warn_if_missed(error: float, usage: float, row_usage: float) -> None:

@@ -113,9 +113,7 @@ class Variances:
             out[leaves] = np.where(usage <= 1, variances - excess, out[leaves])
             worst = np.full(widths.shape[1], np.nan)
             np.fmax.at(worst, group[leaves], np.fmax.reduce(usage, axis=1))
-            widths[style] *= np.nan_to_num(
-                np.clip((_AIM * worst) ** (1 / _FALL), *_WIDENING), nan=1
-            )
+            widths[style] *= _widening(widths[style], worst, solve_work)
             broken = group[leaves[np.isnan(variances[:, 0])]]
             if len(broken) and breakdowns < _BREAKDOWNS:
                 self._limit, breakdowns = self._limit / _BREAKDOWN, breakdowns + 1
@@ -184,6 +182,14 @@ class Variances:
         stream.run("Variances", explain, runs_of(work + sizes**2 * (sizes + 3 * counts) / 24))
         out[:, 1] *= np.repeat(sizes == widths, counts)[:, None]  # a smaller one has all points
         return out
+
+
+def _widening(widths: Floats, usage: Floats, solve_work: float) -> Floats:
+    """`(groups,)` factors, from the largest excess over its limit; that is NaN if not tried."""
+    factors = np.clip((_AIM * usage) ** (1 / _FALL), *_WIDENING)
+    # A few windows cost less than their coarse blocks, which each round makes anew.
+    are_few = _work(widths[usage > 1]).sum() < solve_work
+    return np.nan_to_num(factors * (_WIDENING[0] if are_few else 1.0), nan=1.0)
 
 
 def _work(width: Floats) -> Floats:

@@ -10,7 +10,7 @@ from .windows import Windows
 FIRST = {1: 4, 2: 14, 3: 48, 4: 56}
 _LEAST = 2
 # By inputs: the divergence falls like this power of the width (measured from 3e-3 to 1e-4).
-_DECAY = {1: 4.0, 2: 2.2, 3: 2.9, 4: 2.0}
+_DECAY = {1: 4.0, 2: 2.0, 3: 2.9, 4: 2.0}
 _ERROR_POWER = 1.4  # the likelihood errs like about this power of the divergence
 _CAUTION = 1.5  # on shrinking: a try that then misses the limit costs more than it saved
 _WORK = 2.5  # the time of a window grows like this power of its size

@@ -1,0 +1,128 @@
+"""The limits that a request sets, and the plans that error control keeps from try to try."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...._native.types import Ints
+from ...budget import NOISE_FREE
+from ...geometry import decay_order
+from ...request import Request
+from ...timing import timed
+from .basis import Basis
+from .factor import FactorPlan
+from .groups import Groups
+from .product import Product
+from .stream import Stream
+from .survey import Blocks, error_growth, quiet_radii, survey_rules
+from .windows import choose_windows, group_foci
+
+WASTEFUL = 8.0  # this much too accurate, a plan costs about twice what it must
+SHRINKS = 2  # one to correct the first guess, and one to correct that correction
+# A row's error is about a tenth of the limit on one block (measured in 2-D and 3-D, for rough and
+# smooth kernels), so this aims at half of the row limit.
+_BLOCK_PER_ROW = 5.0
+# Errors of the factor's blocks do not average out: per unit of tolerance, this many eigenvalues
+# bias the likelihood by about 4e-6, and ten times as many by 4e-5.
+_MOST_PER_BLOCK = 10.0
+_DEFINITE = 0.1  # eigenvalues; at ten times this, windows turn indefinite
+# The gradient's error in the log-lengthscale is up to 0.8 times `decay_order` times the value's
+# (against dense at 4,000 points, for ν = 1/2 to ∞). It may take nine tenths of the promise, where
+# the value's takes seven.
+_SLOPE = 0.8 * 7 / 9
+_STALE = 2.5  # blocks may drift to this multiple of their limit before they are planned anew
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all tries at one request share.
+
+    Attributes:
+        eigenvalue: The size of the small eigenvalues, as guessed before there is a factor.
+    """
+
+    request: Request
+    basis: Basis
+    groups: Groups
+    stream: Stream
+    eigenvalue: float
+    seconds: dict[str, float]
+
+    @cached_property
+    def error_limit(self) -> float:
+        """Of the likelihood, in nats per point."""
+        request = self.request
+        order = decay_order(request, self.eigenvalue) if request.budget.needs_gradient else 0.0
+        return request.budget.divergence * request.options.tolerance / max(_SLOPE * order, 1.0)
+
+    def block_limit(self, strictness: float) -> float:
+        request = self.request
+        most = min(_MOST_PER_BLOCK * request.options.tolerance, _DEFINITE) * self.eigenvalue
+        limit = min(_BLOCK_PER_ROW * request.row_limit(self.eigenvalue), most) / strictness
+        return max(limit, request.rounding) if limit else 0.0
+
+
+@dataclass(frozen=True)
+class State:
+    """Where a try starts. The plans that it has are reused if they still fit.
+
+    Attributes:
+        widths: `(groups,)` of the windows.
+        strictness: How much tighter than first guessed all blocks must be.
+        misfit: How much tighter still those of the product must be, for these targets.
+        divergence: What `plan` had when it was new; 0 if it is being tried.
+        shrinks: Tries left in which windows may narrow; then they only widen, which must end.
+    """
+
+    widths: Ints
+    strictness: float = 1.0
+    misfit: float = 1.0
+    blocks: Blocks | None = None
+    product: Product | None = None
+    plan: FactorPlan | None = None
+    divergence: float = 0.0
+    shrinks: int = SHRINKS
+
+    def stricter(self, factor: float) -> "State":
+        return State(self.widths, self.strictness * factor, self.misfit, shrinks=self.shrinks)
+
+
+def planned(setting: Setting, state: State) -> State:
+    """The state with every plan that it lacks, or that no longer suits the kernel."""
+    request, clusters = setting.request, setting.basis.clusters
+    max_memory = request.options.max_memory
+    limit = setting.block_limit(state.strictness)
+    blocks = state.blocks
+    with timed(setting.seconds, "pattern"):
+        if blocks and limit:
+            growth = error_growth(clusters, request.kernel, blocks.survey, blocks.limit)
+            if not 1 / WASTEFUL < growth * blocks.limit / limit < _STALE:
+                blocks = None
+        if blocks is None:
+            state = state.stricter(1.0)
+            noise = request.noise.per_point(request.size)
+            quiet = quiet_radii(
+                clusters, request.kernel, 1 / np.maximum(noise, NOISE_FREE * setting.eigenvalue)
+            )
+            blocks = Blocks(survey_rules(clusters, request.kernel), quiet, limit)
+        plan = state.plan
+        if plan is None:
+            foci = group_foci(clusters.tree, setting.groups, blocks.quiet)
+            windows = choose_windows(clusters.tree, foci, state.widths, setting.groups)
+            plan = FactorPlan.build(
+                clusters, setting.groups, windows, blocks.survey, blocks.limit, max_memory
+            )
+    state = replace(state, blocks=blocks, plan=plan)
+    return state if state.product else with_product(setting, state)
+
+
+def with_product(setting: Setting, state: State) -> State:
+    """The state with a new product, for its blocks and its misfit."""
+    assert state.blocks
+    clusters, max_memory = setting.basis.clusters, setting.request.options.max_memory
+    with timed(setting.seconds, "pattern"):
+        limit = state.blocks.limit / state.misfit
+        return replace(
+            state, product=Product.plan(clusters, state.blocks.survey, limit, max_memory)
+        )
