@@ -28,7 +28,7 @@ from .stream import Stream, runs_of, tile_counts
 from .survey import Blocks
 from .windows import Foci, Windows, choose_windows, packed_pairs
 
-_FIRST_WIDTH = {1: 16, 2: 30, 3: 56, 4: 96}  # by inputs: enough for nine points in ten on a grid
+_FIRST_WIDTH = {1: 16, 2: 30, 3: 40, 4: 40}  # by inputs: enough for most points of rough data
 # By style; chosen against dense on some 150 random problems.
 _REACH = (0.7, 3.0)  # spacings
 _DECAY = (3.0, 1.0)

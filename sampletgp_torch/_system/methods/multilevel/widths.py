@@ -7,7 +7,7 @@ from ...options import DEFAULT_TOLERANCE
 from .windows import Windows
 
 # By inputs: widths that give a divergence of about 1e-3, a good preconditioner by default.
-FIRST = {1: 4, 2: 14, 3: 36, 4: 44}
+FIRST = {1: 4, 2: 14, 3: 30, 4: 30}
 _LEAST = 2
 # By inputs: the divergence falls like this power of the width (measured from 3e-3 to 1e-4).
 _DECAY = {1: 4.0, 2: 2.0, 3: 2.9, 4: 2.0}
