@@ -1,0 +1,122 @@
+"""One output of any of our models, as a Gaussian function and a map to the targets' units."""
+
+import contextlib
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.models import GP
+from torch import Tensor
+
+from .. import SampletLaplaceGP
+from .._gp.extension import samplet_kernels
+
+# The trapezoidal rule in standard deviations. Unlike Gauss-Hermite's it resolves the step that a
+# link becomes at a latent deviation of 10, and it holds a log-normal variance up to one of 3.
+_NODES = np.linspace(-10, 10, 201)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+
+def model_of(fitted: Any) -> GP:
+    """The model itself, or that of a `SampletRegressor`."""
+    model = getattr(fitted, "model_", fitted)
+    if not (isinstance(model, GP) and samplet_kernels(model)):
+        raise TypeError(
+            "A plot needs a model with a SampletKernel, such as a SampletGP, or a SampletRegressor "
+            f"that has been fitted, but got a {type(fitted).__name__} that is neither. Of a "
+            "Pipeline, pass the last step; of a search, its best_estimator_."
+        )
+    if model.train_inputs is None or model.train_targets is None:
+        raise ValueError("The model has no training data: call model.set_train_data first.")
+    return model
+
+
+def one_output(values: Tensor, output: int | None) -> Tensor:
+    """`(n,)` of `(*batch, n)` values."""
+    rows = values.reshape(-1, values.size(-1))
+    if output is None and len(rows) == 1:
+        return rows[0]
+    if not (isinstance(output, Integral) and 0 <= output < len(rows)):
+        raise ValueError(
+            f"The model has {len(rows)} output(s): choose one by output=, from 0 to "
+            f"{len(rows) - 1}, not {output!r}."
+        )
+    return rows[output]
+
+
+@contextlib.contextmanager
+def evaluating(model: GP) -> Iterator[None]:
+    """Eval mode without gradients, for a while."""
+    was_training = model.training
+    try:
+        with torch.no_grad():
+            model.eval()
+            yield
+    finally:
+        if was_training:
+            model.train()
+
+
+class Subject:
+    """What is drawn of a model in eval mode. Latent values are `(*batch, n)`, others `(n,)`.
+
+    Attributes:
+        inputs: `(N, d)` as the user gave them.
+        targets: `(N,)` likewise; counts are per trial or per unit of exposure.
+    """
+
+    def __init__(self, model: GP, output: int | None) -> None:
+        self._model = model
+        self._output = output
+        self._transform = getattr(model, "outcome_transform", None)
+        self._has_link = isinstance(model, SampletLaplaceGP)
+        # In eval mode, BoTorch replaces the training inputs by their transforms.
+        inputs = getattr(model, "_original_train_inputs", None)
+        inputs = model.train_inputs[0] if inputs is None else inputs
+        targets = model.train_targets
+        batch_shape = torch.broadcast_shapes(inputs.shape[:-2], targets.shape[:-1])
+        columns = inputs.detach().expand(*batch_shape, -1, -1).unbind(-1)
+        self.inputs = torch.stack([one_output(column, output) for column in columns], dim=-1)
+        if self._has_link:
+            self.targets = targets / getattr(model.likelihood, "sizes", 1.0)
+        else:
+            self.targets = self.image(targets.expand(*batch_shape, -1), self.inputs)
+
+    def latent(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior's mean and standard deviation at `(n, d)` points."""
+        if hasattr(self._model, "transform_inputs"):
+            points = self._model.transform_inputs(points)
+        posterior = self._model(points)
+        return posterior.mean, posterior.stddev
+
+    def noise(self) -> Tensor | None:
+        """The `(*batch, 1)` variance that a new target adds, if it is the same for all."""
+        likelihood = self._model.likelihood
+        return likelihood.noise if isinstance(likelihood, GaussianLikelihood) else None
+
+    def image(self, latent: Tensor, points: Tensor) -> Tensor:
+        """The expected target at these latent values."""
+        if self._has_link:
+            return self._model.likelihood(latent).mean
+        if self._transform is not None:
+            has_outputs = self._model.num_outputs > 1
+            columns = latent.mT if has_outputs else latent.unsqueeze(-1)
+            columns = self._transform.untransform(columns, X=points)[0]
+            latent = columns.mT if has_outputs else columns.squeeze(-1)
+        return one_output(latent, self._output)
+
+    def moments(self, mean: Tensor, deviation: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of the `image` of a Gaussian."""
+        center = self.image(mean, points)
+        if self._transform is None and not self._has_link:
+            return center, self.image(deviation, points)
+        first = torch.zeros_like(center)
+        second = torch.zeros_like(center)
+        for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True):
+            step = self.image(mean + node * deviation, points) - center
+            first += weight * step
+            second += weight * step**2
+        return center + first, (second - first**2).clamp_min(0).sqrt()

@@ -1,0 +1,203 @@
+"""The estimator."""
+
+import math
+import warnings
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .. import Compression, SampletGP, fit
+from .._gp.extension import SampletMultivariateNormal
+from ._data import Floats, known_noise, one_target, plain
+from ._model import learned_noise, make_kernel, make_likelihood, shape_of
+
+_MOST_FEATURES = 4  # that a large `SampletGP` accepts
+_MOST_FOR_COVARIANCE = 8192  # rows, as for any posterior
+
+
+class SampletRegressor(RegressorMixin, BaseEstimator):
+    """Gaussian process regression on many rows and few features, for scikit-learn.
+
+    By default it is `GaussianProcessRegressor` with `ConstantKernel() * Matern() + WhiteKernel()`,
+    a lengthscale for each feature, and a learned mean and smoothness. Nothing needs scaling, and
+    dates and durations count in days.
+
+    Args:
+        kernel: A GPyTorch kernel on the columns of `X`, in place of the default. It is copied.
+        nu: Smoothness of the default kernel: `"auto"` learns it, and `np.inf` gives the RBF kernel.
+        alpha: Known noise variance of `y`: one number, or one for each row.
+        learn_noise: Whether to learn a further noise variance, which all rows share.
+        compression: Accuracy and resource options; `Compression()` by default.
+        max_iterations: Of the optimiser on the full data.
+        max_seconds: Start no evaluation that is expected to end later than this.
+        progress: Show a progress bar on standard error while fitting.
+
+    Attributes:
+        model_: The fitted `SampletGP`, in the units of `X` and `y`.
+        report_: Its `FitReport`; print it for estimates and standard errors.
+        kernel_: The fitted GPyTorch kernel.
+        nu_: The smoothness; `None` with your own `kernel`.
+        length_scale_: `(n_features,)`, in each feature's units; `None` with your own `kernel`.
+        noise_level_: The learned noise variance, without `alpha`.
+        log_marginal_likelihood_value_: In nats, priors included; NaN if `max_seconds` ran out
+            before the full data were reached.
+        n_features_in_: The number of columns of `X`.
+        feature_names_in_: Their names, if `X` had any.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        nu: float | str = "auto",
+        alpha: Any = 0.0,
+        learn_noise: bool = True,
+        compression: Compression | None = None,
+        max_iterations: int = 100,
+        max_seconds: float | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.kernel = kernel
+        self.nu = nu
+        self.alpha = alpha
+        self.learn_noise = learn_noise
+        self.compression = compression
+        self.max_iterations = max_iterations
+        self.max_seconds = max_seconds
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any, alpha: Any = None) -> Self:
+        """Maximise the marginal likelihood.
+
+        Args:
+            X: `(N, n_features)`.
+            y: `(N,)`.
+            alpha: `(N,)` known noise variances, in place of the constructor's. Searches and
+                cross-validation split these with the rows.
+        """
+        for name in ("learn_noise", "progress"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        # float32 is kept, so that the model can warn if it has merged neighbouring rows.
+        X, y = validate_data(
+            self,
+            plain("X", X),
+            plain("y", y),
+            dtype=[np.float64, np.float32],
+            multi_output=True,
+            y_numeric=True,
+            ensure_min_samples=2,
+        )
+        y = one_target(y)
+        known = known_noise(self.alpha if alpha is None else alpha, len(y))
+        kernel = make_kernel(self.kernel, self.nu, X.shape[1], y)
+        likelihood = make_likelihood(y, known, self.learn_noise)
+        model = SampletGP(X, y, likelihood, covar_module=kernel, compression=self.compression)
+        if self.kernel is None:
+            _refuse_many_features(X, model.covar_module.compression)
+        report = fit(
+            model,
+            max_iterations=self.max_iterations,
+            max_seconds=self.max_seconds,
+            progress=self.progress,
+        )
+        self.model_ = model
+        self.report_ = report
+        self.kernel_ = kernel
+        self.nu_, self.length_scale_ = shape_of(kernel) if self.kernel is None else (None, None)
+        self.noise_level_ = learned_noise(model, known)
+        self.log_marginal_likelihood_value_ = (
+            math.nan if report.loss is None else -report.loss * len(y)
+        )
+        if not report.converged:
+            warnings.warn(f"The fit {report.message}.", ConvergenceWarning, stacklevel=2)
+        return self
+
+    @torch.no_grad()
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        include_noise: bool = True,
+    ) -> Floats | tuple[Floats, Floats]:
+        """The `(M,)` posterior mean at the rows of `X`.
+
+        Args:
+            X: `(M, n_features)`.
+            return_std: Also return the `(M,)` standard deviations.
+            return_cov: Also return the `(M, M)` covariance, for at most 8,192 rows.
+            include_noise: Add `noise_level_` to the variances, as scikit-learn adds a
+                `WhiteKernel`'s. Without it they are those of the underlying function.
+        """
+        if return_std and return_cov:
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        posterior = self._posterior(X, include_noise)
+        mean = posterior.mean.numpy()
+        if return_std:
+            return mean, posterior.stddev.numpy()
+        if not return_cov:
+            return mean
+        if len(mean) > _MOST_FOR_COVARIANCE:
+            raise ValueError(
+                f"return_cov takes at most {_MOST_FOR_COVARIANCE:,} rows, as the covariance of "
+                f"these {len(mean):,} would need {8e-9 * len(mean) ** 2:.2g} GB. Use return_std "
+                "or sample_y, which never form it."
+            )
+        return mean, posterior.covariance_matrix.numpy()
+
+    @torch.no_grad()
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, include_noise: bool = True
+    ) -> Floats:
+        """`(M, n_samples)` joint draws from the posterior at the rows of `X`.
+
+        Args:
+            X: `(M, n_features)`.
+            n_samples: The number of draws.
+            random_state: A seed, a `numpy.random.RandomState`, or `None` for NumPy's global one.
+            include_noise: As in `predict`.
+        """
+        if not isinstance(n_samples, Integral) or n_samples < 1:
+            raise ValueError(f"n_samples must be a whole number, 1 or more, not {n_samples!r}.")
+        posterior = self._posterior(X, include_noise)
+        seed = int(check_random_state(random_state).randint(np.iinfo(np.int32).max))
+        # GPyTorch's jitter for a singular covariance is absolute, and made for unit variances.
+        unit = self.model_.train_targets.std().item() or 1.0
+        draws = (posterior / unit).sample(
+            torch.Size([int(n_samples)]), generator=torch.Generator().manual_seed(seed)
+        )
+        return unit * draws.numpy().T
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def _posterior(self, X: Any, include_noise: bool) -> SampletMultivariateNormal:
+        check_is_fitted(self)
+        X = validate_data(self, plain("X", X), dtype=np.float64, reset=False)
+        latent = self.model_.eval()(X)
+        if not (include_noise and self.noise_level_):
+            return latent
+        noisy = latent.lazy_covariance_matrix.add_jitter(self.noise_level_)
+        return SampletMultivariateNormal(latent.mean, noisy)
+
+
+def _refuse_many_features(X: Floats, options: Compression) -> None:
+    """As the model would, but before `fit` has worked on a subsample, and in these terms."""
+    count = np.count_nonzero(np.ptp(X, axis=0))
+    if count > _MOST_FEATURES and len(X) >= options.dense_below:
+        raise ValueError(
+            f"X varies along {count} features; samplets are made for 1 to 3 inputs and refuse more "
+            f"than {_MOST_FEATURES}, where the factor is dense ({8e-9 * len(X) ** 2:.3g} GB for "
+            f"{len(X)} rows). Select features, pass a kernel that gives the others to a "
+            "LinearKernel by active_dims, pass compression=Compression(dense_below=...) to go "
+            "dense on purpose, or use an approximation such as SVGP or Vecchia's."
+        )
