@@ -163,12 +163,13 @@ def test_parallel_search_over_a_pipeline_splits_the_noise_and_can_be_stored(tmp_
     assert np.array_equal(loaded.predict(table), search.predict(table))
 
 
-def test_many_features_at_a_large_size_are_refused_before_any_fitting(monkeypatch):
+@pytest.mark.parametrize("kernel", [None, MaternKernel()])
+def test_many_features_at_a_large_size_are_refused_before_any_fitting(monkeypatch, kernel):
     monkeypatch.setattr(_regressor, "fit", lambda *_, **__: pytest.fail("It began to fit."))
     x, y = data(50_000, width=6)
     x[:, 5] = 1.0
-    with pytest.raises(ValueError, match=r"along 5 features.*20 GB"):
-        SampletRegressor().fit(x, y)
+    with pytest.raises(ValueError, match=r"along 5 .*20 GB"):
+        SampletRegressor(kernel).fit(x, y)
 
 
 @pytest.mark.parametrize(

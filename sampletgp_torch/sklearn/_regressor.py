@@ -17,8 +17,8 @@ from .. import Compression, SampletGP, fit
 from .._gp.extension import SampletMultivariateNormal
 from ._data import Floats, known_noise, one_target, plain
 from ._model import learned_noise, make_kernel, make_likelihood, shape_of
+from ._refusal import refuse_many_features, refuse_wide_kernel
 
-_MOST_FEATURES = 4  # that a large `SampletGP` accepts
 _MOST_FOR_COVARIANCE = 8192  # rows, as for any posterior
 
 
@@ -101,7 +101,9 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         likelihood = make_likelihood(y, known, self.learn_noise)
         model = SampletGP(X, y, likelihood, covar_module=kernel, compression=self.compression)
         if self.kernel is None:
-            _refuse_many_features(X, model.covar_module.compression)
+            refuse_many_features(X, model.covar_module.compression)
+        else:
+            refuse_wide_kernel(model)
         report = fit(
             model,
             max_iterations=self.max_iterations,
@@ -188,16 +190,3 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
             return latent
         noisy = latent.lazy_covariance_matrix.add_jitter(self.noise_level_)
         return SampletMultivariateNormal(latent.mean, noisy)
-
-
-def _refuse_many_features(X: Floats, options: Compression) -> None:
-    """As the model would, but before `fit` has worked on a subsample, and in these terms."""
-    count = np.count_nonzero(np.ptp(X, axis=0))
-    if count > _MOST_FEATURES and len(X) >= options.dense_below:
-        raise ValueError(
-            f"X varies along {count} features; samplets are made for 1 to 3 inputs and refuse more "
-            f"than {_MOST_FEATURES}, where the factor is dense ({8e-9 * len(X) ** 2:.3g} GB for "
-            f"{len(X)} rows). Select features, pass a kernel that gives the others to a "
-            "LinearKernel by active_dims, pass compression=Compression(dense_below=...) to go "
-            "dense on purpose, or use an approximation such as SVGP or Vecchia's."
-        )
