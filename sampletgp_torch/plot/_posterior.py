@@ -130,8 +130,8 @@ def _curve(
     x = ticks.cpu().numpy()
 
     def band(spread: Tensor, **style: Any) -> None:
-        edges = [subject.image(mean + z * spread, points).cpu().numpy() for z in (-_Z95, _Z95)]
-        panel.fill_between(x, *edges, color="C0", linewidth=0, **style)
+        low, high = (subject.image(mean + z * spread, points).cpu() for z in (-_Z95, _Z95))
+        panel.fill_between(x, low.numpy(), high.numpy(), color="C0", linewidth=0, **style)
 
     expected = subject.moments(mean, deviation, points)[0]
     panel.plot(x, expected.cpu().numpy(), color="C0", label="mean")
@@ -164,4 +164,5 @@ def _mark(panel: Axes, places: Tensor, ticks: list[Tensor]) -> None:
     for column, each in enumerate(ticks):
         places = places[(places[:, column] >= each[0]) & (places[:, column] <= each[-1])]
     if len(places) <= _MOST_MARKED:
-        panel.scatter(*places.cpu().numpy().T, s=2, color="white", linewidths=0)
+        east, north = places.cpu().numpy().T
+        panel.scatter(east, north, s=2, color="white", linewidths=0)

@@ -25,7 +25,7 @@ _MOST_OUTPUTSCALE = 1e3
 def make_kernel(kernel: Any, nu: Any, width: int, y: Floats) -> Kernel:
     """A copy of the user's kernel, or else a scaled Matérn kernel with `width` lengthscales."""
     is_auto = isinstance(nu, str) and nu == "auto"
-    if not (is_auto or (isinstance(nu, Real) and nu > 0)):
+    if not (is_auto or (isinstance(nu, Real) and float(nu) > 0)):
         raise ValueError(f'nu must be "auto" or a positive number, not {nu!r}.')
     if kernel is not None:
         if not isinstance(kernel, Kernel):

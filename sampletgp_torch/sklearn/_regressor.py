@@ -52,6 +52,9 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         feature_names_in_: Their names, if `X` had any.
     """
 
+    nu_: float | None
+    length_scale_: Floats | None
+
     def __init__(
         self,
         kernel: Kernel | None = None,
