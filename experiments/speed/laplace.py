@@ -2,6 +2,8 @@
 
 `python -m experiments.speed.laplace [CASE ...] --data-dir DIR`. Both sides learn a constant mean,
 a variance and a lengthscale from their own starting values, and predict with the latent variance.
+GPBoost's fit takes minutes on the large cases. With `--share-estimates` it skips that and predicts
+at our estimates, which gives its score and a lower bound on its time.
 """
 
 import argparse
@@ -47,12 +49,22 @@ class Data(NamedTuple):
     test_y: Floats
 
 
+class Estimates(NamedTuple):
+    mean: float
+    covariance: list[float]  # the variance, and then the lengthscales
+
+    def __str__(self) -> str:
+        variance, *lengthscales = (f"{each:.3g}" for each in self.covariance)
+        return f"variance {variance}, lengthscale {' × '.join(lengthscales)}"
+
+
 @dataclass(frozen=True)
 class Case:
     """`size` training points. Without `are_counts`, they are cloud pixels.
 
     Attributes:
-        peer: The way of GPBoost that is expected to be fastest, from runs on 3,000 points.
+        peer: GPBoost's fastest way, extrapolated from runs on 3,000 to 15,000 points.
+        given: Estimates for GPBoost to use in place of its own.
     """
 
     size: int
@@ -62,6 +74,7 @@ class Case:
     has_block: bool = False
     ard: bool = False
     data_dir: Path = Path()
+    given: Estimates | None = None
 
     def data(self) -> Data:
         random = np.random.default_rng(0)
@@ -84,9 +97,9 @@ class Case:
 
 CASES = {
     "clouds": Case(6000, "gpboost-cholesky"),
-    "clouds-block": Case(32_850, "gpboost-fitc", has_block=True),
-    "clouds-large": Case(30_000, "gpboost-fitc"),
-    "counts": Case(100_000, "gpboost-vadu", nu=1.5, are_counts=True),
+    "clouds-block": Case(32_850, "gpboost-cholesky", has_block=True),
+    "clouds-large": Case(30_000, "gpboost-cholesky"),
+    "counts": Case(100_000, "gpboost-fitc", nu=1.5, are_counts=True),
 }
 
 
@@ -107,11 +120,11 @@ def _counts(size: int, nu: float, random: np.random.Generator) -> tuple[Floats, 
 
 
 Predict = Callable[[Floats], tuple[Floats, Floats]]
-Side = Callable[[Case, Floats, Floats], tuple[Predict, str]]
-"""Fits; returns what gives latent means and variances, and the estimates as text."""
+Fitted = tuple[Predict, Estimates, str]
+"""What gives latent means and variances, the estimates, and how they were found."""
 
 
-def _samplets(case: Case, x: Floats, y: Floats, solver: str = "auto") -> tuple[Predict, str]:
+def _samplets(case: Case, x: Floats, y: Floats, solver: str = "auto") -> Fitted:
     kernel = ScaleKernel(MaternKernel(nu=case.nu, ard_num_dims=2 if case.ard else None))
     model = SampletLaplaceGP(
         torch.tensor(x),
@@ -127,12 +140,13 @@ def _samplets(case: Case, x: Floats, y: Floats, solver: str = "auto") -> tuple[P
         posterior = model(torch.tensor(test))
         return posterior.mean.numpy(), posterior.variance.numpy()
 
-    estimates = _estimates(kernel.outputscale.item(), *kernel.base_kernel.lengthscale[0].tolist())
+    covariance = [kernel.outputscale.item(), *kernel.base_kernel.lengthscale[0].tolist()]
+    estimates = Estimates(model.mean_module.constant.item(), covariance)
     solver = getattr(model.diagnostics, "solver", solver)
-    return predict, f"{estimates}; {solver}, {report.evaluations} evaluations, {report.message}"
+    return predict, estimates, f"{solver}, {report.evaluations} evaluations, {report.message}"
 
 
-def _gpboost(case: Case, x: Floats, y: Floats, preconditioner: str | None) -> tuple[Predict, str]:
+def _gpboost(case: Case, x: Floats, y: Floats, preconditioner: str | None) -> Fitted:
     """With its default 20 neighbours; iterative, or by Cholesky if there is no preconditioner."""
     model = require("gpboost", "gpboost").GPModel(
         gp_coords=x,
@@ -143,26 +157,31 @@ def _gpboost(case: Case, x: Floats, y: Floats, preconditioner: str | None) -> tu
         matrix_inversion_method="iterative" if preconditioner else "cholesky",
     )
     options = {"cg_preconditioner_type": preconditioner} if preconditioner else {}
-    model.fit(y=y, X=np.ones((len(y), 1)), params=options)
+    model.set_optim_params(options)
     model.set_prediction_data(nsim_var_pred=_SIMULATIONS)
-
-    def predict(test: Floats) -> tuple[Floats, Floats]:
-        ones = np.ones((len(test), 1))
-        out = model.predict(
-            gp_coords_pred=test, X_pred=ones, predict_response=False, predict_var=True
-        )
-        return out["mu"], out["var"]
-
-    return predict, _estimates(*np.ravel(model.get_cov_pars()))
-
-
-def _estimates(variance: float, *lengthscales: float) -> str:
-    return f"variance {variance:.3g}, lengthscale " + " × ".join(
-        f"{each:.3g}" for each in lengthscales
+    if case.given is None:
+        model.fit(y=y, X=np.ones((len(y), 1)))
+    estimates = case.given or Estimates(
+        np.ravel(model.get_coef())[0], np.ravel(model.get_cov_pars()).tolist()
     )
 
+    def predict(test: Floats) -> tuple[Floats, Floats]:
+        inputs: dict[str, Any] = {"X_pred": np.ones((len(test), 1))}
+        if case.given:
+            inputs = {
+                "y": y,
+                "cov_pars": np.array(estimates.covariance),
+                "offset": np.full(len(y), estimates.mean),
+                "offset_pred": np.full(len(test), estimates.mean),
+            }
+        out = model.predict(gp_coords_pred=test, predict_response=False, predict_var=True, **inputs)
+        return out["mu"], out["var"]
 
-_SIDES: dict[str, Side] = {
+    origin = "ours, not fitted" if case.given else f"{model._get_num_optim_iter()} iterations"
+    return predict, estimates, origin
+
+
+_SIDES: dict[str, Callable[[Case, Floats, Floats], Fitted]] = {
     "samplets": _samplets,
     "gpboost-vadu": partial(_gpboost, preconditioner="vadu"),
     "gpboost-fitc": partial(_gpboost, preconditioner="fitc"),
@@ -196,22 +215,25 @@ def _measure(name: str, case: Case, data: Data) -> Outcome:
     if name.startswith("samplets"):
         side(case, data.x[:_REHEARSAL], data.y[:_REHEARSAL])[0](data.test_x[:_REHEARSAL])
     started = time.perf_counter()
-    predict, estimates = side(case, data.x, data.y)
+    predict, estimates, origin = side(case, data.x, data.y)
     fitted = time.perf_counter()
     latent = predict(data.test_x)
     ended = time.perf_counter()
     figures = fitted - started, ended - fitted, ended - started, peak_memory_gb()
     cells = [f"{figure:.3g}" for figure in figures]
-    return Outcome({"cells": [*cells, _scores(case, data.test_y, *latent), estimates]})
+    cells += [_scores(case, data.test_y, *latent), f"{estimates}; {origin}"]
+    return Outcome({"cells": cells, "estimates": estimates})
 
 
-def run_case(case: Case, data: Data, sides: list[str], seconds: float) -> None:
+def run_case(case: Case, data: Data, sides: list[str], seconds: float, shares: bool) -> None:
     """Print a Markdown table, a row as each side's process ends."""
     print("| method | fit, s | prediction, s | both, s | peak GB | scores | estimates | remarks |")
     print("|---" * 8 + "|")
     for name in sides:
         outcome = run_isolated(partial(_measure, name, case, data), seconds, _MEMORY_GB)
         cells = outcome.values.get("cells", [f"{outcome.status}: {outcome.message}", *["–"] * 5])
+        if shares and name.startswith("samplets"):
+            case = replace(case, given=outcome.values.get("estimates"))
         remarks = "; ".join([f"other load {outcome.values['other_load']}", *outcome.warnings])
         print("| " + " | ".join([name, *cells, remarks]) + " |", flush=True)
 
@@ -225,6 +247,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--ard", action="store_true", help="a lengthscale for each input")
     parser.add_argument("--sides", nargs="+", choices=list(_SIDES), help="default: ours and a peer")
     parser.add_argument("--seconds", type=float, default=3600, help="the limit for each side")
+    parser.add_argument("--share-estimates", action="store_true", help="spare GPBoost its fit")
     options = parser.parse_args(arguments)
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"unknown case {', '.join(unknown)}; choose from {', '.join(CASES)}")
@@ -237,7 +260,8 @@ def main(arguments: list[str] | None = None) -> None:
         except InputError as error:
             parser.error(str(error))
         print(f"\n## {name}, N = {len(data.y):,}, {len(data.test_y):,} held out\n", flush=True)
-        run_case(case, data, options.sides or ["samplets", case.peer], options.seconds)
+        sides = options.sides or ["samplets", case.peer]
+        run_case(case, data, sides, options.seconds, options.share_estimates)
 
 
 if __name__ == "__main__":
