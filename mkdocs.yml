@@ -20,6 +20,9 @@ nav:
       - docs/structure.md
       - docs/laplace.md
       - docs/botorch.md
+      - docs/sklearn.md
+      - docs/plots.md
+      - examples/README.md
   - Reference:
       - docs/api.md
       - docs/accuracy.md
