@@ -4,19 +4,24 @@ Numba copies a function's callees and constants into its machine code, but looks
 function's own file to tell whether that code is stale.
 """
 
+import contextlib
 import hashlib
 import inspect
 import numbers
+import os
 import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
 _stamps: dict[str, str] = {}  # by module, for those that hold compiled code
 _first_warning = threading.Lock()  # taken once and never released
+# Seconds to wait for another process, which may be suspended. A loop compiles in a few.
+_PATIENCE = 30.0
 
 
 def stamp_module(namespace: dict[str, Any]) -> str:
@@ -47,7 +52,7 @@ def _fingerprint(value: Any) -> str:
     return _stamps.get(module, "") + " ".join(fields)
 
 
-def cache_for(function: Callable[..., Any]) -> FunctionCache | NullCache:
+def cache_for(function: Callable[..., Any]) -> "_StampedCache | _NoCache":
     """The cache of one compiled function, in the folder that Numba chooses."""
     stamp = stamp_module(function.__globals__)
     try:
@@ -57,14 +62,31 @@ def cache_for(function: Callable[..., Any]) -> FunctionCache | NullCache:
 
 
 class _StampedCache(FunctionCache):
-    """Names its files by the stamp, so that not even a half-finished save leads to old code."""
+    """Names its files by the stamp, so that not even a half-finished save leads to old code.
+
+    A process that finds no code claims the function until `release`. Others then wait and load its
+    result, where they would have compiled too, and perhaps saved two signatures under one name.
+    Callers are claimed before their callees, so no two processes wait for each other.
+    """
 
     def __init__(self, function: Callable[..., Any], stamp: str) -> None:
         super().__init__(function)
         name = f"{self._impl.filename_base}.{stamp}"
         self._cache_file = IndexDataCacheFile(self.cache_path, name, stamp)
+        self._claim = FileLock(os.path.join(self.cache_path, f"{name}.lock"))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (found := self._load(sig, target_context)) is not None:
+            return found
+        # After a timeout, or on a file system without locks, compile unclaimed.
+        with contextlib.suppress(OSError, NotImplementedError):
+            self._claim.acquire(_PATIENCE)
+        return self._load(sig, target_context)
+
+    def release(self) -> None:
+        self._claim.release()
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
         except OSError:
@@ -82,6 +104,9 @@ class _NoCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> None:
         _warn_once()
+
+    def release(self) -> None:
+        pass
 
 
 def _warn_once() -> None:

@@ -1,16 +1,19 @@
 """The cache of compiled loops, on a small package around a copy of `_native`."""
 
 import errno
+import gc
 import importlib
 import os
 import shutil
 import sys
 import tempfile
+import threading
 import warnings
 from pathlib import Path
 
 import numba
 import pytest
+from filelock import FileLock
 
 from sampletgp_torch import _native
 
@@ -116,3 +119,47 @@ def test_without_a_writable_folder_it_runs_and_says_so_once(package, monkeypatch
         assert (top(1), top(0.5)) == (104, 103)
     assert len(told) == 1
     assert "NUMBA_CACHE_DIR" in str(told[0].message)
+
+
+def lock_of(loop):
+    """As another process would take it."""
+    return FileLock(loop._cache._claim.lock_file, thread_local=False)
+
+
+def test_what_another_process_is_compiling_is_awaited_and_loaded(package):
+    first = package.load()
+    first(1)
+    (index,) = Path(first._cache.cache_path).glob("top.*.nbi")
+    unfinished = index.rename(index.with_suffix(".hidden"))
+    other = lock_of(first)
+    other.acquire(0)
+
+    def finish():
+        unfinished.rename(index)
+        other.release()
+
+    top = package.load()
+    threading.Timer(0.5, finish).start()
+    assert top(1) == 104
+    assert top.stats.cache_hits and not top.stats.cache_misses
+
+
+def test_a_process_that_never_finishes_is_not_awaited_for_ever(package, monkeypatch):
+    top = package.load()
+    monkeypatch.setattr(sys.modules["small_package._native.cache"], "_PATIENCE", 0.1)
+    with lock_of(top):
+        assert top(1) == 104
+
+
+def test_a_failed_compilation_frees_the_function_and_the_collector(package):
+    top = package.load()
+    with pytest.raises(numba.TypingError):
+        top(None)
+    with lock_of(top).acquire(0):
+        assert gc.isenabled()
+
+
+def test_constant_arguments_share_one_compilation(package):
+    package.edit("middle", "2 * leaf(x)", "leaf(x) + leaf(1) + leaf(x=2)")
+    assert package.load()(1) == 107
+    assert len(sys.modules["small_package._native.leaf"].leaf.signatures) == 1
