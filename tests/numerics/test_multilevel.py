@@ -279,3 +279,11 @@ def test_many_test_points_do_not_crowd_each_other_out_of_a_window(monkeypatch, w
     request = replace(request_for(points, np.inf, 0.03, 1e-4), budget=PREDICTION)
     found = Cache().factor(request).variance(points[:400])
     assert found.max() <= 1.01e-4  # no variance at a datum exceeds its noise
+
+
+def test_a_lattices_symmetry_does_not_hide_a_rules_error():
+    points = point_set("tied", 1644, 3, seed=90)
+    request = request_for(points, 2.5, 0.2689, 0.0024)
+    matrix = request.kernel.blocks(points[None], points[None])[0] + 0.0024 * np.eye(len(points))
+    found = Cache().factor(request).logdet
+    assert abs(found - np.linalg.slogdet(matrix)[1]) / 2 < 1e-4 * len(points)

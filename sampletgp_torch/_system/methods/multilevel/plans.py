@@ -31,6 +31,7 @@ _DEFINITE = 0.1  # eigenvalues; at ten times this, windows turn indefinite
 # (against dense at 4,000 points, for ν = 1/2 to ∞). It may take nine tenths of the promise, where
 # the value's takes seven.
 _SLOPE = 0.8 * 7 / 9
+_STEEP = 4.0  # beyond this order, as for RBF, it grows faster: to nine times at order 6
 _STALE = 2.5  # blocks may drift to this multiple of their limit before they are planned anew
 
 
@@ -54,7 +55,8 @@ class Setting:
         """Of the likelihood, in nats per point."""
         request = self.request
         order = decay_order(request, self.eigenvalue) if request.budget.needs_gradient else 0.0
-        return request.budget.divergence * request.options.tolerance / max(_SLOPE * order, 1.0)
+        slope = max(_SLOPE * order * max(order / _STEEP, 1.0) ** 2, 1.0)
+        return request.budget.divergence * request.options.tolerance / slope
 
     def block_limit(self, strictness: float) -> float:
         request = self.request

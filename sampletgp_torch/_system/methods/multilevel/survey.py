@@ -19,6 +19,8 @@ from .tree import box_distance
 # Errors are measured at distances of `(2ᵘ − 1) / 4` radii from a cluster's box, for u = 0 to 7,
 # where their logarithm is nearly linear in u.
 _DISTANCES = (2.0 ** np.arange(8) - 1) / 4
+# By axis. On a lattice's plane of symmetry, a poor rule can interpolate a probe exactly.
+_ASKEW = np.array([0.31, 0.47, 0.19, 0.59])
 _BATCH = 256  # clusters measured at once
 _NEGLIGIBLE = 1e-17  # of the largest value; errors stop there, as rounding does
 
@@ -117,7 +119,8 @@ def _probes(clusters: Clusters, chosen: Ints) -> tuple[Floats, np.ndarray]:
     centre = (tree.low[chosen] + tree.high[chosen])[:, None, None] / 2
     half = (tree.high[chosen] - tree.low[chosen])[:, None, None] / 2
     steps = tree.radius[chosen, None, None, None] * _DISTANCES[:, None, None] * directions
-    placed = centre + half * np.sign(directions) + steps
+    on_box = np.where(directions, np.sign(directions), _ASKEW[: clusters.dimension])
+    placed = centre + half * on_box + steps
     valid = ((tree.low[0] <= placed) & (placed <= tree.high[0])).all(axis=3)
     valid[:, 0] = True
     full = rules.first[chosen + 1] - 1
@@ -131,9 +134,10 @@ def _probes(clusters: Clusters, chosen: Ints) -> tuple[Floats, np.ndarray]:
 
 def _directions(dimension: int) -> Floats:
     """`(8, dimension)` unit vectors: both ways along the axes, then along diagonals."""
-    signs = np.ones((2, dimension))
-    signs[1, 0] = -1
-    lines = np.concatenate([np.eye(dimension), signs / np.sqrt(dimension), signs])[: WIDTH // 2]
+    slants = np.tile(1 - _ASKEW[:dimension] / 2, (WIDTH // 2, 1))
+    slants[1::2, 0] *= -1
+    slants /= np.linalg.norm(slants, axis=1, keepdims=True)
+    lines = np.concatenate([np.eye(dimension), slants])[: WIDTH // 2]
     return np.concatenate([lines, -lines])
 
 
