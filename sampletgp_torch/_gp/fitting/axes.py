@@ -32,7 +32,7 @@ class Logarithmic:
         self.parameters = [parameter]
         self.offset: Floats | float = 0.0
         lower, upper = parameter.bounds()
-        start = np.clip(parameter.value(), np.maximum(lower, 1e-30), upper)
+        start = np.clip(parameter.value(), np.maximum(lower, 1e-290), upper)
         self._upper = np.minimum(upper, start * _RANGE)
         self._lower = np.minimum(np.maximum(lower, np.maximum(start / _RANGE, least)), self._upper)
 

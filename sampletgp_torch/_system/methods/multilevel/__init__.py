@@ -46,7 +46,7 @@ from .stream import Stream
 _PATCHES, _PATCH_SIZE = 32, 32  # whose spectra give the guess of the small eigenvalues
 _ATTEMPTS = 10  # three of them may go to finding the widths, before anything else is tightened
 # The cost is fitted, within a factor of about two, to steps on 3,000 to 100,000 points.
-_SECONDS_PER_POINT = {2: (7e-6, 2e-5), 3: (2e-5, 1e-4), 4: (3e-5, 1.5e-4)}  # by inputs: noise, signal
+_SECONDS_PER_POINT = {2: (7e-6, 2e-5), 3: (2e-5, 1e-4), 4: (3e-5, 2e-4)}  # by inputs: noise, signal
 _SMOOTH = 4.5  # the `decay_order` that doubles the work
 _SOLVES = 3.0  # predictions go on to solve, as for acquisition functions, and each solve iterates
 _OVERHEAD = 0.1  # seconds; a smaller gain is not worth compiling a second method

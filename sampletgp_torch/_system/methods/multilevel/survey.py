@@ -19,8 +19,8 @@ from .tree import box_distance
 # Errors are measured at distances of `(2ᵘ − 1) / 4` radii from a cluster's box, for u = 0 to 7,
 # where their logarithm is nearly linear in u.
 _DISTANCES = (2.0 ** np.arange(8) - 1) / 4
-# By axis. On a lattice's plane of symmetry, a poor rule can interpolate a probe exactly.
-_ASKEW = np.array([0.31, 0.47, 0.19, 0.59])
+# Spreads, by axis. On a lattice's plane of symmetry, a poor rule can interpolate a probe exactly.
+_ASKEW = np.array([0.031, 0.047, 0.019, 0.059])
 _BATCH = 256  # clusters measured at once
 _NEGLIGIBLE = 1e-17  # of the largest value; errors stop there, as rounding does
 
@@ -112,33 +112,37 @@ def _probes(clusters: Clusters, chosen: Ints) -> tuple[Floats, np.ndarray]:
     """`(n distances, d, 8)` sites, and `(n, distances, 8)` whether each is within the data's box.
 
     A kernel need not be defined outside that box. The probes at distance zero are the cluster's
-    last sites, so that a peak narrower than the sites' spacing cannot hide.
+    last sites, so that a peak narrower than the sites' spacing cannot hide. The others lie
+    beyond the faces of its box, opposite its own points, since the rest of the box may be empty.
     """
     tree, rules = clusters.tree, clusters.rules
-    directions = _directions(clusters.dimension)
-    centre = (tree.low[chosen] + tree.high[chosen])[:, None, None] / 2
-    half = (tree.high[chosen] - tree.low[chosen])[:, None, None] / 2
-    steps = tree.radius[chosen, None, None, None] * _DISTANCES[:, None, None] * directions
-    on_box = np.where(directions, np.sign(directions), _ASKEW[: clusters.dimension])
-    placed = centre + half * on_box + steps
+    low, high = tree.low[chosen, None, None], tree.high[chosen, None, None]
+    axis, side = np.arange(WIDTH) // 2 % clusters.dimension, np.tile([1, -1], WIDTH // 2)
+    full = rules.first[chosen + 1] - 1
+    first = clusters.sites[rules.site[full]].mT
+    last = clusters.sites[rules.site[full] + rules.size[full] - 1].mT
+    used = clusters.axis_scales > 0
+
+    def outermost(sites: Floats) -> Floats:
+        """`(n, 1, 8, d)`, towards each probe's face."""
+        placed = sites[..., used] * clusters.axis_scales[used]
+        best = (placed[:, :, axis] * side).argmax(axis=1)
+        return np.take_along_axis(placed, best[..., None], axis=1)[:, None]
+
+    # The first sites are the outliers, and the last ones lie where points are dense.
+    is_dense = (np.arange(len(_DISTANCES)) % 2 == 0)[:, None, None]
+    feet = np.where(is_dense, outermost(last), outermost(np.concatenate([first, last], axis=1)))
+    feet[:, :, 2 * clusters.dimension :] = (low + high) / 2
+    feet += _ASKEW[: clusters.dimension] * tree.spread[chosen, None, None, None]
+    steps = tree.radius[chosen, None, None, None] * _DISTANCES[:, None, None]
+    beyond = np.where(side[:, None] > 0, high + steps, low - steps)
+    placed = np.where(axis[:, None] == np.arange(clusters.dimension), beyond, feet.clip(low, high))
     valid = ((tree.low[0] <= placed) & (placed <= tree.high[0])).all(axis=3)
     valid[:, 0] = True
-    full = rules.first[chosen + 1] - 1
-    last = clusters.sites[rules.site[full] + rules.size[full] - 1].mT
     probes = np.repeat(last[:, None], len(_DISTANCES), axis=1)
-    used = clusters.axis_scales > 0
     inside = placed[:, 1:].clip(tree.low[0], tree.high[0])
     probes[:, 1:, :, used] = inside / clusters.axis_scales[used]
     return tiles_of(probes.reshape(-1, len(used))), valid
-
-
-def _directions(dimension: int) -> Floats:
-    """`(8, dimension)` unit vectors: both ways along the axes, then along diagonals."""
-    slants = np.tile(1 - _ASKEW[:dimension] / 2, (WIDTH // 2, 1))
-    slants[1::2, 0] *= -1
-    slants /= np.linalg.norm(slants, axis=1, keepdims=True)
-    lines = np.concatenate([np.eye(dimension), slants])[: WIDTH // 2]
-    return np.concatenate([lines, -lines])
 
 
 @compiled
