@@ -7,7 +7,7 @@ TORCH ?= torch==2.13.0
 CHOLMOD = $(shell sed -n 's/^cholmod = \[\(.*\)\]$$/\1/p' pyproject.toml)
 
 DATA ?= .
-STUDIES := $(filter-out configs/own-table.toml,$(wildcard configs/*.toml))
+STUDIES := $(filter-out configs/own-table.toml configs/ackley-long.toml,$(wildcard configs/*.toml))
 
 .PHONY: demo test lint docs peers studies
 
@@ -31,7 +31,7 @@ peers: $(VENV)/.tested
 studies: peers
 	for config in $(STUDIES); do \
 		$(BIN)/python -m experiments $$config --data-dir "$(DATA)" \
-			--publish docs/results --embed docs/benchmarks.md $(ARGS) || exit; \
+			--publish docs/results $(ARGS) || exit; \
 	done
 
 $(BIN)/python:

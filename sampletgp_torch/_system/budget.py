@@ -27,8 +27,8 @@ class Budget(Protocol):
         holds_pointwise: Whether the limits must hold at every point, not only on average.
         largest_omission: Norm of any one omitted block, in units of the row limit. It keeps the
             error from gathering in the few rows that a smooth kernel couples.
-        divergence: Kullback-Leibler divergence per point allowed to an approximate factor, per
-            unit of tolerance.
+        divergence: Error of the likelihood in nats per point allowed to an approximate factor,
+            per unit of tolerance. Unless it is corrected, that is the Kullback-Leibler divergence.
     """
 
     follows_history: ClassVar[bool]
@@ -55,7 +55,7 @@ class _Training:
     needs_gradient: ClassVar[bool] = True
     holds_pointwise: ClassVar[bool] = False
     largest_omission: ClassVar[float] = 10.0  # a hundred rows' worth of the squared error
-    # The likelihood errs by the divergence and is promised t / 10; its estimate scatters by 30%.
+    # The likelihood is promised t / 10, and the estimate of its error scatters by 30%.
     divergence: ClassVar[float] = 0.07
 
     def row_scale(self, eigenvalue: float, least_noise: float, size: int) -> float:

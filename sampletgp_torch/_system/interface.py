@@ -31,7 +31,8 @@ class Diagnostics:
         factor_flops: Floating-point operations of the factorisation.
         estimated_error: Root mean square error of a row of the matrix, relative to its small
             eigenvalues, measured against exact kernel rows. Comparable to `tolerance`.
-            For `"multilevel"` it includes the factor's; a quarter of its square is the divergence.
+            For `"multilevel"` it includes the factor's; a quarter of its square is the estimated
+            error of the likelihood, in nats per point.
         jitter: What was added to the diagonal; never non-zero without a warning.
         reused_pattern: Whether pattern, ordering and symbolic analysis were kept from before.
         seconds: Time per phase. Gradients and predictions add theirs when they run.

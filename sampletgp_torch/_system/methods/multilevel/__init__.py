@@ -13,7 +13,8 @@ Words:
     block, code: The tile between two clusters' Φ, and how to get it (`blocks`).
     stage, group: Clusters of one size, and those among them that are conditioned together.
     window, event, width: What a group is given, each tile of that, and their number (`windows`).
-    divergence: Kullback-Leibler's from the exact GP: the error of the likelihood (`checks`).
+    divergence: Kullback-Leibler's from the exact GP: the factor's error in the likelihood.
+    remainder: The measured correction for that error (`checks`).
     rank, trunk, halo: A process, the clusters that all hold, and those it borrows (`shard`).
 """
 

@@ -121,7 +121,8 @@ class Shard:
         first, second = self.owner.take(pairs, mode="clip").T
         low, high = np.minimum(first, second), np.maximum(first, second)
         # By parity, so that each rank gets some of its borders.
-        return np.where((low < 0) | ((low + high) % 2 == 0), high, low)
+        takes_high: np.ndarray = (low < 0) | ((low + high) % 2 == 0)
+        return np.where(takes_high, high, low)
 
     def may_lead_here(self, pairs: Ints) -> np.ndarray:
         """Whether any part of each of `(n, 2)` pairs can be this rank's."""
