@@ -48,9 +48,10 @@ def pull_back_factor(
     basis, plan = factor.basis, factor.plan
     weights = scratch_weights(basis, stream)
     shared, diagonal, gradient = _pull_back_windows(factor, stream, weights, noise, through)
-    gradient += plan.shared.pull_back(stream, weights, basis.rotations, shared)
     plan.cluster_halo.give_back(diagonal)
-    return gradient, basis.pull_back_noise(diagonal)
+    in_noise = basis.pull_back_noise(diagonal)
+    del diagonal  # the step's memory peaks next
+    return gradient + plan.shared.pull_back(stream, weights, basis.rotations, shared), in_noise
 
 
 def _pull_back_windows(
@@ -67,7 +68,7 @@ def _pull_back_windows(
         operands = basis.rotations, noise_blocks, through.white, scaling
     else:
         plan.shared.weight_halo.fetch(weights)
-    shared = new_tiles(len(plan.shared.keys))
+    shared = new_tiles(len(plan.shared.wanted))
     diagonal = clusters.shard.tiles(len(clusters.tree.child))
     gradients: list[Floats | float] = []
 

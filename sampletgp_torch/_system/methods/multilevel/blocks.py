@@ -60,7 +60,7 @@ class SharedBlocks:
     """How to make the shared blocks.
 
     Attributes:
-        keys: `(n,)` ascending.
+        wanted: `(w,)` those that codes refer to, about a quarter; the rest are only their parts.
         codes: `(n, 2)` the rules of those blocks that have any.
         recipes: `(m, 6)` for the others: index, first tile of the rotation, whether the second
             cluster is the one split, and references to the parts as `halves` lists them.
@@ -68,7 +68,7 @@ class SharedBlocks:
         block_halo, weight_halo, turn_halo: What other ranks provide.
     """
 
-    keys: Ints
+    wanted: Ints
     codes: np.ndarray
     recipes: Ints
     trunk_recipes: Ints
@@ -86,7 +86,7 @@ class SharedBlocks:
         limit: float,
         max_memory: float | None,
     ) -> "SharedBlocks":
-        """The `(n, 2)` pairs of clusters, and all that they are made from.
+        """The blocks of these ascending keys, and all that they are made from.
 
         Args:
             rules: Those whose weights are needed besides, for blocks that are not shared.
@@ -109,7 +109,7 @@ class SharedBlocks:
                 new = new[keys.take(np.searchsorted(keys, new), mode="clip") != new]
             return keys
 
-        needed = with_parts(keys_of(wanted), lambda keys: owners(keys) < 0)
+        needed = with_parts(wanted, lambda keys: owners(keys) < 0)
         makers = owners(needed)
         orders = [needed[makers == rank] for rank in range(ranks.size)]
         asked = ranks.exchange(orders)
@@ -118,7 +118,7 @@ class SharedBlocks:
         )
         made.sort(kind="stable")
         orders[ranks.rank] = asked[ranks.rank] = needed[:0]
-        keys = np.union1d(made, np.concatenate(orders)) if ranks.size > 1 else made
+        keys = _distinct(np.concatenate([made, *orders])) if ranks.size > 1 else made
 
         found, split, parts = _split(survey, made, limit)
         places = np.searchsorted(keys, made)
@@ -131,7 +131,7 @@ class SharedBlocks:
         codes = np.full((len(keys), 2), _ZERO, np.int32)
         codes[places] = found
         return cls(
-            keys,
+            np.searchsorted(keys, wanted),
             codes,
             recipes[~is_trunk],
             recipes[is_trunk],
@@ -141,10 +141,10 @@ class SharedBlocks:
         )
 
     def evaluate(self, stream: Stream, weights: Floats, rotations: Floats) -> Floats:
-        """`(n, 8, 8)` blocks. It completes the other two arrays by their halos."""
+        """The `(w, 8, 8)` wanted blocks. It completes the other two arrays by their halos."""
         self.weight_halo.fetch(weights)
         self.turn_halo.fetch(rotations)
-        out = new_tiles(len(self.keys))
+        out = new_tiles(len(self.codes))
 
         def evaluate(run: slice) -> None:
             evaluate_blocks(stream, weights, self.codes[run], out, out[run])
@@ -153,15 +153,17 @@ class SharedBlocks:
         _combine(self.recipes, rotations, out)
         self.block_halo.fetch(out)
         _combine(self.trunk_recipes, rotations, out)
-        return out
+        return out.take(self.wanted, 0, new_tiles(len(self.wanted)), "clip")
 
     def pull_back(
-        self, stream: Stream, weights: Floats, rotations: Floats, cotangent: Floats
+        self, stream: Stream, weights: Floats, rotations: Floats, of_wanted: Floats
     ) -> Floats | float:
-        """This rank's term of the `(P,)` gradient of the blocks' sum, weighted by `cotangent`.
+        """This rank's term of the `(P,)` gradient of the wanted blocks' weighted sum.
 
-        That is overwritten. The other two arrays must have their halos.
+        The weights and the rotations must have their halos.
         """
+        cotangent = new_tiles(len(self.codes))
+        cotangent[self.wanted] = of_wanted
         _distribute(self.trunk_recipes, rotations, cotangent)
         self.block_halo.give_back(cotangent)
         _distribute(self.recipes, rotations, cotangent)
@@ -190,8 +192,9 @@ def encode(
     close = np.flatnonzero(is_shared)
     codes = codes.astype(np.int32)
     codes[close] = SHARED
-    shared = SharedBlocks.plan(clusters, survey, pairs[close], codes, limit, max_memory)
-    codes[close, 1] = _references(shared.keys, pairs[close])
+    wanted = _distinct(keys_of(pairs[close]))
+    shared = SharedBlocks.plan(clusters, survey, wanted, codes, limit, max_memory)
+    codes[close, 1] = _references(wanted, pairs[close])
     return codes, shared
 
 

@@ -84,7 +84,7 @@ class FactorPlan:
         require_memory(needed, max_memory, "The multilevel factor")
         none = np.zeros(len(sizes) + 1, np.int64)
         codes, shared = encode(clusters, survey, packed_pairs(own, none, none), limit, max_memory)
-        needed = 512.0 * (offsets.rows[-1] + len(shared.keys)) + codes.nbytes
+        needed = 512.0 * (offsets.rows[-1] + len(shared.codes)) + codes.nbytes
         require_memory(needed, max_memory, "The multilevel factor")
         tiles = np.add.reduceat(tile_counts(survey.size, codes), offsets.packed[:-1])
         tasks = runs_of(tiles + sizes**3 / (6 * _TILES_PER_KERNEL_TILE))
