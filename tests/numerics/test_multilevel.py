@@ -100,6 +100,25 @@ def test_known_products_leave_the_iterates_as_they_are():
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("nu", "noise", "stored"), [(0.5, 0.01, "float32"), (2.5, 1e-8, "float64")]
+)
+def test_a_large_factor_is_rounded_where_that_is_harmless(monkeypatch, nu, noise, stored):
+    request = request_for(point_set("clustered", 1200, 2), nu, noise=noise)
+    white = np.random.default_rng(0).normal(size=(1200, 1))
+    monkeypatch.setattr("sampletgp_torch._system.methods.multilevel.roots._TASK", 500)
+    expected = Cache().factor(request)
+    monkeypatch.setattr("sampletgp_torch._system.methods.multilevel.factor._LARGE", 0)
+    system = Cache().factor(request)
+    assert (expected.factor.rows.dtype, system.factor.rows.dtype) == ("float64", stored)
+    assert system.logdet == pytest.approx(expected.logdet, abs=1e-7 * 1200)
+    for ours, theirs in zip(
+        *(s.gradient(1.0, white, 0 * white)[:2] for s in (system, expected)), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+    np.testing.assert_allclose(system.whiten(system.color(white)), white, atol=1e-3)
+
+
 def test_windows_widen_until_the_check_passes(monkeypatch):
     points = point_set("uniform", 1500, 2)
     monkeypatch.setitem(widths.FIRST, 2, 2)

@@ -26,7 +26,7 @@ from ...._native.registers import (
 from ...._native.types import Floats
 from .blocks import SHARED, deposit_blocks, evaluate_blocks, pull_back_blocks
 from .cholesky import BAND, factor_packed, place, rotate_pair, solve_packed
-from .factor import Factor, Offsets, prepare_window, scratch_weights
+from .factor import Factor, Offsets, prepare_window, scratch_weights, window_rows
 from .stream import Stream
 from .windows import Windows
 
@@ -75,7 +75,8 @@ def _pull_back_windows(
     def pull(task: slice) -> tuple[Floats | float, slice, np.ndarray, Floats, Floats]:
         codes = plan.codes_of(task)
         matrices = stream.scratch.tiles("matrices", len(codes))
-        windows = plan.own, plan.offsets, factor.rows, matrices, task.start, task.stop
+        rows = factor.rows_of(task, stream.scratch)
+        windows = plan.own, plan.offsets, rows, matrices, task.start, task.stop
         if through:
             evaluate_blocks(stream, weights, codes, blocks, matrices)
             own = _square_through(*windows, *operands)
@@ -117,7 +118,7 @@ def _square_windows(
     """Fill `matrices` with these windows' `U Uᵀ`; its diagonal tiles, one for each event."""
     diagonal = np.empty((windows.edges[stop] - windows.edges[start], WIDTH, WIDTH))
     for w in range(start, stop):
-        own = rows[offsets.rows[w] : offsets.rows[w + 1]]
+        own = window_rows(offsets, rows, start, w)
         size = windows.edges[w + 1] - windows.edges[w]
         packed = matrices[offsets.packed[w] - offsets.packed[start] :]
         _square(own, own, size, packed, diagonal[windows.edges[w] - windows.edges[start] :])
@@ -144,7 +145,7 @@ def _square_through(
         first, given = windows.edges[w], windows.given[w]
         size = windows.edges[w + 1] - first
         count = size - given
-        own = rows[offsets.rows[w] : offsets.rows[w + 1]]
+        own = window_rows(offsets, rows, start, w)
         offset = offsets.packed[w] - offsets.packed[start]
         prepare_window(windows, w, rotations, noise, matrices, offset)
         factor_packed(matrices, offset, given)

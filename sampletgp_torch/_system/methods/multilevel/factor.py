@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._native.compile import compiled
+from ...._native.compile import compiled, inlined
 from ...._native.memory import require_memory
 from ...._native.registers import WIDTH, add, load, new_tiles, store, transpose
 from ...._native.types import Floats, Ints
@@ -22,12 +22,18 @@ from .cholesky import factor_packed, invert_last_columns, place, rotate_packed, 
 from .groups import Groups
 from .product import charge_buffer
 from .shard import Halo
-from .stream import Stream, runs_of, tile_counts
+from .stream import Scratch, Stream, runs_of, tile_counts
 from .survey import Survey
 from .windows import Windows, packed_pairs
 
+_PURPOSE = "The multilevel factor"
 _PAIR_BYTES = 56.0  # of each tile of a window, while its code is found
 _TILES_PER_KERNEL_TILE = 4  # products of tiles that take as long as evaluating one
+# Tiles, 4 GB, from which `R⁻¹` is stored in single precision. That saves a seventh of a step's
+# memory, but it must be converted at each use.
+_LARGE = 2**23
+_SINGLE = 2.0**-25  # the typical relative error of that
+_SINGLE_SHARE = 0.01  # of the tolerance: the square of what it may add to any whitened entry
 
 
 class Offsets(NamedTuple):
@@ -80,12 +86,13 @@ class FactorPlan:
         whitened = sizes - own.given
         counts = sizes * (sizes + 1) // 2, sizes * whitened, whitened
         offsets = Offsets(*(np.append(0, np.cumsum(count)) for count in counts))
-        needed = 512.0 * offsets.rows[-1] + _PAIR_BYTES * offsets.packed[-1]
-        require_memory(needed, max_memory, "The multilevel factor")
+        row_bytes = (256.0 if _num_rows(windows) >= _LARGE else 512.0) * offsets.rows[-1]
+        needed = row_bytes + _PAIR_BYTES * offsets.packed[-1]
+        require_memory(needed, max_memory, _PURPOSE)
         none = np.zeros(len(sizes) + 1, np.int64)
         codes, shared = encode(clusters, survey, packed_pairs(own, none, none), limit, max_memory)
-        needed = 512.0 * (offsets.rows[-1] + len(shared.codes)) + codes.nbytes
-        require_memory(needed, max_memory, "The multilevel factor")
+        needed = row_bytes + 512.0 * len(shared.codes) + codes.nbytes
+        require_memory(needed, max_memory, _PURPOSE)
         tiles = np.add.reduceat(tile_counts(survey.size, codes), offsets.packed[:-1])
         tasks = runs_of(tiles + sizes**3 / (6 * _TILES_PER_KERNEL_TILE))
         total = tiles.sum(keepdims=True) + tile_counts(survey.size, shared.codes).sum()
@@ -96,16 +103,26 @@ class FactorPlan:
     @property
     def num_rows(self) -> int:
         """Tiles of `R⁻¹`, on all ranks."""
-        sizes = self.windows.sizes
-        return int(sizes @ (sizes - self.windows.given))
+        return _num_rows(self.windows)
 
     @property
     def flops(self) -> float:
         sizes = float(WIDTH) * self.windows.sizes
         return float((sizes**2 * (sizes / 3 + sizes - WIDTH * self.windows.given)).sum())
 
+    def may_round(self, condition: float, tolerance: float) -> bool:
+        """Whether to store the rows in single precision, given a bound on `A`'s condition number.
+
+        The checks measure the factor as it is stored, so the rounding counts in its divergence.
+        """
+        return self.num_rows >= _LARGE and _SINGLE**2 * condition <= _SINGLE_SHARE * tolerance
+
     def codes_of(self, task: slice) -> np.ndarray:
         return self.codes[self.offsets.packed[task.start] : self.offsets.packed[task.stop]]
+
+
+def _num_rows(windows: Windows) -> int:
+    return int(windows.sizes @ (windows.sizes - windows.given))
 
 
 def _select(windows: Windows, is_kept: np.ndarray) -> Windows:
@@ -133,39 +150,62 @@ class Factor:
 
     basis: Basis
     plan: FactorPlan
-    rows: Floats
+    rows: np.ndarray
     logdet: float
 
     @classmethod
-    def compute(cls, basis: Basis, plan: FactorPlan, stream: Stream, noise: Floats) -> "Factor":
+    def compute(
+        cls, basis: Basis, plan: FactorPlan, stream: Stream, noise: Floats, is_rounded: bool
+    ) -> "Factor":
         """For `(N,)` noise. Raises `LinAlgError` if a window is not positive definite."""
         weights = scratch_weights(basis, stream)
         shared = plan.shared.evaluate(stream, weights, basis.rotations)
         diagonal = basis.noise_blocks(noise)
         plan.cluster_halo.fetch(diagonal)
         plan.turn_halo.fetch(basis.rotations)
-        rows = new_tiles(plan.offsets.rows[-1])
+        count = plan.offsets.rows[-1]
+        require_memory((256.0 if is_rounded else 512.0) * count, stream.max_memory, _PURPOSE)
+        rows = np.empty((count, WIDTH, WIDTH), np.float32) if is_rounded else new_tiles(count)
         logdets: list[float] = []
 
         def factor(task: slice) -> float:
             codes = plan.codes_of(task)
             matrices = stream.scratch.tiles("matrices", len(codes))
             evaluate_blocks(stream, weights, codes, shared, matrices)
-            operands = plan.own, plan.offsets, basis.rotations, diagonal, matrices, rows
+            stored = rows[plan.offsets.rows[task.start] : plan.offsets.rows[task.stop]]
+            own = stream.scratch.tiles("rows", len(stored)) if is_rounded else stored
+            operands = plan.own, plan.offsets, basis.rotations, diagonal, matrices, own
             logdet = _factor_windows(*operands, task.start, task.stop)
             if np.isnan(logdet):
                 raise np.linalg.LinAlgError("A window is not positive definite.")
+            if is_rounded:
+                stored[:] = own
             return logdet
 
         stream.run("Factor", factor, plan.tasks, logdets.append)
         logdet = basis.clusters.shard.ranks.sum(np.array([sum(logdets)], float))
         return cls(basis, plan, rows, float(logdet[0]))
 
+    def rows_of(self, task: slice, scratch: Scratch) -> Floats:
+        """Those of some own windows, in double precision; they last until this thread's next."""
+        stored = self.rows[self.plan.offsets.rows[task.start] : self.plan.offsets.rows[task.stop]]
+        if stored.dtype == np.float64:
+            return stored
+        rows = scratch.tiles("rows", len(stored))
+        rows[:] = stored
+        return rows
+
 
 def scratch_weights(basis: Basis, stream: Stream) -> Floats:
     """In one of the product's two buffers; the other makes room for the shared blocks."""
     stream.scratch.release("out")
     return basis.weights(charge_buffer(basis.clusters, stream, 1, "in")[0])
+
+
+@inlined
+def window_rows(offsets: Offsets, rows: Floats, start: int, w: int) -> Floats:
+    """Window `w`'s, from the `rows` of a task that begins at `start`."""
+    return rows[offsets.rows[w] - offsets.rows[start] : offsets.rows[w + 1] - offsets.rows[start]]
 
 
 @compiled
@@ -204,7 +244,7 @@ def _factor_windows(
         prepare_window(windows, w, rotations, diagonal, matrices, offset)
         if not factor_packed(matrices, offset, size):
             return np.nan
-        columns = rows[offsets.rows[w] : offsets.rows[w + 1]]
+        columns = window_rows(offsets, rows, start, w)
         invert_last_columns(matrices, offset, size, given, columns)
         for j in range(given, size):
             for i in range(WIDTH):

@@ -5,7 +5,9 @@ has the tiles of its own groups, as it has those of its own leaves.
 """
 
 import itertools
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -27,9 +29,9 @@ from ...._native.threads import parallel_map, spans
 from ...._native.types import Floats, Ints
 from .blocks import deposit_blocks
 from .cholesky import rotate_pair
-from .factor import Factor, Offsets
+from .factor import Factor, Offsets, window_rows
 from .shard import Halo, Portion
-from .stream import runs_of
+from .stream import Scratch, runs_of
 from .windows import Windows
 
 _TASK = 2**15  # tiles of the factor: a millisecond
@@ -43,10 +45,10 @@ class Roots:
         white: Each rank's rows of a whitened vector.
     """
 
-    def __init__(self, factor: Factor) -> None:
+    def __init__(self, factor: Factor, scratch: Scratch) -> None:
         self._basis, self._plan = factor.basis, factor.plan
         self._clusters = factor.basis.clusters
-        self._operands = factor.plan.own, factor.plan.offsets, factor.rows
+        self._rows_of = partial(factor.rows_of, scratch=scratch)
         self._tasks = runs_of(np.diff(factor.plan.offsets.rows), _TASK)
         self._scales = self._clusters.by_leaf(factor.basis.scales)[..., None]
         self.white = _white_portion(factor)
@@ -56,8 +58,7 @@ class Roots:
         scaling = self._clusters.shard.tiles(len(self._clusters.tree.child))
         for source, target in zip(vectors, out, strict=True):
             self._basis.raise_scaling(source * self._scales, self._plan.cluster_halo, scaling)
-            operands = *self._operands, scaling, target
-            parallel_map(lambda run, o=operands: _whiten(*o, run.start, run.stop), self._tasks)  # type: ignore[misc]
+            parallel_map(partial(self._run, _whiten, (scaling, target)), self._tasks)
         return out
 
     def whiten_transposed(self, vectors: Floats) -> Floats:
@@ -73,16 +74,28 @@ class Roots:
         out = new_tiles(len(vectors), len(self._scales))
         leaves = tree.leaves[shard.leaves]
         turns = self._turns(leaves)
-        color = partial(_color, *self._operands, self._basis.rotations, tree.parents)
+        parents = tree.parents
+
+        def color(windows: slice, column: tuple[Floats, Floats]) -> None:
+            for task in self._tasks:
+                run = slice(max(task.start, windows.start), min(task.stop, windows.stop))
+                if run.start < run.stop:
+                    self._run(_color, (self._basis.rotations, parents, *column), run)
+
         for run in spans(len(vectors), _COLORED):
             scalings = shard.tiles(run.stop - run.start, len(tree.child))
             columns = list(zip(vectors[run], scalings, strict=True))
             for windows, halo in turns:
-                parallel_map(lambda pair, w=windows: color(*pair, w.start, w.stop), columns)  # type: ignore[misc]
+                parallel_map(partial(color, windows), columns)
                 for scaling in scalings:
                     halo.fetch(scaling)
             out[run] = scalings[:, leaves]
         return np.divide(out, self._scales, out=out, where=self._scales > 0)
+
+    def _run(self, loop: Callable[..., Any], operands: tuple[Any, ...], run: slice) -> Any:
+        """One of the loops below, on these windows."""
+        plan = self._plan
+        return loop(plan.own, plan.offsets, self._rows_of(run), *operands, run.start, run.stop)
 
     def _turns(self, leaves: Ints) -> list[tuple[slice, Halo]]:
         """For each run of one rank's groups: the own windows in it, and what it must pass on."""
@@ -106,7 +119,7 @@ class Roots:
 
         def spread(run: slice) -> tuple[Ints, Floats]:
             clusters = windows.clusters[windows.edges[run.start] : windows.edges[run.stop]]
-            return 2 * clusters, _spread(*self._operands, white, run.start, run.stop)
+            return 2 * clusters, self._run(_spread, (white,), run)
 
         run_in_order(spread, self._tasks, lambda result: deposit_blocks(*result, scaling))
         return scaling
@@ -143,7 +156,7 @@ def _whiten(
     stop: int,
 ) -> None:
     for w in range(start, stop):
-        tile = offsets.rows[w]
+        tile = offsets.rows[w] - offsets.rows[start]
         for target in range(offsets.white[w], offsets.white[w + 1]):
             total = zero()
             for event in range(windows.edges[w], windows.edges[w + 1]):
@@ -159,7 +172,7 @@ def _spread(
     """`U white`, one tile for each event."""
     out = np.zeros((windows.edges[stop] - windows.edges[start], WIDTH, WIDTH))
     for w in range(start, stop):
-        tile = offsets.rows[w]
+        tile = offsets.rows[w] - offsets.rows[start]
         for source in range(offsets.white[w], offsets.white[w + 1]):
             right = load(white, source)
             for event in range(windows.edges[w], windows.edges[w + 1]):
@@ -194,9 +207,10 @@ def _color(
         for i in range(given):
             store(values, i, load(scaling, clusters[i]))
         column = np.empty((size, WIDTH, WIDTH))
+        own = window_rows(offsets, rows, start, w)
         for q in range(given, size):
             for i in range(size):
-                store(column, i, transpose(load(rows, offsets.rows[w] + (q - given) * size + i)))
+                store(column, i, transpose(load(own, (q - given) * size + i)))
             for j in range(size - 1, given - 1, -1):
                 mate = windows.mates[first + j]
                 if mate >= 0:

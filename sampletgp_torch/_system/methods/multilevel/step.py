@@ -86,9 +86,13 @@ def _factored(setting: Setting, state: State, jitter: float) -> tuple[Multilevel
     assert state.blocks and state.product and state.plan
     request, basis, stream = setting.request, setting.basis, setting.stream
     noise = request.noise.plus(jitter)
+    condition = request.size * request.variance / setting.eigenvalue
+    is_rounded = state.plan.may_round(condition, request.options.tolerance)
     # A window that is indefinite on one rank is a breakdown on all.
     with timed(setting.seconds, "factorization"), basis.clusters.shard.ranks.together("windows"):
-        factor = Factor.compute(basis, state.plan, stream, noise.per_point(request.size))
+        factor = Factor.compute(
+            basis, state.plan, stream, noise.per_point(request.size), is_rounded
+        )
     system = MultilevelSystem(
         request,
         noise,

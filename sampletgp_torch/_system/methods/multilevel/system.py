@@ -109,7 +109,7 @@ class MultilevelSystem:
     is_iterative = True
 
     def __post_init__(self) -> None:
-        self.roots = Roots(self.factor)
+        self.roots = Roots(self.factor, self.stream.scratch)
         self._clusters = self.factor.basis.clusters
         self.ranks = self._clusters.shard.ranks
         self._diagonal = self.noise.per_point(self.request.size)[:, None]
