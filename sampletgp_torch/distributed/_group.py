@@ -75,7 +75,8 @@ class GlooRanks(Ranks):
         except RuntimeError as error:
             raise RankError(
                 f"Not all ranks called distribute within {timeout:g} s, or they cannot reach each "
-                f"other; see GLOO_SOCKET_IFNAME. ({error})"
+                "other. Name the network in GLOO_SOCKET_IFNAME; if torchrun has just restarted "
+                f"the ranks, start it with TORCH_DISABLE_SHARE_RDZV_TCP_STORE=1. ({error})"
             ) from error
         # Weakly, so that torch alone decides when the connections close.
         self._group = weakref.ref(group)
@@ -213,7 +214,7 @@ class GlooRanks(Ranks):
         try:
             return function()
         except RuntimeError as error:
-            cause = str(error).partition("] ")[2].partition(". ")[0] or str(error)
+            cause = str(error).partition("] ")[2].partition(". This is")[0] or str(error)
         except BaseException as error:
             self._close(f"Rank {self.rank} broke off an exchange with {error!r}. {_RESTART}")
             if isinstance(error, _RECOVERABLE):

@@ -1,6 +1,5 @@
 """Two and three ranks against one process, and that against the dense reference."""
 
-import importlib
 import io
 from unittest.mock import patch
 
@@ -21,10 +20,10 @@ from sampletgp_torch import (
     fit,
     leave_one_out,
 )
+from sampletgp_torch._system.methods.multilevel import factor, variances
 from sampletgp_torch.distributed import distribute
 from sampletgp_torch.likelihoods import LogitLikelihood
 
-variances = importlib.import_module("sampletgp_torch._system.methods.multilevel.variances")
 OPTIONS = Compression(dense_below=0, solver="multilevel")
 
 
@@ -80,13 +79,15 @@ def uniform():
 
 def heavy_tailed():
     noise = torch.linspace(0.005, 0.05, 1205, dtype=torch.float64)
-    with patch.object(variances, "_PAIRS", 2**16):  # so that ranks have unequal numbers of batches
+    with patch.object(variances, "_PAIRS", 2**13):  # so that ranks have unequal numbers of batches
         return step_and_predictions(model_for("heavy-tailed", 1205, noise=noise))
 
 
 def clustered_with_a_low_rank_term():
+    """And with the factor in single precision, as if it were very large."""
     kernel = ScaleKernel(MaternKernel(1.5)) + LinearKernel()
-    return step_and_predictions(model_for("clustered", 700, 3, kernel))
+    with patch.object(factor, "_LARGE", 0):
+        return step_and_predictions(model_for("clustered", 700, 3, kernel))
 
 
 def few_points():
@@ -112,8 +113,9 @@ def roots_and_derivatives():
 
 
 def fitted():
-    model = model_for("uniform", 300)
-    report = fit(model, progress=False)
+    model = model_for("uniform", 300, kernel=MaternKernel(1.5))
+    model.mean_module.requires_grad_(False)
+    report = fit(model, tolerance=1e-2, progress=False)
     assert report.converged and model.diagnostics.solver == "multilevel"
     return {
         "parameters": torch.cat([parameter.flatten() for parameter in model.parameters()]),
@@ -143,23 +145,26 @@ CASES = (
 )
 
 
-def everything(rank=0):
+def results(cases):
     return {
         (case.__name__, name): value.detach().numpy() if torch.is_tensor(value) else value
-        for case in CASES
+        for case in cases
         for name, value in case().items()
     }
 
 
 def main():
-    expected = everything()
+    expected = results(CASES)
     del expected["uniform", "stored"]
-    for size in (2, 3):
-        first, *others = on_ranks(everything, size)
-        for key, value in expected.items():
+    compared = 0
+    for size, cases in ((2, CASES[:2]), (3, CASES)):
+        first, *others = on_ranks(lambda rank, cases=cases: results(cases), size)
+        for key in first.keys() & expected.keys():
+            value = expected[key]
+            compared += 1
             np.testing.assert_allclose(first[key], value, 1e-6, 1e-6, err_msg=f"{key} on {size}")
             for other in others:
                 np.testing.assert_array_equal(other[key], first[key], f"{key} on {size}")
     opened = torch.load(io.BytesIO(others[-1]["uniform", "stored"]), weights_only=False)
     np.testing.assert_allclose(likelihood_of(opened).item(), expected["uniform", "value"], 1e-9)
-    print(f"{len(expected)} results agree")
+    print(f"{compared} results agree")

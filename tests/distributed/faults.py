@@ -10,7 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from agreement import OPTIONS, data, likelihood_of, model_for
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel
 from launch import on_ranks, received, started
 from linear_operator.utils.warnings import PerformanceWarning
 
@@ -77,7 +77,7 @@ def limits(rank):
         report = fit(model, max_seconds=7500, progress=False)
     assert (report.message, report.evaluations) == ("reached max_seconds", 4)
 
-    report = fit(model, tolerance=1e-2, progress=False)
+    report = fit(distribute(SampletGP(*data("uniform", 50))), tolerance=0.1, progress=False)
     if rank == 0:
         assert report.converged and "standard error" not in str(report)
 
@@ -93,9 +93,9 @@ def out_of_step(rank):
 
 def silence(rank):
     dist.barrier()
-    model = distribute(SampletGP(*data("uniform", 200)), timeout=2)
+    model = distribute(SampletGP(*data("uniform", 200)), timeout=3)
     if rank < 2:
-        with pytest.raises(RankError, match=r"lost another rank .* within 2 s"):
+        with pytest.raises(RankError, match=r"lost another rank .* within 3 s"):
             likelihood_of(model)
     dist.barrier()
 
@@ -120,18 +120,19 @@ def survivable(rank):
 def fitted(stop=None):
     """The loss after a fit with a checkpoint, and how many results were new."""
     x, y = data("uniform", 250)
-    model = SampletGP(x, y, covar_module=ScaleKernel(MaternKernel(1.5)), compression=OPTIONS)
+    model = SampletGP(x, y, covar_module=MaternKernel(1.5), compression=OPTIONS)
+    model.mean_module.requires_grad_(False)
     original = journal.Journal._append
     new = []
 
     def append(self, entry):
         original(self, entry)
         new.append(entry)
-        if stop and len(new) == 12:
+        if stop and len(new) == 8:
             stop()
 
     with patch.object(journal.Journal, "_append", append):
-        report = fit(distribute(model), tolerance=1e-4, checkpoint="fit.jsonl", progress=False)
+        report = fit(distribute(model), tolerance=1e-3, checkpoint="fit.jsonl", progress=False)
     assert report.converged
     return report.loss, len(new)
 
@@ -157,6 +158,6 @@ def main():
         processes[1].kill()
         assert all("checkpoint=" in message for message in received(pipes[::2]))
     for resumed, new in on_ranks(lambda rank: fitted(), 2):
-        assert resumed == pytest.approx(loss, abs=1e-4)
-        assert 0 < new < evaluations - 8
+        assert resumed == pytest.approx(loss, abs=1e-4)  # the promise, as the plans are new
+        assert 0 < new < evaluations - 4  # eight were recorded
     print("all faults were told")

@@ -20,11 +20,15 @@ def output_of(run_script, module):
 
 
 def test_two_and_three_ranks_agree_with_one_process(run_script):
-    assert "28 results agree" in output_of(run_script, "agreement")
+    assert "36 results agree" in output_of(run_script, "agreement")
 
 
 def test_faults_reach_every_rank_and_a_killed_fit_resumes(run_script):
     assert "all faults were told" in output_of(run_script, "faults")
+
+
+def test_the_example_on_two_ranks(run_script):
+    assert "the example's picture is there" in output_of(run_script, "example")
 
 
 @pytest.fixture
