@@ -20,7 +20,8 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import Pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
-from sampletgp_torch.sklearn import SampletRegressor, _regressor
+from sampletgp_torch._gp.fitting import driver
+from sampletgp_torch.sklearn import SampletRegressor
 
 
 def data(size, width=2, seed=0):
@@ -165,7 +166,7 @@ def test_parallel_search_over_a_pipeline_splits_the_noise_and_can_be_stored(tmp_
 
 @pytest.mark.parametrize("kernel", [None, MaternKernel()])
 def test_many_features_at_a_large_size_are_refused_before_any_fitting(monkeypatch, kernel):
-    monkeypatch.setattr(_regressor, "fit", lambda *_, **__: pytest.fail("It began to fit."))
+    monkeypatch.setattr(driver, "Stages", lambda *_, **__: pytest.fail("It began to fit."))
     x, y = data(50_000, width=6)
     x[:, 5] = 1.0
     with pytest.raises(ValueError, match=r"along 5 .*20 GB"):

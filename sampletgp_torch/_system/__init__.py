@@ -15,7 +15,7 @@ from .._compression.products import ProductSum
 from .._compression.radial import MAX_INPUTS as MAX_RADIAL_INPUTS
 from .._compression.radial import RadialSum
 from .budget import PREDICTION, TRAINING, Budget
-from .cache import Cache
+from .cache import Cache, refuse_many_inputs
 from .interface import Diagnostics, Gradient, System
 from .lowrank import LowRankSum, unsplit
 from .methods.multilevel.standalone import FastProduct
@@ -47,5 +47,6 @@ __all__ = [
     "exact_pull_back",
     "exact_pull_back_left",
     "matern_values",
+    "refuse_many_inputs",
     "unsplit",
 ]

@@ -5,10 +5,17 @@ from typing import Any
 
 from .._native.progress import ticking
 from .frames import factor_in, frame_for
+from .geometry import axis_scales
 from .interface import Diagnostics, System
-from .lowrank import factor_split, is_split
+from .lowrank import compressed_part, factor_split, is_split
 from .methods import choose
 from .request import Request
+
+
+def refuse_many_inputs(request: Request) -> None:
+    """Raise the `ValueError` that factoring would, without its work."""
+    if part := compressed_part(request):
+        axis_scales(part)
 
 
 class Cache:

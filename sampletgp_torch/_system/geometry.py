@@ -2,16 +2,21 @@
 
 import numpy as np
 
+from .._compression.kernel import KernelFunction
 from .._native.types import Floats
 from .request import Request
 
 MOST_INPUTS = 4
 
 
+def varying_scales(kernel: KernelFunction, points: Floats) -> Floats:
+    """`(d,)` the kernel's inverse lengths; 0 for an axis along which the points do not vary."""
+    return kernel.axis_scales * [(column != column[0]).any() for column in points.T]
+
+
 def axis_scales(request: Request) -> Floats:
     """`(d,)` weights, at most 1; 0 for an axis that the kernel ignores or that does not vary."""
-    varies = [(column != column[0]).any() for column in request.points.T]
-    scales = request.kernel.axis_scales * varies
+    scales = varying_scales(request.kernel, request.points)
     if not 0 < scales.max() < np.inf:
         return np.eye(len(scales))[0]
     dimension = np.count_nonzero(scales)

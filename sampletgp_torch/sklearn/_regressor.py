@@ -17,7 +17,7 @@ from .. import Compression, SampletGP, fit
 from .._gp.extension import SampletMultivariateNormal
 from ._data import Floats, known_noise, one_target, plain
 from ._model import learned_noise, make_kernel, make_likelihood, shape_of
-from ._refusal import refuse_many_features, refuse_wide_kernel
+from ._refusal import refuse_many_features
 
 _MOST_FOR_COVARIANCE = 8192  # rows, as for any posterior
 
@@ -105,8 +105,6 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         model = SampletGP(X, y, likelihood, covar_module=kernel, compression=self.compression)
         if self.kernel is None:
             refuse_many_features(X, model.covar_module.compression)
-        else:
-            refuse_wide_kernel(model)
         report = fit(
             model,
             max_iterations=self.max_iterations,

@@ -215,3 +215,12 @@ def test_bad_arguments_are_named():
     for name in ("max_iterations", "max_seconds", "tolerance"):
         with pytest.raises(ValueError, match=name):
             fit(SampletGP(*data(10)), **{name: 0})
+
+
+def test_too_many_inputs_are_refused_before_any_subsample_is_fitted():
+    x = torch.rand(50_000, 8, dtype=torch.float64)
+    model = SampletGP(x, x.sum(-1))
+    before = model.covar_module.base_kernel.base_kernel.lengthscale.clone()
+    with pytest.raises(ValueError, match=r"8 inputs.*20 GB for 50000 points"):
+        fit(model, progress=False)
+    assert torch.equal(model.covar_module.base_kernel.base_kernel.lengthscale, before)

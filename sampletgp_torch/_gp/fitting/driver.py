@@ -15,6 +15,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..._system import TRAINING, refuse_many_inputs
 from ..model import STOCK_NOISE_BOUND
 from ..sharing import ranks_of
 from .coordinates import Coordinates
@@ -92,6 +93,8 @@ def fit(
             mean.start()
         with torch.no_grad():
             problem = full.problem()
+        if problem.covariance.size(-1) >= _SUBSAMPLE_FROM:  # else the first evaluation refuses
+            refuse_many_inputs(problem.covariance.system(0, TRAINING).lazy.request)
         lengthscales = [] if warm_start else set_starting_values(model, problem)
         variance = problem.residual_variance()
         coordinates = Coordinates(model, mean, variance)

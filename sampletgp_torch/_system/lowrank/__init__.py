@@ -22,7 +22,7 @@ from .kernel import LowRankSum
 from .regression import guess_coefficients
 from .system import Guess, WoodburySystem
 
-__all__ = ["LowRankSum", "factor_split", "is_split", "unsplit"]
+__all__ = ["LowRankSum", "compressed_part", "factor_split", "is_split", "unsplit"]
 
 _FEATURE_COPIES = 18  # `(N, r)` arrays at the peak of a gradient; measured with sparse Cholesky
 _CHEAP_IF_DENSE = 1024  # points
@@ -46,6 +46,18 @@ def unsplit(request: Request) -> Request:
     return replace(request, kernel=replace(request.kernel, is_split=False))
 
 
+def compressed_part(request: Request) -> Request | None:
+    """The request for what a method has to compress, if anything."""
+    kernel = request.kernel
+    if is_split(request) and isinstance(kernel, LowRankSum):
+        return None if kernel.rest is None else _rest_of(request, kernel)
+    return request if request.size >= request.options.dense_below else None
+
+
+def _rest_of(request: Request, kernel: LowRankSum) -> Request:
+    return replace(request, points=kernel.select(request.points), kernel=kernel.rest)
+
+
 def factor_split(request: Request, factor: Callable[[Request], System]) -> System:
     """The system of a request that `is_split`; `factor` serves those that are not."""
     kernel = request.kernel
@@ -66,7 +78,7 @@ def factor_split(request: Request, factor: Callable[[Request], System]) -> Syste
     if kernel.rest is None:
         rest = DiagonalSystem(request)
     else:
-        own = replace(request, points=kernel.select(request.points), kernel=kernel.rest)
+        own = _rest_of(request, kernel)
         if request.targets is not None:
             with serial_blas():
                 coefficients = guess_coefficients(own, values, request.targets)

@@ -36,7 +36,7 @@ class FastProduct:
         """`None` where the direct sum is cheap, or exact rows show this one to be too coarse."""
         if len(points) < _LEAST_POINTS or not options.tolerance or not np.isfinite(points).all():
             return None
-        scales = kernel.axis_scales * (np.ptp(points, axis=0) > 0)
+        scales = geometry.varying_scales(kernel, points)
         if not 0 < scales.max() < np.inf or np.count_nonzero(scales) > geometry.MOST_INPUTS:
             return None
         clusters = Clusters.build(
