@@ -33,7 +33,7 @@ from ..runner.isolate import Outcome, peak_memory_gb, run_isolated
 
 _MEMORY_GB = 20
 _PUBLISHED = "https://cran.r-project.org/package=FRK"
-_BLOCK = 30  # pixels along a side
+BLOCK = 30  # pixels along a side
 _TEST_COUNTS = 10_000
 _WAVES = 2000  # of the simulated field
 _LENGTHSCALE = 0.05
@@ -86,7 +86,7 @@ class Case:
         train, test = np.split(order, [min(self.size, len(y) - 1)])
         if self.has_block:
             centre = np.floor(x.mean(axis=0)) + 0.5
-            is_inside = (np.abs(x - centre) < _BLOCK / 2).all(axis=1)
+            is_inside = (np.abs(x - centre) < BLOCK / 2).all(axis=1)
             train = order[~is_inside[order]][: self.size]
             test = np.flatnonzero(is_inside)
         return Data(x[train], y[train], x[test], y[test])

@@ -31,7 +31,7 @@ class LeaveOneOut(NamedTuple):
 
 
 def leave_one_out(model: ExactGP) -> LeaveOneOut:
-    """Predict each training target from all the others, for about the cost of a training step.
+    """Predict each training target from all the others, for the cost of a few training steps.
 
     The hyperparameters stay as they are, and the results have no gradient.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeGuard
 
 import numpy as np
 
@@ -13,13 +13,17 @@ from ..._system import System
 _MOST_ITERATIONS = 100
 
 
-@runtime_checkable
 class _Iterative(Protocol):
     """A system whose factor is only near its matrix."""
 
     def multiply(self, columns: Floats) -> Floats: ...
 
     def precondition(self, columns: Floats) -> Floats: ...
+
+
+def _iterates(system: object) -> TypeGuard[_Iterative]:
+    """Not by `isinstance`, which from Python 3.12 misses what a rotated system passes on."""
+    return hasattr(system, "precondition")
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Preconditioner:
     @serial_blas()
     def __call__(self, rhs: Floats) -> tuple[Floats, Floats]:
         """About `(K + D₀)⁻¹ rhs`, and `K` times that. After an exact solve, the product is free."""
-        if isinstance(self.system, _Iterative):
+        if _iterates(self.system):
             weights = self.system.precondition(rhs[:, None])[:, 0]
             return weights, self._product(weights, rhs)
         return self.solve(rhs)
@@ -49,7 +53,7 @@ class Preconditioner:
         return weights, self._product(weights, rhs)
 
     def _product(self, weights: Floats, rhs: Floats) -> Floats:
-        if isinstance(self.system, _Iterative):
+        if _iterates(self.system):
             rhs = self.system.multiply(weights[:, None])[:, 0]
         return rhs - self.noise * weights
 
