@@ -25,7 +25,7 @@ def precision_root(white: Floats) -> Floats:
     rank = white.shape[1]
     precision = np.eye(rank) + white.T @ white
     if precision.trace() < _MOST_PRECISION:
-        return np.linalg.cholesky(precision)
+        return linalg.cholesky(precision, lower=True, check_finite=False)
     upper = np.eye(rank)
     for rows in spans(len(white), max(_QR_ROWS, 4 * rank)):
         upper = linalg.qr(np.vstack([upper, white[rows]]), mode="r", check_finite=False)[0][:rank]
