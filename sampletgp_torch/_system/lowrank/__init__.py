@@ -55,6 +55,7 @@ def compressed_part(request: Request) -> Request | None:
 
 
 def _rest_of(request: Request, kernel: LowRankSum) -> Request:
+    assert kernel.rest is not None
     return replace(request, points=kernel.select(request.points), kernel=kernel.rest)
 
 
