@@ -15,6 +15,8 @@ SECONDS = 300  # for anything at all, compiling included
 
 def _rank(function, rank, size, store, pipe):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    if hasattr(os, "SCHED_BATCH"):  # or gloo's poller preempts the thread whose lock it spins on
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     warnings.simplefilter("error", NumericalWarning)
     dist.init_process_group("gloo", init_method=f"file://{store}", rank=rank, world_size=size)
     pipe.send(function(rank, pipe))

@@ -118,8 +118,8 @@ class Shard:
 
     def pair_owners(self, pairs: Ints) -> np.ndarray:
         """The rank that works on each of `(n, 2)` pairs; negative if neither cluster has one."""
-        first, second = self.owner.take(pairs, mode="clip").T
-        low, high = np.minimum(first, second), np.maximum(first, second)
+        owners = self.owner.take(pairs, mode="clip")
+        low, high = np.minimum(owners[:, 0], owners[:, 1]), np.maximum(owners[:, 0], owners[:, 1])
         # By parity, so that each rank gets some of its borders.
         takes_high: np.ndarray = (low < 0) | ((low + high) % 2 == 0)
         return np.where(takes_high, high, low)
