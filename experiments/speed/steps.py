@@ -54,7 +54,9 @@ def _cases(data_dir: Path) -> dict[str, Case]:
             Problem(5000), ("GPyTorch Cholesky", "samplets, sparse"), "GPyTorch Cholesky"
         ),
         "million-1d": Case(Problem(10**6, dimension=1), ("samplets, N / 10",)),
-        "million-2d": Case(Problem(10**6, repeats=1), ("samplets, N / 10",), None),
+        "million-2d": Case(
+            Problem(10**6, repeats=1), ("samplets, N / 10", "samplets, multilevel"), None
+        ),
         "million-rough": Case(replace(rough, size=10**6, repeats=1), ("samplets, N / 10",), None),
         "3d": Case(cube, ("GPBoost Vecchia",), "tight, multilevel"),
         "3d-rougher": Case(replace(cube, nu=1.5), ("GPBoost Vecchia",), "tight, multilevel"),
