@@ -20,6 +20,7 @@ nav:
       - docs/structure.md
       - docs/laplace.md
       - docs/botorch.md
+      - docs/distributed.md
       - docs/sklearn.md
       - docs/plots.md
       - examples/README.md

@@ -306,3 +306,13 @@ def test_a_lattices_symmetry_does_not_hide_a_rules_error():
     matrix = request.kernel.blocks(points[None], points[None])[0] + 0.0024 * np.eye(len(points))
     found = Cache().factor(request).logdet
     assert abs(found - np.linalg.slogdet(matrix)[1]) / 2 < 1e-4 * len(points)
+
+
+def test_a_few_poor_groups_are_widened_though_the_divergence_passes(monkeypatch):
+    monkeypatch.setattr(type(PREDICTION), "divergence", 100.0)
+    points = point_set("uniform", 2000, 2)
+    request = replace(request_for(points, np.inf, 0.08, 1e-4), budget=PREDICTION)
+    system = Cache().factor(request)
+    matrix = request.kernel.blocks(points[None], points[None])[0] + 1e-4 * np.eye(len(points))
+    eigenvalues = np.linalg.eigvalsh(system.whiten(system.whiten(matrix).T))
+    assert eigenvalues[-1] / eigenvalues[0] < 15  # 50 with the first windows

@@ -26,10 +26,11 @@ _DEVIATIONS = 2.0  # of the probes' scatter, which count as an error
 
 
 class Findings(NamedTuple):
-    """What one or two products show.
+    """What the two products show.
 
     Attributes:
         divergence: In nats per point.
+        peak: The mean of `E`'s squared eigenvalues, weighted by themselves: near the largest.
         remainder: For training only.
         error: Of the likelihood in nats per point, with the remainder if there is one.
         scatter: The part of that which is due to the probes.
@@ -39,6 +40,7 @@ class Findings(NamedTuple):
     """
 
     divergence: float
+    peak: float
     remainder: Remainder | None
     error: float
     scatter: float
@@ -69,8 +71,6 @@ def examine(system: MultilevelSystem) -> Findings:
     misses = _whitened(system, products)
     misses -= white
     divergence = _trace(system, misses, misses) / (4 * size)
-    if not request.budget.needs_gradient:
-        return Findings(divergence, None, divergence, 0.0, row_error, eigenvalue, known)
 
     misses[..., 0] = 0.0
     second_draws = _unwhitened(system, misses)
@@ -80,6 +80,10 @@ def examine(system: MultilevelSystem) -> Findings:
     second = _whitened(system, second_products)
     second -= misses
     cubes, fourths = _trace(system, misses, second), _trace(system, second, second)
+    peak = fourths / (4 * size * divergence) if divergence else 0.0
+    if not request.budget.needs_gradient:
+        return Findings(divergence, peak, None, divergence, 0.0, row_error, eigenvalue, known)
+
     scatter = _DEVIATIONS * np.sqrt(2 * fourths / _PROBES) / (4 * size)
     error = (abs(cubes) / 6 + fourths / 8) / size + scatter
     for weights in (misses, white):
@@ -91,7 +95,7 @@ def examine(system: MultilevelSystem) -> Findings:
     remainder = Remainder(
         -2 * size * divergence, second_draws[0, ..., -_PROBES:], draws[0, ..., -_PROBES:], through
     )
-    return Findings(divergence, remainder, error, scatter, row_error, eigenvalue, known)
+    return Findings(divergence, peak, remainder, error, scatter, row_error, eigenvalue, known)
 
 
 def divergences_by_group(system: MultilevelSystem, groups: Groups) -> Floats:

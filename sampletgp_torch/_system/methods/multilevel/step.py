@@ -13,6 +13,7 @@ from ...budget import PREDICTION
 from ...control import Accepted, Tighten, Verdict
 from ...interface import Diagnostics
 from ...jitter import SMALL_NOISE, factor_with_jitter, least_jitter
+from ...options import DEFAULT_TOLERANCE
 from ...sampled import rms
 from ...timing import timed
 from . import widths as window_widths
@@ -26,6 +27,9 @@ from .system import MultilevelSystem
 # The remainder's later terms fall like this power of the divergence (1.7 to 1.9 measured), and
 # the probes' scatter like the divergence itself.
 _LATER_POWER = 1.8
+# A few coarse groups can spoil the preconditioner and hardly show in the divergence. At four times
+# this, 60 iterations were too few for an RBF kernel.
+_PEAK = 0.25
 _AIM = 0.7  # of the divergence's limit, for new windows; they then survive a few steps
 _OVERSHOT = 0.25  # of the limit; narrower windows then save a third of each later step
 _RETRIES = 3  # with a finer product alone, before the factor is computed again
@@ -109,13 +113,16 @@ def _factored(setting: Setting, state: State, jitter: float) -> tuple[Multilevel
 
 
 def _divergence_limit(setting: Setting, found: Findings) -> float:
-    """In nats per point: where the likelihood's error is expected to reach its limit."""
+    """In nats per point: where the likelihood's error or the peak should reach its limit."""
     request = setting.request
     limit = setting.error_limit
     if found.remainder and found.error:
         power = _LATER_POWER - (_LATER_POWER - 1) * found.scatter / found.error
         limit = found.divergence * (limit / found.error) ** (1 / power)
         limit = min(limit, PREDICTION.divergence * request.options.tolerance)
+    if found.peak:
+        most = _PEAK * max(request.options.tolerance / DEFAULT_TOLERANCE, 1.0) ** 0.5
+        limit = min(limit, found.divergence * most / found.peak)
     return max(limit, (request.rounding / found.eigenvalue) ** 2 / 4)
 
 
