@@ -60,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     measured = np.full(len(y), np.nan)
     measured[train] = y[train]
     grids = (values.reshape(elevation.shape) for values in (measured, mean, sd))
-    save(_picture(x.max(axis=0), *grids), options.output)
+    save(_picture(x.max(axis=0), *grids), [options.output])
     print(f"Saved {options.output}")
 
 
