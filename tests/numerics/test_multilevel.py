@@ -41,14 +41,17 @@ def true_divergence(system, points, noise=0.01):
     return (system.logdet - exact) / (2 * len(points))
 
 
-@pytest.mark.parametrize("point_noise", [False, True])
-def test_the_gradient_is_that_of_the_value(point_noise):
+@pytest.mark.parametrize(("point_noise", "is_kept"), [(False, True), (True, True), (True, False)])
+def test_the_gradient_is_that_of_the_value(monkeypatch, point_noise, is_kept):
     """On one plan the value is smooth, so differences agree far beyond the promise."""
+    if not is_kept:
+        monkeypatch.setattr(f"{plans.FactorPlan.__module__}._MOST_KEPT", 0)
     rng, points = np.random.default_rng(0), point_set("heavy-tailed", 1203, 2)
     noise = rng.uniform(0.01, 0.1, len(points) if point_noise else 1)
     request, method = request_for(points, 1.5, noise=noise), METHODS["multilevel"]
     system, kept = method.factor(request, None)
     assert len(system.factor.plan.shared.recipes)
+    assert (system.factor.triangles is not None) == is_kept
     left, right = rng.normal(size=(2, len(points), 11))
     moves = rng.normal(size=3), noise * rng.normal(size=len(noise))
 

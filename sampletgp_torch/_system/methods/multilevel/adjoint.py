@@ -61,11 +61,12 @@ def _pull_back_windows(
     basis, plan = factor.basis, factor.plan
     clusters = basis.clusters
     if through:
-        blocks = plan.shared.evaluate(stream, weights, basis.rotations)
         scaling = basis.scaling(through.vectors, plan.cluster_halo)
         noise_blocks = basis.noise_blocks(noise)
         plan.cluster_halo.fetch(noise_blocks)
         operands = basis.rotations, noise_blocks, through.white, scaling
+    if through and factor.triangles is None:
+        blocks = plan.shared.evaluate(stream, weights, basis.rotations)
     else:
         plan.shared.weight_halo.fetch(weights)
     shared = new_tiles(len(plan.shared.wanted))
@@ -77,11 +78,15 @@ def _pull_back_windows(
         matrices = stream.scratch.tiles("matrices", len(codes))
         rows = factor.rows_of(task, stream.scratch)
         windows = plan.own, plan.offsets, rows, matrices, task.start, task.stop
-        if through:
-            evaluate_blocks(stream, weights, codes, blocks, matrices)
-            own = _square_through(*windows, *operands)
-        else:
+        if not through:
             own = _square_windows(*windows)
+        elif factor.triangles is None:
+            evaluate_blocks(stream, weights, codes, blocks, matrices)
+            own = _square_through(*windows, *operands, False)
+        else:
+            kept, places = plan.triangles_of(task)
+            matrices[places] = factor.triangles[kept]
+            own = _square_through(*windows, *operands, True)
         close = np.flatnonzero(codes[:, 0] == SHARED)
         gradient = pull_back_blocks(stream, weights, codes, matrices)
         return gradient, task, codes[close, 1].astype(np.int64), matrices[close], own
@@ -137,8 +142,9 @@ def _square_through(
     noise: Floats,
     white: Floats,
     scaling: Floats,
+    is_factored: bool,
 ) -> Floats:
-    """Likewise with the term through `U`, for which `matrices` comes with the kernel's blocks."""
+    """Likewise with the term through `U`; `matrices` comes with the blocks, or with their `C`."""
     diagonal = np.empty((windows.edges[stop] - windows.edges[start], WIDTH, WIDTH))
     ranks = len(white)
     for w in range(start, stop):
@@ -147,8 +153,9 @@ def _square_through(
         count = size - given
         own = window_rows(offsets, rows, start, w)
         offset = offsets.packed[w] - offsets.packed[start]
-        prepare_window(windows, w, rotations, noise, matrices, offset)
-        factor_packed(matrices, offset, given)
+        if not is_factored:
+            prepare_window(windows, w, rotations, noise, matrices, offset)
+            factor_packed(matrices, offset, given)
 
         # With `Y = U f`, the rows of `left` are `[(I + T + Tᵀ) Uᵀ; Xᵀ; Yᵀ]`, and `[Uᵀ; Yᵀ; Xᵀ]`.
         left = np.empty(((count + 2 * ranks) * size, WIDTH, WIDTH))

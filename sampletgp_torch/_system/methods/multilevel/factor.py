@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._native.compile import compiled, inlined
-from ...._native.memory import require_memory
+from ...._native.memory import free_memory, require_memory
 from ...._native.registers import WIDTH, add, load, new_tiles, store, transpose
 from ...._native.types import Floats, Ints
 from .basis import Basis, Clusters
@@ -21,7 +21,7 @@ from .blocks import SharedBlocks, encode, evaluate_blocks
 from .cholesky import factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
 from .groups import Groups
 from .product import charge_buffer
-from .shard import Halo
+from .shard import Halo, ranges
 from .stream import Scratch, Stream, runs_of, tile_counts
 from .survey import Survey
 from .windows import Windows, packed_pairs
@@ -29,19 +29,23 @@ from .windows import Windows, packed_pairs
 _PURPOSE = "The multilevel factor"
 _PAIR_BYTES = 56.0  # of each tile of a window, while its code is found
 _TILES_PER_KERNEL_TILE = 4  # products of tiles that take as long as evaluating one
-# Tiles, 4 GB, from which `R⁻¹` is stored in single precision. That saves a seventh of a step's
+# Tiles, 2 GB, from which `R⁻¹` is stored in single precision. That saves a seventh of a step's
 # memory, but it must be converted at each use.
-_LARGE = 2**23
+_LARGE = 2**22
+# Keeping the triangles saves a sixth of a step's time, for up to half as much memory again. So it
+# stops at this many tiles, 1.6 GB, and needs room for several times as many.
+_MOST_KEPT, _SPARE = 3 * 2**20, 4.0
 _SINGLE = 2.0**-25  # the typical relative error of that
 _SINGLE_SHARE = 0.01  # of the tolerance: the square of what it may add to any whitened entry
 
 
 class Offsets(NamedTuple):
-    """`(own windows + 1,)` first tiles: of the packed matrices, `Uᵀ`, and the whitened vector."""
+    """`(own windows + 1,)` first tiles of: packed matrices, `Uᵀ`, white vectors, triangles."""
 
     packed: Ints
     rows: Ints
     white: Ints
+    given: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +88,7 @@ class FactorPlan:
         own = _select(windows, owners == shard.ranks.rank)
         sizes = own.sizes
         whitened = sizes - own.given
-        counts = sizes * (sizes + 1) // 2, sizes * whitened, whitened
+        counts = _triangle(sizes), sizes * whitened, whitened, _triangle(own.given)
         offsets = Offsets(*(np.append(0, np.cumsum(count)) for count in counts))
         row_bytes = (256.0 if _num_rows(windows) >= _LARGE else 512.0) * offsets.rows[-1]
         needed = row_bytes + _PAIR_BYTES * offsets.packed[-1]
@@ -117,8 +121,23 @@ class FactorPlan:
         """
         return self.num_rows >= _LARGE and _SINGLE**2 * condition <= _SINGLE_SHARE * tolerance
 
+    def may_keep_triangles(self, max_memory: float | None) -> bool:
+        """Whether there is memory to spare, so that the gradient need not factor again."""
+        count = int(_triangle(self.windows.given).sum())
+        return count <= _MOST_KEPT and _SPARE * 512.0 * count <= (max_memory or free_memory())
+
+    def triangles_of(self, task: slice) -> tuple[slice, Ints]:
+        """Where some own windows' given triangles are: among all, and in their packed matrices."""
+        edges = self.offsets.given[task.start : task.stop + 1]
+        starts = self.offsets.packed[task] - self.offsets.packed[task.start]
+        return slice(edges[0], edges[-1]), ranges(starts, np.diff(edges))
+
     def codes_of(self, task: slice) -> np.ndarray:
         return self.codes[self.offsets.packed[task.start] : self.offsets.packed[task.stop]]
+
+
+def _triangle(sizes: Ints) -> Ints:
+    return sizes * (sizes + 1) // 2
 
 
 def _num_rows(windows: Windows) -> int:
@@ -146,16 +165,24 @@ class Factor:
     Attributes:
         rows: Tiles of each own window's `Uᵀ`, row by row, on the Φ of its clusters.
         logdet: Of `R Rᵀ`.
+        triangles: If they are kept for the gradient, each own window's `C` on its given part.
     """
 
     basis: Basis
     plan: FactorPlan
     rows: np.ndarray
     logdet: float
+    triangles: Floats | None
 
     @classmethod
     def compute(
-        cls, basis: Basis, plan: FactorPlan, stream: Stream, noise: Floats, is_rounded: bool
+        cls,
+        basis: Basis,
+        plan: FactorPlan,
+        stream: Stream,
+        noise: Floats,
+        is_rounded: bool,
+        keeps_triangles: bool,
     ) -> "Factor":
         """For `(N,)` noise. Raises `LinAlgError` if a window is not positive definite."""
         weights = scratch_weights(basis, stream)
@@ -166,6 +193,7 @@ class Factor:
         count = plan.offsets.rows[-1]
         require_memory((256.0 if is_rounded else 512.0) * count, stream.max_memory, _PURPOSE)
         rows = np.empty((count, WIDTH, WIDTH), np.float32) if is_rounded else new_tiles(count)
+        triangles = new_tiles(plan.offsets.given[-1]) if keeps_triangles else None
         logdets: list[float] = []
 
         def factor(task: slice) -> float:
@@ -180,11 +208,14 @@ class Factor:
                 raise np.linalg.LinAlgError("A window is not positive definite.")
             if is_rounded:
                 stored[:] = own
+            if triangles is not None:
+                kept, places = plan.triangles_of(task)
+                matrices.take(places, axis=0, out=triangles[kept], mode="clip")
             return logdet
 
         stream.run("Factor", factor, plan.tasks, logdets.append)
         logdet = basis.clusters.shard.ranks.sum(np.array([sum(logdets)], float))
-        return cls(basis, plan, rows, float(logdet[0]))
+        return cls(basis, plan, rows, float(logdet[0]), triangles)
 
     def rows_of(self, task: slice, scratch: Scratch) -> Floats:
         """Those of some own windows, in double precision; they last until this thread's next."""

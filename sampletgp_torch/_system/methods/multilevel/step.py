@@ -92,11 +92,12 @@ def _factored(setting: Setting, state: State, jitter: float) -> tuple[Multilevel
     noise = request.noise.plus(jitter)
     condition = request.size * request.variance / setting.eigenvalue
     is_rounded = state.plan.may_round(condition, request.options.tolerance)
+    ranks, options = basis.clusters.shard.ranks, request.options
+    keeps = request.budget.needs_gradient and state.plan.may_keep_triangles(options.max_memory)
+    storage = is_rounded, ranks.decide(keeps)
     # A window that is indefinite on one rank is a breakdown on all.
-    with timed(setting.seconds, "factorization"), basis.clusters.shard.ranks.together("windows"):
-        factor = Factor.compute(
-            basis, state.plan, stream, noise.per_point(request.size), is_rounded
-        )
+    with timed(setting.seconds, "factorization"), ranks.together("windows"):
+        factor = Factor.compute(basis, state.plan, stream, noise.per_point(request.size), *storage)
     system = MultilevelSystem(
         request,
         noise,
