@@ -15,7 +15,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
+from filelock import BaseFileLock, FileLock
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
 _stamps: dict[str, str] = {}  # by module, for those that hold compiled code
@@ -73,18 +73,22 @@ class _StampedCache(FunctionCache):
         super().__init__(function)
         name = f"{self._impl.filename_base}.{stamp}"
         self._cache_file = IndexDataCacheFile(self.cache_path, name, stamp)
-        self._claim = FileLock(os.path.join(self.cache_path, f"{name}.lock"))
+        self._lock_file = os.path.join(self.cache_path, f"{name}.lock")
+        self._claims: list[BaseFileLock] = []
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         if (found := self._load(sig, target_context)) is not None:
             return found
         # After a timeout, or on a file system without locks, compile unclaimed.
         with contextlib.suppress(OSError, NotImplementedError):
-            self._claim.acquire(_PATIENCE)
+            claim = FileLock(self._lock_file)  # a new one: none may be inherited across a fork
+            claim.acquire(_PATIENCE)
+            self._claims.append(claim)
         return self._load(sig, target_context)
 
     def release(self) -> None:
-        self._claim.release()
+        while self._claims:
+            self._claims.pop().release()
 
     def _load(self, sig: Any, target_context: Any) -> Any:
         try:

@@ -3,6 +3,7 @@
 import errno
 import gc
 import importlib
+import multiprocessing
 import os
 import shutil
 import sys
@@ -123,7 +124,7 @@ def test_without_a_writable_folder_it_runs_and_says_so_once(package, monkeypatch
 
 def lock_of(loop):
     """As another process would take it."""
-    return FileLock(loop._cache._claim.lock_file, thread_local=False)
+    return FileLock(loop._cache._lock_file, thread_local=False)
 
 
 def test_what_another_process_is_compiling_is_awaited_and_loaded(package):
@@ -163,3 +164,14 @@ def test_constant_arguments_share_one_compilation(package):
     package.edit("middle", "2 * leaf(x)", "leaf(x) + leaf(1) + leaf(x=2)")
     assert package.load()(1) == 107
     assert len(sys.modules["small_package._native.leaf"].leaf.signatures) == 1
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_can_compile(package):
+    top = package.load()
+    child = multiprocessing.get_context("fork").Process(target=top, args=(1,))
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+    assert top(1) == 104 and top.stats.cache_hits
