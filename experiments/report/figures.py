@@ -46,7 +46,8 @@ def log_axes(axes: Axes, x_label: str, y_label: str) -> None:
     low, high = axes.get_xlim()
     if high < 100 * low:  # powers of ten alone would leave too few labels
         is_narrow = high < 5 * low
-        axes.xaxis.set_major_locator(AutoLocator() if is_narrow else LogLocator(subs=(1, 2, 5)))
+        steps = (1, 2, 5) if high < 1e4 else (1, 3)  # long labels need more room
+        axes.xaxis.set_major_locator(AutoLocator() if is_narrow else LogLocator(subs=steps))
         axes.xaxis.set_major_formatter("{x:,.10g}")
         axes.xaxis.set_minor_locator(NullLocator())
 
