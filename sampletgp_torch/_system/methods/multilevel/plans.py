@@ -75,6 +75,7 @@ class State:
         misfit: How much tighter still those of the product must be, for these targets.
         divergence: What `plan` had when it was new; 0 if it is being tried.
         shrinks: Tries left in which windows may narrow; then they only widen, which must end.
+            It goes on counting below zero.
     """
 
     widths: Ints

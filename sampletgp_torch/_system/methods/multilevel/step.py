@@ -32,6 +32,7 @@ _LATER_POWER = 1.8
 _PEAK = 0.25
 _AIM = 0.7  # of the divergence's limit, for new windows; they then survive a few steps
 _OVERSHOT = 0.25  # of the limit; narrower windows then save a third of each later step
+_IMPATIENCE = 4.0  # the aim falls by this with each widening after the third, as tries run out
 _RETRIES = 3  # with a finer product alone, before the factor is computed again
 _BREAKDOWN = 30.0  # tightening after an indefinite window, as for sparse Cholesky
 
@@ -134,11 +135,15 @@ def _with_other_windows(
     divergences = divergences_by_group(system, setting.groups)
     divergences *= found.divergence * setting.request.size / max(divergences.sum(), 1e-300)
     aim = _AIM * _divergence_limit(setting, found) * setting.request.size
+    aim *= _IMPATIENCE ** min(state.shrinks, 0)
     dimension = setting.basis.clusters.dimension
     may_shrink = state.shrinks > 0
     widths = window_widths.adapted(state.widths, windows, divergences, aim, dimension, may_shrink)
+    is_complete = window_widths.is_complete(state.widths, windows)
+    unexplained = divergences[is_complete].sum()
+    if unexplained > aim / 2 and not may_shrink:  # the probe may blame the earlier of two groups
+        widths = np.where(is_complete, widths, np.maximum(widths, 2 * state.widths))
     widths = system.ranks.decide(widths)
-    unexplained = divergences[window_widths.is_complete(state.widths, windows)].sum()
     state = replace(state, widths=widths, plan=None, divergence=0.0, shrinks=state.shrinks - 1)
     return state.stricter(np.sqrt(4 * unexplained / aim)) if unexplained > aim / 2 else state
 
