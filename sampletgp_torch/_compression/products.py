@@ -9,10 +9,13 @@ import numpy as np
 from .._native.types import Floats, Ints
 from . import product_loops as loops
 from .bessel import TABLE_SHAPE, matern_table
+from .metric import shared_metric
 from .profiles import FAMILIES, STRETCH, contiguous
 
 Terms = tuple[tuple[float | None, ...], ...]
 """The ν of each factor of each term: 0.5, 1.5, 2.5, `math.inf`, or `None` for a hyperparameter."""
+
+_SMOOTH = 2.0  # the ν from which a kernel's ridge is too faint to shape the clusters
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +40,24 @@ class ProductSum:
         """`(F, c, c)`: each factor's `M`."""
         return self.parameters[:, 2:].reshape(-1, len(self.columns), len(self.columns))
 
+    @cached_property
+    def metric(self) -> Floats:
+        """`(c, c)`: the square of a step in lengthscales, as clusters should measure it."""
+        starts = np.cumsum([0, *map(len, self.terms[:-1])])
+        fixed = [nu for term in self.terms for nu in term]
+        smoothness = [
+            nu or learned for nu, learned in zip(fixed, self.parameters[:, 1], strict=True)
+        ]
+        is_rough = np.minimum.reduceat(smoothness, starts) < _SMOOTH
+        return shared_metric(np.add.reduceat(self.maps.mT @ self.maps, starts), is_rough)
+
     @property
     def axis_scales(self) -> Floats:
+        """The shortest factor's on each axis, changed as `metric` changes the sum's shape."""
         scales = np.zeros(self.num_inputs)
-        scales[list(self.columns)] = np.linalg.norm(self.maps, axis=1).max(axis=0)
+        squares = np.square(self.maps).sum(axis=1)
+        turned = self.metric.diagonal() / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+        scales[list(self.columns)] = np.sqrt(turned * squares.max(axis=0))
         return scales
 
     def with_maps(self, maps: Floats) -> "ProductSum":

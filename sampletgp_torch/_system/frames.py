@@ -24,7 +24,7 @@ def frame_for(request: Request, earlier: Floats | None) -> Floats | None:
     kernel = request.kernel
     if not isinstance(kernel, ProductSum) or request.size < request.options.dense_below:
         return None
-    metric = (kernel.maps.mT @ kernel.maps).sum(axis=0)
+    metric = kernel.metric
     if not (np.isfinite(metric).all() and metric.diagonal().all()):
         return None
     if earlier is not None and request.budget.follows_history:

@@ -12,13 +12,14 @@ from gp.helpers import (
     log_likelihood,
     samplet_gp,
 )
-from gp.spatial import KERNELS, example, general, on_globe, rotated
+from gp.spatial import KERNELS, example, general, on_globe, rotated, with_lengthscale
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import LinearKernel, PeriodicKernel, ScaleKernel
+from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from reference import DenseGP, assert_prediction_promise, kernel_matrix
 
 from sampletgp_torch import Compression, SampletGP, fit
+from sampletgp_torch._compression import products
 from sampletgp_torch._gp.fitting.directions import principal_axes
 from sampletgp_torch._gp.kernels.rotated import angles_of, rotation
 from sampletgp_torch._gp.prediction.paths import PosteriorPaths
@@ -78,6 +79,22 @@ def test_oblique_axes_cost_no_more_than_the_inputs_own_and_may_drift():
     assert diagnostics(model).entries_per_row < 1.2 * straight.entries_per_row
     kernel.angles = kernel.angles + 1e-3
     assert diagnostics(model).reused_pattern
+
+
+@torch.no_grad()
+def test_terms_of_different_shapes_share_clusters_that_suit_both(monkeypatch):
+    ridge = rotated(with_lengthscale(MaternKernel(0.5, ard_num_dims=2), 8.0, 0.4), 0.7)
+    kernel = (ridge + ScaleKernel(with_lengthscale(MaternKernel(1.5), 0.02))).double()
+
+    def entries():
+        options = Compression(dense_below=0, solver="multilevel")
+        model = samplet_gp(*data(5000), kernel, noise=1e-3, compression=options)
+        log_likelihood(model)
+        return model.covar_module.diagnostics.entries_per_row
+
+    shared = entries()
+    monkeypatch.setattr(products, "shared_metric", lambda metrics, _: metrics.sum(axis=0))
+    assert shared < 0.7 * entries()
 
 
 @torch.no_grad()

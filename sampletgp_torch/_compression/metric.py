@@ -1,0 +1,36 @@
+"""One measure of distance for a sum of kernels whose shapes differ."""
+
+import numpy as np
+
+from .._native.types import Floats
+
+# A term that is longer against the others counts as this long, so that a term which ignores an
+# input, and is infinitely long, cannot stretch the clusters of all others without bound.
+_MOST_ELONGATION = 9.0
+_SINGULAR = 1e-10  # an eigenvalue of the metric in units of its diagonal
+
+
+def shared_metric(metrics: Floats, is_rough: np.ndarray) -> Floats:
+    """`(c, c)`: the sum of `(terms, c, c)` metrics, turned towards the shapes of the rough terms.
+
+    The sum has the shape of the shortest term. But a rough term has a ridge along its long axis
+    at every scale, and clusters that are round for another term resolve it badly: at 8 : 1, a step
+    took twenty times as long. So the shapes are averaged geometrically, at the sum's volume.
+    """
+    total = metrics.sum(axis=0)
+    units = np.sqrt(total.diagonal())
+    if len(metrics) == 1 or not (np.isfinite(total).all() and units.all()):
+        return total
+    values, vectors = np.linalg.eigh(total / units / units[:, None])
+    if values[0] < _SINGULAR:
+        return total
+    root = units[:, None] * vectors * np.sqrt(values)
+    inverse = (vectors / np.sqrt(values)).T / units
+    values, vectors = np.linalg.eigh(inverse @ metrics[is_rough] @ inverse.T)
+    least = np.maximum(values[:, -1:] / _MOST_ELONGATION**2, np.finfo(float).tiny)
+    logs = np.log(np.maximum(values, least))
+    logs -= logs.mean(axis=1, keepdims=True)
+    mean = (vectors * logs[:, None] @ vectors.mT).sum(axis=0) / len(metrics)
+    values, vectors = np.linalg.eigh(mean)
+    root = root @ vectors * np.exp(values / 2)
+    return root @ root.T
