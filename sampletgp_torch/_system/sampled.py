@@ -7,6 +7,7 @@ import numpy as np
 from .._compression.exact import exact_product
 from .._compression.kernel import KernelFunction
 from .._compression.noise import Noise
+from .._native.ranks import ALONE, Ranks
 from .._native.types import Floats, Ints
 
 _ROWS = 64  # a root mean square over this many scatters by 9%
@@ -24,11 +25,17 @@ def spread_rows(order: Ints, generator: np.random.Generator) -> Ints:
 
 
 def exact_rows(
-    kernel: KernelFunction, noise: Noise, points: Floats, rows: Ints, x: Floats
+    kernel: KernelFunction,
+    noise: Noise,
+    points: Floats,
+    rows: Ints,
+    x: Floats,
+    ranks: Ranks = ALONE,
 ) -> Floats:
-    """`(A x)[rows]` for `(N, k)` columns, by direct sums."""
-    own = noise.per_point(len(points))[rows, None] * x[rows]
-    return exact_product(kernel, points[rows], points, x) + own
+    """`(A x)[rows]` for `(N, k)` columns, by direct sums that the ranks share."""
+    share = ranks.share(len(points))
+    sums = ranks.sum(exact_product(kernel, points[rows], points[share], x[share]))
+    return sums + noise.per_point(len(points))[rows, None] * x[rows]
 
 
 def small_eigenvalue(kernel: KernelFunction, noise: Noise, points: Floats, patches: Ints) -> float:

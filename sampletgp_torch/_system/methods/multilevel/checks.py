@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._compression.exact import exact_product
 from ...._native.registers import WIDTH, new_tiles
 from ...._native.types import Floats
-from ...sampled import rms, spread_rows
+from ...sampled import exact_rows, rms, spread_rows
 from ...timing import timed
 from .adjoint import Through
 from .groups import Groups
@@ -132,10 +131,10 @@ def product_errors(system: MultilevelSystem, columns: Floats, products: Floats) 
     order = system.factor.basis.clusters.tree.order[: request.size]
     rows = spread_rows(order, np.random.default_rng(1))
     with timed(system.seconds, "checks"):
-        points, own = request.points, system.ranks.share(request.size)
-        part = exact_product(request.kernel, points[rows], points[own], columns[own])
-        exact = system.ranks.sum(part)
-    return exact + system.noise.per_point(request.size)[rows, None] * columns[rows] - products[rows]
+        exact = exact_rows(
+            request.kernel, system.noise, request.points, rows, columns, system.ranks
+        )
+    return exact - products[rows]
 
 
 def _whitened(system: MultilevelSystem, tiles: Floats) -> Floats:
