@@ -1,10 +1,10 @@
 """The contracts: a `Method` factors a request into a `System`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
-from .._native.types import Floats
+from .._native.types import Floats, Ints
 from .request import Request
 
 NO_POINT_GRADIENT = (
@@ -65,6 +65,10 @@ class Gradient(NamedTuple):
     points: Floats | None
 
 
+Allowed = Callable[[Ints, Floats], Floats]
+"""From rows and estimates of their values to the errors that those may have, all of one shape."""
+
+
 class System(Protocol):
     """The factored matrix `A = k(X, X) + diag(noise)`; rows are in the caller's order."""
 
@@ -107,6 +111,9 @@ class System(Protocol):
 
     def variance(self, test: Floats) -> Floats:
         """`(M,)` posterior variances at `(M, d)` points, in bounded memory."""
+
+    def precisions(self, allowed: Allowed) -> Floats:
+        """`(N,)` diagonal of `A⁻¹`. The request's noise must be per point."""
 
 
 class Method(Protocol):

@@ -17,9 +17,9 @@ from point_sets import point_set
 from reference import DenseGP, Prediction, assert_prediction_promise
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, leave_one_out
-from sampletgp_torch._system.leave_one_out import LEAVE_ONE_OUT
 from sampletgp_torch._system.methods import SOLVERS
-from sampletgp_torch._system.methods.multilevel.system import MultilevelSystem
+from sampletgp_torch._system.methods.multilevel import precisions
+from sampletgp_torch._system.methods.multilevel import system as systems
 from sampletgp_torch.bo import SampletSingleTaskGP
 
 
@@ -65,14 +65,17 @@ def test_promise_holds_at_every_point(solver, kind, dim, nu, decades, outlier):
     assert model.diagnostics.solver == solver
 
 
-def test_the_points_that_a_loose_factor_misses_are_found(monkeypatch):
-    monkeypatch.setattr(type(LEAVE_ONE_OUT), "divergence", 3.0)
+@pytest.mark.parametrize("solve_work", [0.0, 1e9], ids=["solves", "widening"])
+def test_the_points_that_narrow_windows_miss_are_found(monkeypatch, solve_work):
+    monkeypatch.setitem(precisions._FIRST_WIDTH, 2, 3)
+    monkeypatch.setattr(systems, "_SOLVE_WORK", solve_work)
     options = Compression(dense_below=0, solver="multilevel")
-    model = samplet_gp(*data(1500), matern(1.5), noise=1e-4, compression=options)
+    model = samplet_gp(*data(601), matern(1.5), noise=1e-4, compression=options)
     expected = dense_loo(model)
     assert_prediction_promise(*leave_one_out(model), expected)
-    monkeypatch.setattr(MultilevelSystem, "is_iterative", False)  # which skips the search
-    assert (leave_one_out(model).variance / expected.variance - 1).abs().max() > 0.02
+    if solve_work:
+        monkeypatch.setattr(systems, "_EXCESS", 1e6)  # which accepts any window
+        assert (leave_one_out(model).variance / expected.variance - 1).abs().max() > 0.02
 
 
 @pytest.mark.parametrize("training", [True, False])

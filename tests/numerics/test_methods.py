@@ -139,6 +139,15 @@ def test_prediction(method, problem):
     assert system.variance(test[:0]).shape == (0,)
 
 
+def test_precisions_are_as_accurate_as_each_row_asks(method, problem):
+    request, matrix = problem
+    noise = Noise(request.noise.per_point(SIZE).copy())
+    system = method.factor(replace(request, noise=noise, budget=PREDICTION), None)[0]
+    shares = np.where(np.arange(SIZE) % 100, 0.02, 0.002)
+    found = system.precisions(lambda rows, estimates: shares[rows] * estimates)
+    assert (np.abs(found / np.linalg.inv(matrix).diagonal() - 1) <= shares).all()
+
+
 def test_what_is_kept_never_changes_the_answer(method, problem):
     request = replace(problem[0], targets=None)
     others = [

@@ -144,6 +144,14 @@ def test_coarse_blocks_are_found_out_by_exact_rows(monkeypatch):
     assert np.linalg.norm(error) / np.sqrt(1500) < 1.5 * system.request.row_limit(system.eigenvalue)
 
 
+def test_a_tightening_is_taken_back_once_it_is_wasteful():
+    request, method = request_for(point_set("uniform", 1500, 2)), METHODS["multilevel"]
+    first, kept = method.factor(request, None)
+    strict, kept = method.factor(request, kept._replace(state=kept.state.stricter(1e3)))
+    relaxed = method.factor(request, kept)[0]
+    assert first.product.num_tiles <= relaxed.product.num_tiles < 0.7 * strict.product.num_tiles
+
+
 @pytest.fixture
 def windows_only(monkeypatch):
     """On so few points, solves would soon be cheaper."""
@@ -170,9 +178,9 @@ def test_narrow_variance_windows_are_found_out_by_draws(monkeypatch, windows_onl
 def test_indefinite_variance_windows_leave_their_points_to_solves(monkeypatch, windows_only):
     noise_blocks, factored = Basis.noise_blocks, systems.MultilevelSystem._draws
 
-    def spoil(system, test):
+    def spoil(system, predict):
         monkeypatch.setattr(Basis, "noise_blocks", lambda *given: -100 * noise_blocks(*given))
-        return factored(system, test)
+        return factored(system, predict)
 
     monkeypatch.setattr(systems.MultilevelSystem, "_draws", spoil)
     assert np.abs(variances_in_a_gap()).max() < 0.002

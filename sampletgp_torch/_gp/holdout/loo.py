@@ -13,8 +13,8 @@ from gpytorch import Module
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..._system import System
-from ..._system.leave_one_out import LEAVE_ONE_OUT, weights_and_precisions
+from ..._system import PREDICTION, System
+from ..._system.leave_one_out import weights_and_precisions
 from ..kernel import samplet_kernels
 from ..missing import observed_mask, on_shared_rows
 from ..operators.samplet import SampletLinearOperator, as_samplet_operator
@@ -31,7 +31,7 @@ class LeaveOneOut(NamedTuple):
 
 
 def leave_one_out(model: ExactGP) -> LeaveOneOut:
-    """Predict each training target from all the others, for the cost of a few training steps.
+    """Predict each training target from all the others, for the cost of a training step or two.
 
     The hyperparameters stay as they are, and the results have no gradient.
 
@@ -110,7 +110,7 @@ def _errors_and_variances(operator: SampletLinearOperator, element: int, columns
         matrix = SampletLinearOperator(
             operator.x1, operator.x2, operator.theta, noise, form=operator.form, workspace=workspace
         )
-        return matrix.system(element, LEAVE_ONE_OUT, columns).lazy.system
+        return matrix.system(element, PREDICTION, columns).lazy.system
 
     weights, precisions = weights_and_precisions(factor, as_array(columns), options.tolerance)
     return torch.from_numpy(np.stack([weights.T, np.ones(weights.T.shape)], axis=1) / precisions)

@@ -23,8 +23,8 @@ _DENSE_REMEDIES = (
 _LEAVE_ONE_OUT = ("gpytorch.mlls.leave_one_out_pseudo_likelihood", "botorch.cross_validation")
 _LEAVE_ONE_OUT_REMEDY = (
     "LeaveOneOutPseudoLikelihood and BoTorch's loo_cv always need it. Call "
-    "sampletgp_torch.leave_one_out(model): it gives the same means and variances for about the "
-    "cost of a training step. They have no gradient, so train with `fit`."
+    "sampletgp_torch.leave_one_out(model): it gives the same means and variances for the "
+    "cost of a training step or two. They have no gradient, so train with `fit`."
 )
 _ITERATIONS = tuple(f"linear_operator.utils.{name}" for name in ("linear_cg", "lanczos", "minres"))
 

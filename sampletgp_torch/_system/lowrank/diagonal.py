@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._native.types import Floats
-from ..interface import Diagnostics, Gradient
+from ..interface import Allowed, Diagnostics, Gradient
 from ..jitter import SMALL_NOISE, factor_with_jitter, least_jitter
 from ..request import Request
 
@@ -66,3 +66,6 @@ class DiagonalSystem:
 
     def variance(self, test: Floats) -> Floats:
         return np.zeros(len(test))
+
+    def precisions(self, allowed: Allowed) -> Floats:
+        return 1 / self._roots[:, 0] ** 2

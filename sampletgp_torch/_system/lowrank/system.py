@@ -18,13 +18,15 @@ import numpy as np
 import scipy.linalg as linalg
 
 from ..._native.threads import serial_blas, spans
-from ..._native.types import Floats
-from ..interface import NO_POINT_GRADIENT, Gradient, System
+from ..._native.types import Floats, Ints
+from ..interface import NO_POINT_GRADIENT, Allowed, Gradient, System
+from ..precisions import precisions_by_solves
 from ..request import Request
 from .kernel import Features, LowRankSum
 from .regression import precision_root
 
 _CHUNK_ENTRIES = 2**23  # 64 MB of features at test points at a time
+_LEVERAGE = 0.5  # at most about two rows for each feature have more
 
 
 class Guess(NamedTuple):
@@ -132,6 +134,20 @@ class WoodburySystem:
             left_over = self._in_basis(self._features(test[rows]))
             left_over -= self._rest.cross_product(own[rows], self._solved)
             out[rows] += np.einsum("ir,ir->i", left_over @ self._covariance, left_over)
+        return out
+
+    @serial_blas()
+    def precisions(self, allowed: Allowed) -> Floats:
+        """The rest's, less what the coefficients take; where that is much, it would cancel."""
+        taken = np.einsum("ir,ir->i", self._solved @ self._covariance, self._solved)
+
+        def for_rest(rows: Ints, precisions: Floats) -> Floats:
+            return allowed(rows, precisions - np.minimum(taken[rows], _LEVERAGE * precisions))
+
+        of_rest = self._rest.precisions(for_rest)
+        out = of_rest - taken
+        rows = np.flatnonzero(taken > _LEVERAGE * of_rest)
+        out[rows] = precisions_by_solves(self, rows)
         return out
 
     def _gradient_in_features(self, logdet_weight: float, left: Floats, right: Floats) -> Floats:

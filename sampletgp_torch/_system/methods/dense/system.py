@@ -13,8 +13,9 @@ from ...._compression.kernel import KernelFunction
 from ...._compression.noise import Noise
 from ...._native.threads import serial_blas, spans, threaded_blas
 from ...._native.types import Floats
-from ...interface import Diagnostics, Gradient
+from ...interface import Allowed, Diagnostics, Gradient
 from ...jitter import SMALL_NOISE, factor_with_jitter, least_jitter
+from ...precisions import precisions_by_gradient
 from ...timing import timed
 
 _CHUNK_ENTRIES = 2**22  # 32 MB of cross-covariances at a time
@@ -104,6 +105,9 @@ class DenseSystem:
             white = self.whiten(exact_matrix(self._kernel, test[chunk], self._points).T)
             out[chunk] -= np.einsum("ij,ij->j", white, white)
         return out
+
+    def precisions(self, allowed: Allowed) -> Floats:
+        return precisions_by_gradient(self)
 
     def _divide(self, rhs: Floats, trans: str) -> Floats:
         with self._blas():

@@ -81,6 +81,7 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
 
     reused = state.plan is old_plan and state.divergence > 0
     system.diagnostics = _describe(system, found, jitter, reused)
+    state = _relaxed(setting, state, found.row_error, row_limit)
     return Accepted(
         system,
         state if reused else replace(state, divergence=divergence + 1e-300, shrinks=SHRINKS),
@@ -162,6 +163,15 @@ def _with_finer_blocks(
         if blocks.limit <= rounding or (error := row_error(system)) <= max(limit, rounding):
             break
     return state
+
+
+def _relaxed(setting: Setting, state: State, error: float, limit: float) -> State:
+    """Take back a tightening that earlier hyperparameters needed; `planned` acts on it."""
+    assert state.blocks
+    if state.strictness == 1 or WASTEFUL * error >= limit:
+        return state
+    in_use = setting.block_limit(1.0) / state.blocks.limit
+    return replace(state, strictness=min(max(2 * in_use * error / limit, 1.0), state.strictness))
 
 
 def _with_finer_product(

@@ -17,19 +17,23 @@ from ...._native.registers import WIDTH
 from ...._native.threads import serial_blas, spans
 from ...._native.types import Floats, Ints
 from ...budget import NOISE_FREE
-from ...interface import NO_POINT_GRADIENT, Diagnostics, Gradient
+from ...interface import NO_POINT_GRADIENT, Allowed, Diagnostics, Gradient
 from ...jitter import SMALL_NOISE
+from ...precisions import precisions_by_solves
 from ...request import Request
 from ...timing import timed
 from .adjoint import Through, pull_back_factor
+from .basis import Basis
 from .factor import Factor
 from .iterate import Known, Progress, conjugate_gradients, dots
 from .means import cross_product
+from .precisions import Precisions
 from .product import Product
 from .roots import Roots
 from .stream import Stream
 from .survey import Blocks
-from .variances import Draws, Variances
+from .variances import Variances
+from .widening import Draws
 
 _COLUMN_ENTRIES = 2**22  # of the columns that iterate together; there are seven such arrays
 _ROUNDING = 1e-13  # the tolerance below which iterating gains nothing
@@ -40,9 +44,11 @@ _MEAN = 50.0
 _COVARIANCE = 2.0
 _FORM = 1.0
 _MEAN_SHARE = 1 / 30  # of the product's limit on a block: a mean may be far surer than the noise
-# Per unit of tolerance, where the promise is 20. A variance then misses it only if its true excess
-# is 4.3 times the measured one, which 32 draws allow twice in a million times.
-_EXCESS = 6.0
+# The share of a value's allowed error that its measured excess may be. It then misses only if the
+# true excess is 4.3 times as large. 32 exact draws would allow that twice in a million times; ours
+# come from the factor, and are weaker in its worst directions.
+_EXCESS = 0.3
+_VARIANCE = 20.0  # per unit of tolerance: the promise
 _DRAWS = 32
 _SOLVE_WORK = 3.0  # per kernel tile and point: four products, six tile products each, eight points
 _ARGUMENTS = {  # as a user knows them
@@ -260,21 +266,40 @@ class MultilevelSystem:
             out[left[run]] = self._solved_variances(test[left[run]])
         return out
 
-    def _window_variances(self, test: Floats) -> Floats:
-        basis, noise = self.factor.basis, self._diagonal[:, 0]
-        draws = self._draws(test)
-        with timed(self.seconds, "predictive variance"):
-            windows = Variances(basis, self.blocks, self.stream, noise, test, draws)
-            del draws
-            allowed = _EXCESS * self.request.options.tolerance
-            return windows.refined(allowed, _SOLVE_WORK * self.product.num_tiles)
+    def precisions(self, allowed: Allowed) -> Floats:
+        """Likewise."""
+        with self.ranks.together("precisions"), serial_blas():
+            out = self._window_precisions(allowed)
+        left = np.flatnonzero(np.isnan(out))
+        out[left] = precisions_by_solves(self, left)
+        return out
 
-    def _draws(self, test: Floats) -> Draws:
+    def _window_variances(self, test: Floats) -> Floats:
+        draws = self._draws(lambda weights: self._cross_product(test, weights, _DRAWS))
+        allowed = _EXCESS * _VARIANCE * self.request.options.tolerance
+        with timed(self.seconds, "predictive variance"):
+            windows = Variances(*self._model, test, draws, allowed)
+            del draws
+            return windows.refined(_SOLVE_WORK * self.product.num_tiles)
+
+    def _window_precisions(self, allowed: Allowed) -> Floats:
+        draws = self._draws(lambda weights: self._clusters.from_tiles(weights, _DRAWS))
+        with timed(self.seconds, "precisions"):
+            windows = Precisions(*self._model, draws, lambda *given: _EXCESS * allowed(*given))
+            del draws
+            return windows.refined(_SOLVE_WORK * self.product.num_tiles)
+
+    @property
+    def _model(self) -> tuple[Basis, Blocks, Stream, Floats]:
+        return self.factor.basis, self.blocks, self.stream, self._diagonal[:, 0]
+
+    def _draws(self, predict: Callable[[Floats], Floats]) -> Draws:
+        """`predict` takes the tiles of their weights."""
         shape = self.request.size, _DRAWS
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
         with timed(self.seconds, "preconditioner"):
             weights = self.roots.whiten_transposed(self.roots.white.to_tiles(signs))
-        return Draws(self.multiply_tiles(weights), self._cross_product(test, weights, _DRAWS))
+        return Draws(self.multiply_tiles(weights), predict(weights))
 
     def _solved_variances(self, test: Floats) -> Floats:
         """`k** − k*ᵀ A⁻¹ k*`. An iterate errs in it by its own energy norm, which can be seen."""

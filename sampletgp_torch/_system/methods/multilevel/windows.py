@@ -146,6 +146,8 @@ def _choose(
         if of_groups and len(tree.child) == 1:
             count = _take(own, 0, 0)
         for v in members:
+            if tree.child[v] < 0:
+                continue
             at = count - 1
             while own[0, at] != v:
                 at -= 1
@@ -190,7 +192,7 @@ def _grow(
             waiting[best], gains[best] = waiting[-1], gains[-1]
             waiting.pop()
             gains.pop()
-            if order[v] == w:
+            if order[v] == w or (len(members) and v == members[0]):
                 continue
             taking, splitting = _gain(tree, foci, w, v)
             is_large = splitting > _WHOLE**_FINER * taking

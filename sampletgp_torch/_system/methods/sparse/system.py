@@ -12,7 +12,8 @@ from ...._factor import Factor
 from ...._native.progress import ticking
 from ...._native.threads import serial_blas
 from ...._native.types import Floats, Ints
-from ...interface import NO_POINT_GRADIENT, Diagnostics, Gradient
+from ...interface import NO_POINT_GRADIENT, Allowed, Diagnostics, Gradient
+from ...precisions import precisions_by_gradient
 from ...timing import timed
 from .prediction import Predictor, Resolution
 
@@ -107,6 +108,9 @@ class SampletSystem:
         with timed(self._seconds, "predictive variance"):
             explained = self._predictor().explained_variance(test, self._noise, self._inverse_forms)
             return self._kernel.diagonal(test) - explained
+
+    def precisions(self, allowed: Allowed) -> Floats:
+        return precisions_by_gradient(self)
 
     def _predictor(self) -> Predictor:
         return Predictor(self._plan, self._kernel, self._resolution, self._shows_progress)
