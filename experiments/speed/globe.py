@@ -115,7 +115,7 @@ def _samplets(case: Case, data: Dataset, solver: str) -> tuple[Predict, str]:
     model = SampletGP(
         x[: case.fit_size], y[: case.fit_size], covar_module=case.kernel(), compression=options
     )
-    report = fit(model, progress=False)
+    report = fit(model)
     kernel = model.covar_module
     lengthscales = next(part.lengthscale for part in kernel.modules() if type(part) is MaternKernel)
     estimates = torch.cat([model.likelihood.noise, kernel.outputscale[None], lengthscales[0]])
@@ -130,7 +130,9 @@ def _samplets(case: Case, data: Dataset, solver: str) -> tuple[Predict, str]:
     return predict, f"{_estimates(*estimates.tolist())}; {outcome}"
 
 
-def _vecchia(case: Case, data: Dataset, neighbours: int) -> tuple[Predict, str]:
+def _vecchia(
+    case: Case, data: Dataset, neighbours: int, fit_size: int | None
+) -> tuple[Predict, str]:
     """With these covariance functions, GPBoost picks neighbours by correlation as it learns it."""
     build = partial(
         require("gpboost", "gpboost").GPModel,
@@ -139,7 +141,7 @@ def _vecchia(case: Case, data: Dataset, neighbours: int) -> tuple[Predict, str]:
         gp_approx="vecchia",
     )
     points = case.coordinates(data.train_x)
-    y = data.train_y[: case.fit_size]
+    y = data.train_y[: fit_size or case.fit_size]
     model = build(gp_coords=points[: len(y)], num_neighbors=neighbours)
     model.fit(y=y, X=np.ones((len(y), 1)))
     estimates = np.ravel(model.get_cov_pars())
@@ -158,7 +160,8 @@ def _vecchia(case: Case, data: Dataset, neighbours: int) -> tuple[Predict, str]:
         )
         return level + result["mu"], result["var"]
 
-    return predict, _estimates(noise, variance, *(ranges[::-1] if case.on_sphere else ranges))
+    found = _estimates(noise, variance, *(ranges[::-1] if case.on_sphere else ranges))
+    return predict, f"{found}, from {len(y):,} rows"
 
 
 def _estimates(noise: float, variance: float, *lengthscales: float) -> str:
@@ -203,6 +206,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--data-dir", type=Path, default=Path(), help="holds the R data files")
     parser.add_argument("--size", type=int, help="use only this many of the earliest rows")
     parser.add_argument("--fit-size", type=int, help="estimate on this many, and predict from all")
+    parser.add_argument("--peer-fit-size", type=int, help="the same, for GPBoost alone")
     parser.add_argument("--nu", type=float, choices=(0.5, 1.5, 2.5), default=0.5, help="smoothness")
     parser.add_argument("--solver", default="auto", help="as in Compression(solver=...)")
     parser.add_argument(
@@ -220,7 +224,8 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"unknown case {', '.join(unknown)}; choose from {', '.join(_CASES)}")
     sides = {"samplets": partial(_samplets, solver=options.solver)}
     for count in options.neighbors:
-        sides[f"GPBoost, {count} neighbours"] = partial(_vecchia, neighbours=count)
+        peer = partial(_vecchia, neighbours=count, fit_size=options.peer_fit_size)
+        sides[f"GPBoost, {count} neighbours"] = peer
     for name in options.cases or _CASES:
         case = replace(_CASES[name], nu=options.nu, size=options.size, fit_size=options.fit_size)
         try:

@@ -1,7 +1,8 @@
 """What a weekly period and six covariates cost beside a Matérn trend.
 
 `python -m experiments.speed.low_rank` times a training step with the trend alone and with all the
-terms. It then fits all the terms, predicts held-out points, and prints the peak memory.
+terms. It then fits all the terms, predicts held-out points, and prints the peak memory. Last, it
+times a step of a field in two inputs, with and without ten covariates.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from torch import Tensor
 from sampletgp_torch import Compression, SampletGP, SampletMarginalLogLikelihood, fit
 
 _COVARIATES = 6
+_FIELD_COVARIATES = 10
 _DAYS = 3650.0
 _WEEK = 7.0
 _NOISE = 0.2  # standard deviation
@@ -58,6 +60,21 @@ def _step_seconds(x: Tensor, y: Tensor, kernel: Kernel, compression: Compression
     return min(seconds)
 
 
+def _time_field(size: int, compression: Compression) -> None:
+    place = torch.rand(size, 2, dtype=torch.float64)
+    covariates = torch.randn(size, _FIELD_COVARIATES, dtype=torch.float64)
+    x = torch.cat([place, covariates], dim=1)
+    y = torch.sin(12 * place).sum(-1) + _NOISE * torch.randn(size)
+
+    def field() -> Kernel:
+        return ScaleKernel(MaternKernel(nu=0.5, active_dims=[0, 1]).initialize(lengthscale=0.5))
+
+    linear = LinearKernel(ard_num_dims=_FIELD_COVARIATES, active_dims=range(2, x.size(1)))
+    print(f"step, field alone: {_step_seconds(x, y, field(), compression):.2f} s")
+    seconds = _step_seconds(x, y + covariates.sum(-1), field() + linear, compression)
+    print(f"step, field and covariates: {seconds:.2f} s")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=80_000)
@@ -86,6 +103,7 @@ def main() -> None:
     print(f"prediction at {_TEST_POINTS:,} points: {time.perf_counter() - start:.1f} s")
     print(f"RMSE {errors.square().mean().sqrt():.4f} (noise {_NOISE}), coverage {coverage:.3f}")
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9:.2f} GB")
+    _time_field(arguments.size, compression)
 
 
 if __name__ == "__main__":

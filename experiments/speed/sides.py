@@ -4,6 +4,7 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import scipy.linalg
 import torch
 from gpytorch import kernels
 
-from sampletgp_torch import Compression, SampletKernel
+from sampletgp_torch import Compression, SampletKernel, leave_one_out
 
 from ..data.dataset import Floats
 from ..data.heaton import heaton_data
@@ -99,10 +100,13 @@ class _Model(gpytorch.models.ExactGP):
         return {"value": value.item(), "gradient": [parameter.grad.item() for parameter in raw]}
 
 
+def _wrapped(options: Compression, kernel: kernels.Kernel, *_: Any) -> kernels.Kernel:
+    return SampletKernel(kernel, options)
+
+
 def samplets(problem: Problem, **options: Any) -> Outcome:
     def model_of(x: Floats, y: Floats, **more: Any) -> _Model:
-        compression = Compression(**options | more)
-        return _Model(x, y, problem.nu, lambda kernel, *_: SampletKernel(kernel, compression))
+        return _Model(x, y, problem.nu, partial(_wrapped, Compression(**options | more)))
 
     x, y = problem.data()
     for solver in ("supernodal", "multilevel"):  # loads the code
@@ -117,6 +121,20 @@ def samplets(problem: Problem, **options: Any) -> Outcome:
     outcome = _timed(problem, step)
     outcome.values |= {"first_phases": dict(history[0].seconds), "diagnostics": history[-1]}
     return outcome
+
+
+def left_out(problem: Problem) -> Outcome:
+    """`leave_one_out` after a step, which counts as the first."""
+    x, y = problem.data()
+    warm_up = Compression(dense_below=0, solver="multilevel")
+    for size, options in ((_WARM_UP_SIZE, warm_up), (problem.size, Compression())):
+        model = _Model(x[:size], y[:size], problem.nu, partial(_wrapped, options))
+        start = time.perf_counter()
+        value = model.step(*problem.settings()[-1])
+        stepped = time.perf_counter()
+        leave_one_out(model)
+    times = {"first": stepped - start, "seconds": time.perf_counter() - stepped}
+    return Outcome(value | times | {"memory_gb": peak_memory_gb()})
 
 
 def cholesky(problem: Problem) -> Outcome:

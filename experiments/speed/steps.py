@@ -27,6 +27,7 @@ _PEERS: dict[str, Side] = {
     "samplets, CHOLMOD": partial(sides.samplets, solver="cholmod"),
     "samplets, sparse": partial(sides.samplets, solver="supernodal"),
     "samplets, multilevel": partial(sides.samplets, solver="multilevel"),
+    "leave_one_out": sides.left_out,
     "samplets, N / 10": lambda problem: sides.samplets(replace(problem, size=problem.size // 10)),
 }
 
@@ -49,7 +50,7 @@ def _cases(data_dir: Path) -> dict[str, Case]:
         "smooth": Case(
             Problem(), ("SGPR, 1,000 points", "KISS-GP", "GPBoost Vecchia", "samplets, sparse")
         ),
-        "rough": Case(rough, ("GPBoost Vecchia",)),
+        "rough": Case(rough, ("GPBoost Vecchia", "leave_one_out")),
         "small": Case(
             Problem(5000), ("GPyTorch Cholesky", "samplets, sparse"), "GPyTorch Cholesky"
         ),
@@ -59,7 +60,9 @@ def _cases(data_dir: Path) -> dict[str, Case]:
         ),
         "million-rough": Case(replace(rough, size=10**6, repeats=1), ("samplets, N / 10",), None),
         "3d": Case(cube, ("GPBoost Vecchia",), "tight, multilevel"),
-        "3d-rougher": Case(replace(cube, nu=1.5), ("GPBoost Vecchia",), "tight, multilevel"),
+        "3d-rougher": Case(
+            replace(cube, nu=1.5), ("GPBoost Vecchia", "leave_one_out"), "tight, multilevel"
+        ),
         "solvers": Case(
             replace(heaton, gradient=False, repeats=0),
             ("samplets, sparse", "samplets, CHOLMOD"),
