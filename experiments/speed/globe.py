@@ -109,13 +109,13 @@ Predict = Callable[[], tuple[Floats, Floats]]
 """Gives the test targets' means and variances, noise included."""
 
 
-def _samplets(case: Case, data: Dataset, solver: str) -> tuple[Predict, str]:
+def _samplets(case: Case, data: Dataset, solver: str, seconds: float | None) -> tuple[Predict, str]:
     options = Compression(solver=solver)
     x, y, test = map(torch.from_numpy, (data.train_x, data.train_y, data.test_x))
     model = SampletGP(
         x[: case.fit_size], y[: case.fit_size], covar_module=case.kernel(), compression=options
     )
-    report = fit(model)
+    report = fit(model, max_seconds=seconds)
     kernel = model.covar_module
     lengthscales = next(part.lengthscale for part in kernel.modules() if type(part) is MaternKernel)
     estimates = torch.cat([model.likelihood.noise, kernel.outputscale[None], lengthscales[0]])
@@ -207,6 +207,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--size", type=int, help="use only this many of the earliest rows")
     parser.add_argument("--fit-size", type=int, help="estimate on this many, and predict from all")
     parser.add_argument("--peer-fit-size", type=int, help="the same, for GPBoost alone")
+    parser.add_argument("--fit-seconds", type=float, help="our fit's max_seconds")
     parser.add_argument("--nu", type=float, choices=(0.5, 1.5, 2.5), default=0.5, help="smoothness")
     parser.add_argument("--solver", default="auto", help="as in Compression(solver=...)")
     parser.add_argument(
@@ -222,7 +223,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if unknown := set(options.cases) - set(_CASES):
         parser.error(f"unknown case {', '.join(unknown)}; choose from {', '.join(_CASES)}")
-    sides = {"samplets": partial(_samplets, solver=options.solver)}
+    sides = {"samplets": partial(_samplets, solver=options.solver, seconds=options.fit_seconds)}
     for count in options.neighbors:
         peer = partial(_vecchia, neighbours=count, fit_size=options.peer_fit_size)
         sides[f"GPBoost, {count} neighbours"] = peer

@@ -1,10 +1,14 @@
-"""Refusing an allocation before it is made."""
+"""Refusing an allocation before it is made, and giving memory back."""
 
+import ctypes
 import gc
+import sys
 
+import numpy as np
 import psutil
 
 from .cgroups import room_in_cgroups
+from .types import Floats
 
 _UNCHECKED_BYTES = 5e7  # asking the system takes longer than filling this much
 _TIGHT_SHARE = 0.5  # of the free memory; only a larger request is worth a garbage collection
@@ -34,6 +38,24 @@ def require_memory(needed: float, max_memory: float | None, purpose: str) -> Non
             "Allow more memory, raise Compression(tolerance=...) or the lower bound on the noise, "
             "use fewer points, or use an approximation such as SVGP or Vecchia's."
         )
+
+
+def keep_first(array: Floats, count: int) -> Floats:
+    """`array[:count]`, with the rest freed in place, where a copy would need room for both.
+
+    `array` is a C-ordered view of a flat array. No other view of that may be used afterwards.
+    """
+    memory, shape = array.base, (count, *array.shape[1:])
+    assert isinstance(memory, np.ndarray)
+    skip = (array.ctypes.data - memory.ctypes.data) // array.itemsize if array.size else 0
+    memory.resize(skip + array[:count].size, refcheck=False)
+    return memory[skip:].reshape(shape)
+
+
+def trim_heap() -> None:
+    """Return the holes in glibc's heap to the system; other allocators need no telling."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _free_memory_for(needed: float) -> float:

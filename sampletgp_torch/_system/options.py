@@ -23,7 +23,8 @@ class Compression:
         solver: `"multilevel"`, the linear-time factor of the inverse; `"supernodal"` or
             `"cholmod"`, sparse Cholesky; or `"auto"`, which chooses by estimated cost.
         dense_below: Use dense Cholesky on fewer points than this; 0 always compresses.
-        max_memory: Bytes that one factorisation may take. By default, what the machine has free.
+        max_memory: Bytes that any one large allocation may take; not a cap on the process. By
+            default, what is free.
         progress: Show a progress bar on standard error for any phase that takes a few seconds.
     """
 

@@ -18,7 +18,6 @@ from ...._native.registers import (
     add_flipped,
     add_product,
     load,
-    new_tiles,
     store,
     transpose,
     zero,
@@ -60,16 +59,16 @@ def _pull_back_windows(
     """The cotangents of the shared blocks and of the noise's, and the other blocks' gradient."""
     basis, plan = factor.basis, factor.plan
     clusters = basis.clusters
+    if through and factor.triangles is None:
+        blocks = plan.shared.evaluate(stream, weights, basis.rotations)
+    else:
+        plan.shared.weight_halo.fetch(weights)
     if through:
         scaling = basis.scaling(through.vectors, plan.cluster_halo)
         noise_blocks = basis.noise_blocks(noise)
         plan.cluster_halo.fetch(noise_blocks)
         operands = basis.rotations, noise_blocks, through.white, scaling
-    if through and factor.triangles is None:
-        blocks = plan.shared.evaluate(stream, weights, basis.rotations)
-    else:
-        plan.shared.weight_halo.fetch(weights)
-    shared = new_tiles(len(plan.shared.wanted))
+    shared = plan.shared.new_cotangent()
     diagonal = clusters.shard.tiles(len(clusters.tree.child))
     gradients: list[Floats | float] = []
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...._native.compile import compiled, inlined
-from ...._native.memory import require_memory
+from ...._native.memory import keep_first, require_memory
 from ...._native.registers import (
     Tile,
     add,
@@ -26,11 +26,12 @@ from ...._native.registers import (
     transpose,
     zero,
 )
+from ...._native.threads import spans
 from ...._native.types import Floats, Ints
 from .basis import Clusters
 from .product import halves, rules_for
 from .shard import Halo
-from .stream import Layout, Stream, runs_of, tile_counts
+from .stream import BUFFER, Layout, Stream, runs_of, tile_counts
 from .survey import Survey
 
 SHARED = -1  # then `2 × index`, plus one if the block is to be transposed
@@ -153,17 +154,26 @@ class SharedBlocks:
         _combine(self.recipes, rotations, out)
         self.block_halo.fetch(out)
         _combine(self.trunk_recipes, rotations, out)
-        return out.take(self.wanted, 0, new_tiles(len(self.wanted)), "clip")
+        for run in spans(len(self.wanted), BUFFER):  # ascending, so none is overwritten too early
+            out[run] = out[self.wanted[run]]
+        return keep_first(out, len(self.wanted))
+
+    def new_cotangent(self) -> Floats:
+        """Zeros for `pull_back`. Only the first `w` tiles take memory until then."""
+        return new_tiles(len(self.codes))
 
     def pull_back(
-        self, stream: Stream, weights: Floats, rotations: Floats, of_wanted: Floats
+        self, stream: Stream, weights: Floats, rotations: Floats, cotangent: Floats
     ) -> Floats | float:
         """This rank's term of the `(P,)` gradient of the wanted blocks' weighted sum.
 
-        The weights and the rotations must have their halos.
+        The weights and the rotations must have their halos. `cotangent` starts with the wanted
+        blocks' own, and is overwritten.
         """
-        cotangent = new_tiles(len(self.codes))
-        cotangent[self.wanted] = of_wanted
+        for run in reversed(spans(len(self.wanted), BUFFER)):
+            moved = cotangent[run].copy()
+            cotangent[run] = 0.0
+            cotangent[self.wanted[run]] = moved
         _distribute(self.trunk_recipes, rotations, cotangent)
         self.block_halo.give_back(cotangent)
         _distribute(self.recipes, rotations, cotangent)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._native.compile import compiled, inlined
-from ...._native.memory import free_memory, require_memory
+from ...._native.memory import free_memory, require_memory, trim_heap
 from ...._native.registers import WIDTH, add, load, new_tiles, store, transpose
 from ...._native.types import Floats, Ints
 from .basis import Basis, Clusters
@@ -35,6 +35,7 @@ _LARGE = 2**22
 # Keeping the triangles saves a sixth of a step's time, for up to half as much memory again. So it
 # stops at this many tiles, 1.6 GB, and needs room for several times as many.
 _MOST_KEPT, _SPARE = 3 * 2**20, 4.0
+_TRIM_FROM = 500_000  # points; their plans leave some hundred MB of holes in the heap
 _SINGLE = 2.0**-25  # the typical relative error of that
 _SINGLE_SHARE = 0.01  # of the tolerance: the square of what it may add to any whitened entry
 
@@ -230,6 +231,8 @@ class Factor:
 def scratch_weights(basis: Basis, stream: Stream) -> Floats:
     """In one of the product's two buffers; the other makes room for the shared blocks."""
     stream.scratch.release("out")
+    if len(basis.scales) >= _TRIM_FROM:
+        trim_heap()
     return basis.weights(charge_buffer(basis.clusters, stream, 1, "in")[0])
 
 
