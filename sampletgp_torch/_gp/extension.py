@@ -1,7 +1,7 @@
 """All that a package on top of the GP layer, such as `bo`, may use besides the public names.
 
-- To build a model class: `SampletModelMixin`, `SampletMultivariateNormal`, `wrapped` and
-  `samplet_kernels`.
+- To build a model class: `SampletModelMixin`, `SampletMultivariateNormal`, `wrapped`,
+  `samplet_kernels`, and `ACQUISITION`, the budget of a factor that serves many solves.
 - To take data: `as_floating`, the one conversion of arrays and tables, and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
 - To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
@@ -20,6 +20,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._native.ranks import ALONE, Ranks
+from .._system import ACQUISITION
 from .kernel import samplet_kernels
 from .kernels.lowrank.paths import has_prior_paths
 from .likelihood import SampletMultivariateNormal
@@ -34,6 +35,7 @@ from .tensors import chunks, concatenate, numbered, working
 from .validation import as_floating, require_finite
 
 __all__ = [
+    "ACQUISITION",
     "ALONE",
     "Ranks",
     "SampletModelMixin",

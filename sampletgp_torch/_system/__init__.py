@@ -14,7 +14,7 @@ from .._compression.product_loops import MAX_COLUMNS as MAX_PRODUCT_COLUMNS
 from .._compression.products import ProductSum
 from .._compression.radial import MAX_INPUTS as MAX_RADIAL_INPUTS
 from .._compression.radial import RadialSum
-from .budget import PREDICTION, TRAINING, Budget
+from .budget import ACQUISITION, PREDICTION, TRAINING, Budget
 from .cache import Cache, refuse_many_inputs
 from .interface import Diagnostics, Gradient, System
 from .lowrank import LowRankSum, unsplit
@@ -24,6 +24,7 @@ from .options import Compression
 from .request import Request
 
 __all__ = [
+    "ACQUISITION",
     "MAX_PRODUCT_COLUMNS",
     "MAX_RADIAL_INPUTS",
     "PREDICTION",

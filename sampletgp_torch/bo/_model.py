@@ -30,6 +30,7 @@ from torch import Tensor
 
 from .. import Compression, SampletMarginalLogLikelihood, fit
 from .._gp.extension import (
+    ACQUISITION,
     SampletModelMixin,
     SampletMultivariateNormal,
     as_floating,
@@ -56,6 +57,7 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         compression: Accuracy and resource options; `Compression()` by default.
     """
 
+    _prediction_budget = ACQUISITION
     # A fantasy model keeps its untransformed inputs in pieces, as it does the transformed ones.
     _original_inputs: Tensor | None = None
     _original_fantasies: tuple[Tensor, ...] = ()

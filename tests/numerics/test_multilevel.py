@@ -16,7 +16,7 @@ from reference import DenseGP, assert_likelihood_promise, assert_prediction_prom
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletMarginalLogLikelihood
 from sampletgp_torch._native import progress
-from sampletgp_torch._system import PREDICTION, Cache, Noise, RadialSum, Request
+from sampletgp_torch._system import ACQUISITION, PREDICTION, Cache, Noise, RadialSum, Request
 from sampletgp_torch._system.methods import METHODS, choose
 from sampletgp_torch._system.methods.multilevel import cells, plans, standalone, variances, widths
 from sampletgp_torch._system.methods.multilevel import system as systems
@@ -261,6 +261,13 @@ def test_auto_chooses_by_cost(size, dimension, nu, lengthscale, noise, expected)
     assert choose(request).name == choose(request, previous="supernodal").name == expected
     for sparse in ({"tolerance": 0}, {"degree": 3}):
         assert choose(replace(request, options=Compression(**sparse))).name == "supernodal"
+
+
+@pytest.mark.parametrize(("size", "expected"), [(50_000, "supernodal"), (200_000, "multilevel")])
+def test_many_solves_take_sparse_cholesky_only_while_it_is_affordable(size, expected):
+    request = request_for(point_set("uniform", size, 2), 0.5, 0.3, 0.003, Compression())
+    assert choose(replace(request, budget=PREDICTION)).name == "multilevel"
+    assert choose(replace(request, budget=ACQUISITION)).name == expected
 
 
 def test_options_of_sparse_cholesky_are_refused():

@@ -9,7 +9,7 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from ..._native.ranks import ALONE, Ranks
-from ..._system import PREDICTION, Budget, Cache, Compression, Noise, Request
+from ..._system import Budget, Cache, Compression, Noise, Request
 from ..kernels.form import KernelForm
 from ..tensors import as_array, working
 from ..validation import require_finite, warn_if_collapsed
@@ -58,7 +58,7 @@ class Workspace:
             coordinates,
             form.bind(theta, coordinates),
             Noise(variances),
-            self.prediction_compression if budget is PREDICTION else self.compression,
+            self.prediction_compression if budget.holds_pointwise else self.compression,
             budget,
             as_array(targets).copy() if targets is not None and targets.numel() else None,
         )

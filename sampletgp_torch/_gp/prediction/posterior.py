@@ -10,7 +10,7 @@ import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from ..._system import PREDICTION
+from ..._system import PREDICTION, Budget
 from ..missing import on_own_rows, on_shared_rows
 from ..operators.samplet import SampletLinearOperator
 from ..tensors import broadcast, map_groups, numbered, with_batch, working
@@ -54,7 +54,11 @@ class TrainedPosterior:
     """
 
     def __init__(
-        self, operator: SampletLinearOperator, residuals: Tensor, observed: Tensor | None = None
+        self,
+        operator: SampletLinearOperator,
+        residuals: Tensor,
+        observed: Tensor | None = None,
+        budget: Budget = PREDICTION,
     ) -> None:
         self._batch_shape = broadcast(operator.batch_shape, residuals.shape[:-1])
         self._observed = torch.ones(operator.size(-1), dtype=torch.bool)
@@ -66,13 +70,13 @@ class TrainedPosterior:
             elements = numbered(operator.batch_shape)
             owners = elements.expand(self._batch_shape).flatten()
             matrices = [
-                operator.system(element, PREDICTION, flat[owners == element].mT)
+                operator.system(element, budget, flat[owners == element].mT)
                 for element in range(elements.numel())
             ]
             self._columns = list(flat.unsqueeze(-1))
         else:
             elements = numbered(self._batch_shape)
-            outputs = on_own_rows(operator, residuals, observed, PREDICTION)
+            outputs = on_own_rows(operator, residuals, observed, budget)
             matrices = [matrix for matrix, _ in outputs]
             self._columns = [column for _, column in outputs]
         training_sets = tuple(TrainingSet(m, CrossCovariances(m.lazy)) for m in matrices)

@@ -10,6 +10,7 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from ..._system import PREDICTION, Budget
 from ..derivatives import untransformed
 from ..missing import observed_mask
 from ..operators.samplet import as_samplet_operator
@@ -36,6 +37,7 @@ class SampletPredictionStrategy:
         train_prior_dist: MultivariateNormal,
         train_labels: Tensor,
         likelihood: Likelihood,
+        budget: Budget = PREDICTION,
     ) -> None:
         require_one_output(train_prior_dist)
         self.likelihood = likelihood
@@ -48,7 +50,7 @@ class SampletPredictionStrategy:
         )
         self._num_inputs = operator.x1.size(-1)
         self._parts: tuple[Observations, ...] = (data,)
-        self._trained = data.factored()
+        self._trained = data.factored(budget)
         self._fantasy: Posterior | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -49,7 +49,8 @@ _ATTEMPTS = 10  # three of them may go to finding the widths, before anything el
 # The cost is fitted, within a factor of about two, to steps on 3,000 to 100,000 points.
 _SECONDS_PER_POINT = {2: (7e-6, 2e-5), 3: (2e-5, 1e-4), 4: (3e-5, 2e-4)}  # by inputs: noise, signal
 _SMOOTH = 4.5  # the `decay_order` that doubles the work
-_SOLVES = 3.0  # predictions go on to solve, as for acquisition functions, and each solve iterates
+# Seconds. Solves weigh no more than this, since a sparse factor that takes longer needs several GB.
+_MOST_SOLVING = 60.0
 _OVERHEAD = 0.1  # seconds; a smaller gain is not worth compiling a second method
 _DETAIL_SHARE = 0.1  # less than all, since the densest regions have less detail than the typical
 _SCALE_DRIFT = 2.0  # of one point's scale against another's, before the basis is built anew
@@ -77,8 +78,9 @@ class Multilevel:
         least, typical = _SECONDS_PER_POINT[dimension]
         windows = typical * request.active_share**0.6 * (1 + (order / _SMOOTH) ** 4)
         per_point = least + windows * (DEFAULT_TOLERANCE / options.tolerance) ** 0.6
-        solves = _SOLVES if request.budget.holds_pointwise else 1.0
-        return _OVERHEAD + solves * per_point * request.size
+        one_step = per_point * request.size
+        solving = (request.budget.iterative_steps - 1) * one_step
+        return _OVERHEAD + one_step + min(solving, _MOST_SOLVING)
 
     def factor(self, request: Request, kept: Kept | None) -> tuple[System, Kept]:
         seconds: dict[str, float] = {}
