@@ -144,7 +144,8 @@ def cholesky(problem: Problem) -> Outcome:
 
 def sgpr(problem: Problem, inducing: int = 1000) -> Outcome:
     def wrap(kernel: kernels.Kernel, x: torch.Tensor, likelihood: Any) -> kernels.Kernel:
-        return kernels.InducingPointKernel(kernel, x[:inducing].clone(), likelihood)
+        chosen = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))[:inducing]
+        return kernels.InducingPointKernel(kernel, x[chosen], likelihood)
 
     return _timed(problem, _Model(*problem.data(), problem.nu, wrap).step)
 
@@ -174,7 +175,7 @@ def vecchia(problem: Problem, neighbors: int = 20, gp_approx: str = "vecchia") -
 
     The difference of a longer and a shorter run leaves out the start. The steps are too short to
     be halved, so each iteration is one value and one gradient. `"full_scale_vecchia"` adds 200
-    inducing points, and has 30 neighbours as GPBoost's default.
+    inducing points; GPBoost's default for it is 30 neighbours.
     """
     x, y = problem.data()
     parameters = np.array([problem.noise, 1.0, problem.lengthscale])

@@ -42,7 +42,7 @@ def _sgpr(problem: Problem, inducing: int) -> Outcome:
 _SIDES = {
     "samplets": _Side("samplets, by tolerance", (1e-1, 1e-2, 1e-3), _samplets),
     "GPBoost": _Side("GPBoost Vecchia, by neighbours", (10, 20, 40), sides.vecchia),
-    "full-scale": _Side("its full-scale Vecchia", (10,), _full_scale),
+    "full-scale": _Side("its full-scale Vecchia", (10, 30), _full_scale),
     "SGPR": _Side("SGPR, by inducing points", (250, 1000), _sgpr),
 }
 
