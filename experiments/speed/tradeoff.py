@@ -87,7 +87,7 @@ def draw(results: dict[str, Any], path: Path) -> None:
                 axes.annotate(f"{setting:g}", tuple(place), (5, 4), textcoords="offset points")
         axes.axhline(1e-4, color="grey", linestyle=":", label="the promise")
         axes.set(title=f"{name}, N = {found['size']:,}", xlabel="seconds per step")
-        axes.margins(0.15)
+        axes.margins(0.22, 0.1)
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
     panels[0].set_ylabel("error of the likelihood, nats per point")
