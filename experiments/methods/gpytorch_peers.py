@@ -123,7 +123,7 @@ class KissRegressor(_Peer[Kiss]):
 
 class SgprRegressor(_Peer[Sgpr]):
     def _kernel(self, x: torch.Tensor) -> Kernel:
-        inducing = _random_points(x, self.options.inducing)
+        inducing = random_points(x, self.options.inducing)
         return InducingPointKernel(self.modules.kernel, inducing, self.modules.likelihood)
 
     def _settings(self) -> ExitStack:
@@ -137,7 +137,7 @@ class SvgpRegressor(_Peer[Svgp]):
     """
 
     def _train(self, x: torch.Tensor, y: torch.Tensor) -> int:
-        inducing = _random_points(x, self.options.inducing or math.isqrt(len(x)))
+        inducing = random_points(x, self.options.inducing or math.isqrt(len(x)))
         model = self.model = _VariationalModel(inducing, self.modules).double()
         elbo = gpytorch.mlls.VariationalELBO(self.modules.likelihood, model, num_data=len(y))
         batches = math.ceil(len(y) / self.options.batch_size)
@@ -164,5 +164,5 @@ class SvgpRegressor(_Peer[Svgp]):
         return repeat(epoch, self.training)
 
 
-def _random_points(x: torch.Tensor, count: int) -> torch.Tensor:
+def random_points(x: torch.Tensor, count: int) -> torch.Tensor:
     return x[torch.randperm(len(x))[:count]].clone()

@@ -19,6 +19,7 @@ from sampletgp_torch import Compression, SampletKernel, leave_one_out
 from ..data.dataset import Floats
 from ..data.heaton import heaton_data
 from ..data.synthetic import rastrigin_data
+from ..methods.gpytorch_peers import random_points
 from ..methods.interface import require
 from ..methods.kiss import grid_kernel, grid_settings, nodes_per_axis
 from ..methods.thesis_step import ThesisStep
@@ -144,8 +145,8 @@ def cholesky(problem: Problem) -> Outcome:
 
 def sgpr(problem: Problem, inducing: int = 1000) -> Outcome:
     def wrap(kernel: kernels.Kernel, x: torch.Tensor, likelihood: Any) -> kernels.Kernel:
-        chosen = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))[:inducing]
-        return kernels.InducingPointKernel(kernel, x[chosen], likelihood)
+        torch.manual_seed(0)
+        return kernels.InducingPointKernel(kernel, random_points(x, inducing), likelihood)
 
     return _timed(problem, _Model(*problem.data(), problem.nu, wrap).step)
 
