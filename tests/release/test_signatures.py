@@ -1,27 +1,21 @@
-"""Every call that release 0.1.0 accepted is still accepted, and means the same."""
+"""Every call that a release accepted is still accepted, and means the same."""
 
 import json
-import operator
 import re
 
 import pytest
-from release.programs import STORED, parameters
+from release import programs, programs_0_2
+from release.programs import parameters
+from release.programs_0_2 import public_object
 
-import sampletgp_torch
 from experiments.cli import main
 
-RELEASED = json.loads((STORED / "signatures.json").read_text(encoding="utf-8"))
-VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
-# Ways between our own layers, which the manual never offered.
-INTERNAL = {
-    "SampletLinearOperator",  # the constructor; users get one from a kernel
-    "SampletLinearOperator.factored",
-    "SampletLinearOperator.gaussian_terms",
-    "SampletGP.samplet_strategy",
-    "bo.SampletSingleTaskGP.samplet_strategy",
+STORED = {"0.1.0": programs.STORED, "0.2.0": programs_0_2.STORED}
+RELEASED = {
+    version: json.loads((folder / "signatures.json").read_text(encoding="utf-8"))
+    for version, folder in STORED.items()
 }
-# Changed on purpose: a call without the argument still works, and has less regret.
-NEW_DEFAULTS = {("bo.ThompsonOptimizer", "gamma"): "0.0", ("bo.maximize", "gamma"): "0.0"}
+VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
 def breaks(released, current):
@@ -43,15 +37,27 @@ def breaks(released, current):
             yield name
 
 
-@pytest.mark.parametrize("name", sorted(RELEASED.keys() - INTERNAL))
-def test_released_calls_keep_working(name):
-    current = operator.attrgetter(name)(sampletgp_torch)
-    if RELEASED[name] is not None:
-        released = [
-            (parameter, kind, NEW_DEFAULTS.get((name, parameter), default))
-            for parameter, kind, default in RELEASED[name]
-        ]
+# Release 0.2.0 gave `gamma` a default with less regret, so its signatures hold for these.
+SUPERSEDED = {"bo.ThompsonOptimizer", "bo.maximize"}
+PROMISED = [
+    (version, name)
+    for version, names in RELEASED.items()
+    for name in names
+    if version != "0.1.0" or name not in SUPERSEDED
+]
+
+
+@pytest.mark.parametrize(("version", "name"), PROMISED)
+def test_released_calls_keep_working(version, name):
+    current, released = public_object(name), RELEASED[version][name]
+    if released is not None:
         assert not list(breaks(released, parameters(current)))
+
+
+@pytest.mark.parametrize("name", sorted(SUPERSEDED))
+def test_only_what_a_release_has_changed_is_exempt(name):
+    """Both records are fixed, so no change to today's code can earn an exemption."""
+    assert list(breaks(RELEASED["0.1.0"][name], RELEASED["0.2.0"][name]))
 
 
 @pytest.mark.parametrize(
@@ -68,8 +74,9 @@ def test_the_comparison_notices_a_break(current, broken):
     assert list(breaks(parameters(lambda a, b=1, *, c=2: None), parameters(current))) == broken
 
 
-def test_released_flags_are_offered(capsys):
+@pytest.mark.parametrize("version", STORED)
+def test_released_flags_are_offered(version, capsys):
     with pytest.raises(SystemExit):
         main(["--help"])
     offered = re.findall(r"--[a-z-]+", capsys.readouterr().out)
-    assert set((STORED / "flags.txt").read_text(encoding="utf-8").split()) <= set(offered)
+    assert set((STORED[version] / "flags.txt").read_text(encoding="utf-8").split()) <= set(offered)

@@ -1,5 +1,6 @@
 """The kernel matrix plus noise, solved through its sparse factor in the samplet basis."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse import sparray
 from torch import Tensor
 
 from ..._basis import SampletBasis
-from ..._system import TRAINING, Budget, compressed_matrix, unsplit
+from ..._system import PREDICTION, TRAINING, Budget, compressed_matrix, unsplit
 from ..callers import called_from
 from ..derivatives import final
 from ..kernels.density import warn_if_dense
@@ -21,6 +22,7 @@ from ..sampling import root_samples
 from ..tensors import BatchMap, map_groups, numbered, with_batch, working
 from ..validation import require_finite
 from . import bypass
+from .deprecated import FactoredMatrix
 from .pointwise import PointwiseOperator
 from .root import FactorRoot
 from .solves import Probes
@@ -136,6 +138,18 @@ class SampletLinearOperator(PointwiseOperator):
                 warn_if_dense(self.form, working(element[1].detach()), request.points)
             system = self._systems[index] = self.workspace.system(index, element, request)
         return system
+
+    def factored(self, *, predicting: bool = False) -> list[FactoredMatrix]:
+        """Deprecated. One lazy factorisation per batch element, as release 0.1.0 gave them."""
+        warnings.warn(
+            "SampletLinearOperator.factored is deprecated. Use the operator's own solve, "
+            "inv_quad_logdet and root_decomposition.",
+            DeprecationWarning,
+            stacklevel=2,
+        )
+        budget = PREDICTION if predicting else TRAINING
+        indices = range(self.batch_shape.numel())
+        return [FactoredMatrix.of(self.system(index, budget)) for index in indices]
 
     def compressed_matrix(self) -> tuple[sparray, SampletBasis]:
         """The sparse matrix in samplet coordinates, and their basis. Nothing is factored."""
