@@ -9,13 +9,16 @@ CHOLMOD = $(shell sed -n 's/^cholmod = \[\(.*\)\]$$/\1/p' pyproject.toml)
 DATA ?= .
 STUDIES := $(filter-out configs/own-table.toml configs/ackley-long.toml,$(wildcard configs/*.toml))
 
-.PHONY: demo test lint docs peers studies
+.PHONY: demo test stress lint docs peers studies
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo $(ARGS)
 
 test: $(VENV)/.tested
 	NUMBA_NUM_THREADS=2 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+
+stress: $(VENV)/.tested
+	PYTHONPATH=tests $(BIN)/python -m stress $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
