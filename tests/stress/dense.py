@@ -55,7 +55,7 @@ class Prior:
     def __init__(self, kernel, mean, x):
         self.kernel, self.mean, self.x = kernel, mean, x
         with torch.no_grad():
-            self.location = mean(x)
+            self.location = mean(x).detach()
             self.largest = values(kernel, x, x).max().item()
         self.rounding = _ULPS * torch.finfo(torch.float64).eps * self.largest
 

@@ -79,7 +79,7 @@ class Problem:
         x: `(N, columns)`, of which the first `dimension` are coordinates.
     """
 
-    def __init__(self, seed):
+    def __init__(self, seed, size=None):
         self.seed = seed
         self.family = pick(seed, "kernel", {k: v.weight for k, v in kernels.FAMILIES.items()})
         self.observed = pick(seed, "likelihood", _GAUSSIAN | _LAPLACE)
@@ -88,12 +88,12 @@ class Problem:
         self.solver = pick(seed, "solver", _SOLVERS)
         if self.solver == "cholmod" and not importlib.util.find_spec("sksparse"):
             self.solver = "supernodal"
-        self._draw_design(kernels.FAMILIES[self.family])
+        self._draw_design(kernels.FAMILIES[self.family], size)
         self.mean = ConstantMean().double()
         rng = stream(seed, "likelihood")
         self.likelihood = self._noise(rng) if self.is_gaussian else self._counts(rng)
 
-    def _draw_design(self, family):
+    def _draw_design(self, family, size):
         seed = self.seed
         self.dimension = pick(seed, "dimension", {d: _DIMENSIONS[d] for d in family.dimensions})
         unfit = _NEED_TWO_INPUTS if self.dimension == 1 else ()
@@ -102,8 +102,8 @@ class Problem:
         rng = stream(seed, "points")
         # The reference's cost is cubic, so few problems are large.
         is_large = rng.random() < 0.04 and self.is_gaussian
-        size = int(log_uniform(rng, 3000, 6000) if is_large else 2500 + 700 * rng.random() ** 3)
-        x = _POINTS[self.points](rng, size, self.dimension)
+        drawn = int(log_uniform(rng, 3000, 6000) if is_large else 2500 + 700 * rng.random() ** 3)
+        x = _POINTS[self.points](rng, size or drawn, self.dimension)
         self.kernel, x = family.build(stream(seed, "kernel"), x)
         self.x = torch.tensor(x)
         if rng.random() < 0.15 and family.is_stationary:

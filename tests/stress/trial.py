@@ -62,7 +62,7 @@ class Trial:
         model = make(None)
         answer, seconds = self._watched(work, model, allowed)
         self._check_path(getattr(model, "model_", model))
-        self._check_time(seconds, allowed, lambda kernel: work(make(kernel)))
+        self._check_time(seconds, allowed, lambda kernel: work(make(kernel)), repeats)
         return answer
 
     def ask(self, work, more=None):
@@ -107,8 +107,8 @@ class Trial:
         if done.method != "samplet" or self.problem.solver not in ("auto", done.solver):
             self._other_path = f"ran {done.method} by {done.solver}"
 
-    def _check_time(self, seconds, dense_seconds, with_kernel):
-        if not self._timeout or seconds <= _QUICK:
+    def _check_time(self, seconds, dense_seconds, with_kernel, repeats=1):
+        if not self._timeout or seconds <= repeats * _QUICK:
             return
         if seconds > _CLEARLY * dense_seconds:
             self._slow.append(f"{seconds:.1f} s, {seconds / dense_seconds:.1f} times dense")
