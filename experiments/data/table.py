@@ -199,8 +199,9 @@ def _parse(
     """`(rows, width)` values of cells that are listed row by row, and the columns of times."""
     values = np.empty((len(cells) // width, width))
     times = {i: cells[i].column.strip() for i in range(width) if holds_times(cells[i::width])}
+    all_times = [cell for place in times for cell in cells[place::width]]
     for place in times:
-        values[:, place] = parse_times(cells[place::width])
+        values[:, place] = parse_times(cells[place::width], all_times)
     numeric = [place for place in range(width) if place not in times]
     numbers = [cell for index, cell in enumerate(cells) if index % width not in times]
     shape = len(values), len(numeric)

@@ -93,9 +93,23 @@ def test_message_names_the_cause(tmp_path, content, message):
         ("2024-02-29T06:00:00.5Z", 19782.25 + 0.5 / 86400),
         ("2024-03-01T00:00:00+06:00", 19782.75),
         ("6:00", 0.25),
+        ("6:00 pm", 0.75),
+        ("2 Mar 2021", 18688),
+        ("02-MAR-21", 18688),
+        ("02Mar2021", 18688),
+        ("Tuesday, March 2nd, 2021", 18688),
+        ("Tue, 02 Mar 2021 06:00:00 GMT", 18688.25),
+        ("Sept. 2021", 18871),
+        ("9/2021", 18871),
+        ("27.03.2021", 18713),
+        ("27-03-2021 18:00", 18713.75),
+        ("3/27/2021", 18713),
+        ("3/27/21 12:00 AM", 18713),
+        ("3/27/2021 12:00:00 PM", 18713.5),
+        ("1/1/70", 0),
     ],
 )
-def test_iso_time_becomes_days(tmp_path, text, days):
+def test_time_becomes_days(tmp_path, text, days):
     table = read(tmp_path, f"y;when\n1,5;NaT\n2,5;{text}\n", ["when", "y"])
     np.testing.assert_allclose(table.values, [[days, 2.5]], rtol=0, atol=1e-10)
     assert table.summary().endswith("(the first on line 2); 'when' is in days")
@@ -104,9 +118,14 @@ def test_iso_time_becomes_days(tmp_path, text, days):
 @pytest.mark.parametrize(
     ("first", "second", "message"),
     [
-        ("01/02/2024", "", "'01/02/2024' .*the year must come first"),
-        ("2024-01-31", "2023-02-29", r"'2023-02-29' \(line 3, column 'when'\) is not an ISO date"),
-        ("2024-01-31", "45322", "'45322' .* is not an ISO date"),
+        ("01/02/2024", "", "'01/02/2024' .*may have the day or the month first"),
+        ("13/02/2024", "02/13/2024", "'13/02/2024' .*the day first and '02/13/2024' .*the month"),
+        ("31.04.2024", "", "'31.04.2024' .*is not a date"),
+        ("21-03-27", "", "'21-03-27' .*is not a date"),
+        ("2 Okt 2024", "", "Okt is no English month"),
+        ("2024-01-31 13:00 PM", "", "the hour is at most 12"),
+        ("2024-01-31", "2023-02-29", r"'2023-02-29' \(line 3, column 'when'\) is not a date"),
+        ("2024-01-31", "45322", "'45322' .* is not a date"),
         ("2024-01-31T00:00Z", "2024-01-31T01:00", "with a time zone and .* without a time zone"),
         ("2024-01-31", "12:30", "is a date .* is a time of day"),
     ],
@@ -114,6 +133,13 @@ def test_iso_time_becomes_days(tmp_path, text, days):
 def test_doubtful_time_is_refused(tmp_path, first, second, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, f"when,y\n{first},1\n{second},2\n", ["when", "y"])
+
+
+@pytest.mark.parametrize(("telling", "days"), [("13/01/1970", [31, 12]), ("01/13/1970", [1, 12])])
+def test_one_cell_settles_day_against_month(tmp_path, telling, days):
+    below = read(tmp_path, f"when,y\n01/02/1970,1\n{telling},2\n", ["when", "y"])
+    beside = read(tmp_path, f"from,to\n01/02/1970,{telling}\n", ["from", "to"])
+    assert below.values[:, 0].tolist() == beside.values[0].tolist() == days
 
 
 def test_only_an_input_may_be_a_time(tmp_path):
