@@ -1,5 +1,6 @@
 """A `fit` that is interrupted, and resumed from its file."""
 
+import json
 from unittest.mock import patch
 
 import pytest
@@ -74,6 +75,34 @@ def test_another_fits_checkpoint_is_refused_and_nothing_is_lost(tmp_path):
         with pytest.raises(ValueError, match=f"{cause}.*delete it"):
             fit(model, checkpoint=path, progress=False, **options)
         assert torch.equal(raw(model), before) and path.read_bytes() == recorded
+
+
+def test_damage_to_any_field_is_named(tmp_path):
+    path = tmp_path / "fit.jsonl"
+    fit(new_model(), max_iterations=1, checkpoint=path, progress=False)
+    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    unchecked = [{key: line[key] for key in line if key != "checksum"} for line in lines]
+    gradient = next(i for i, line in enumerate(lines) if "gradient" in line.get("what", ""))
+
+    def resume(records, place=0, **changes):
+        records = [*records[:place], records[place] | changes, *records[place + 1 :]]
+        path.write_text(text := "".join(json.dumps(record) + "\n" for record in records))
+        try:
+            return fit(new_model(), max_iterations=1, checkpoint=path, progress=False).loss
+        finally:
+            assert path.read_text() == text
+
+    assert resume(unchecked) == resume(lines)  # as earlier releases wrote it
+    for place, key in ((0, "start"), (gradient, "at"), (gradient, "value")):
+        good = lines[place][key]
+        for bad in (None, "1", 1.0, {}, good[1:], [good], [None, *good[1:]], ["1", *good[1:]]):
+            with pytest.raises(ValueError, match="damaged"):
+                resume(unchecked, place, **{key: bad})
+        with pytest.raises(ValueError, match="damaged"):
+            resume(lines, place, **{key: [good[0] + 1, *good[1:]]})
+    for place, key in ((0, "fit"), (0, "format"), (1, "what"), (1, "checksum")):
+        with pytest.raises(ValueError, match="damaged"):
+            resume(unchecked, place, **{key: None})
 
 
 @pytest.mark.parametrize("content", [b"x,y\n1,2\n", b"\x80\xff\n", b"[1]\n", b"{}\n", b"no end"])

@@ -3,11 +3,13 @@
 The optimisers are deterministic. A resumed fit therefore runs from the same start again, is given
 the recorded results in place of new ones, and arrives where it stopped, with the same curvature
 and trust region. The file has a line of JSON that identifies the fit, and one for each result.
+Each line has a checksum, except in the files of earlier releases.
 """
 
 import contextlib
 import json
 import os
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -113,11 +115,14 @@ class Journal:
             return start, []
         whole = data[: data.rfind(b"\n") + 1]  # a kill may have cut the last line short
         try:
-            head, *entries = map(json.loads, whole.splitlines())
-            theirs, start = dict(head["fit"]), np.array(head["start"], float)
-            is_valid = head["format"] == _FORMAT and all(
-                entry.keys() == {"what", "at", "value"} and len(entry["at"]) == len(start)
-                for entry in entries
+            head, *entries = map(_read_line, whole.splitlines())
+            theirs, start = dict(head["fit"]), _floats(head["start"])
+            is_valid = (
+                head["format"] == _FORMAT
+                and start.ndim == 1
+                and not np.isnan(start).any()
+                and (theirs != identity or len(start) == len(read_raw(self.parameters)))
+                and all(_is_result(entry, len(start)) for entry in entries)
             )
         except (ValueError, KeyError, TypeError, AttributeError):
             is_valid = False
@@ -143,9 +148,38 @@ class Journal:
         )
 
 
-def _write_line(path: Path, value: Any) -> None:
+def _checksum(record: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(record).encode())
+
+
+def _read_line(line: bytes) -> dict[str, Any]:
+    record = json.loads(line)
+    if "checksum" in record and record.pop("checksum") != _checksum(record):
+        raise ValueError("The checksum does not match.")
+    return record
+
+
+def _floats(values: Any) -> Floats:
+    array = np.array(values)
+    if array.dtype != np.float64:
+        raise TypeError("These are not numbers.")
+    return array
+
+
+def _is_result(entry: dict[str, Any], count: int) -> bool:
+    """Whether it has the form of a measurement at `count` raw parameters."""
+    shape = _floats(entry["value"]).shape
+    expected = {"the loss": (), "the gradient": (1 + count,)}
+    return (
+        entry.keys() == {"what", "at", "value"}
+        and _floats(entry["at"]).shape == (count,)
+        and shape == expected.get(entry["what"].partition(" on ")[0], shape)
+    )
+
+
+def _write_line(path: Path, record: dict[str, Any]) -> None:
     with path.open("a", encoding="utf-8", newline="\n") as file:
-        file.write(json.dumps(value) + "\n")
+        file.write(json.dumps(record | {"checksum": _checksum(record)}) + "\n")
         file.flush()
         os.fsync(file.fileno())
 
