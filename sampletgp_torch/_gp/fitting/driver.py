@@ -16,6 +16,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..._system import TRAINING, refuse_many_inputs
+from ..inference import replace_inference_tensors
 from ..model import STOCK_NOISE_BOUND
 from ..sharing import ranks_of
 from .coordinates import Coordinates
@@ -127,7 +128,8 @@ def fit(
 def _training(model: GP) -> Iterator[None]:
     model.train()
     try:
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            replace_inference_tensors(model)
             yield
     finally:
         model.eval()

@@ -4,7 +4,7 @@ Tensors here are `(N,)`, float64 and on the CPU.
 """
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -13,9 +13,11 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..inference import replace_inference_tensors
 from ..tensors import working
 from .checks import is_count, require_rows
 from .likelihoods import BinomialLikelihood, SizedLikelihood
+from .rows import name_of, on_rows, own_shape
 from .scalar import expand, peak
 
 _LEVEL_PRECISION = 1e-4  # keeps the level of one class finite, and is otherwise as good as flat
@@ -41,6 +43,14 @@ class Density:
     targets: Tensor
     sizes: Tensor
 
+    @torch.inference_mode(False)
+    def __post_init__(self) -> None:
+        """Derivatives come from autograd, even for a prediction in inference mode."""
+        replace_inference_tensors(self.likelihood)
+        for name in ("targets", "sizes"):
+            if (values := getattr(self, name)).is_inference():
+                object.__setattr__(self, name, values.clone())
+
     @classmethod
     def of(cls, likelihood: Likelihood, targets: Tensor) -> "Density":
         """With all targets checked but those that are NaN."""
@@ -54,6 +64,11 @@ class Density:
                     f"{tuple(likelihood.sizes.shape)}."
                 )
             sizes = sizes * working(likelihood.sizes)
+        if (shape := own_shape(likelihood, len(targets))) not in ((1,), targets.shape):
+            raise ValueError(
+                f"{name_of(likelihood)} must hold one value or one for each training row, shape "
+                f"({len(targets)},), but its distribution has shape {shape}."
+            )
         density = cls(likelihood, targets, sizes)
         expected, is_good = density._support()
         require_rows("The targets", expected, targets, is_good | targets.isnan())
@@ -73,7 +88,8 @@ class Density:
         return self.likelihood.forward(latent.to(self._device))
 
     def subset(self, rows: Tensor | slice) -> "Density":
-        return replace(self, targets=self.targets[rows], sizes=self.sizes[rows])
+        likelihood = on_rows(self.likelihood, self.targets, rows)
+        return Density(likelihood, self.targets[rows], self.sizes[rows])
 
     @property
     def is_binary(self) -> bool:
@@ -100,7 +116,7 @@ class Density:
         self.require_concave(curvatures)
         if not curvatures.any():
             raise ValueError(
-                f"{type(self.likelihood).__name__} is not strictly log-concave: its log density "
+                f"{name_of(self.likelihood)} is not strictly log-concave: its log density "
                 "has no curvature, so it has no Laplace approximation. Use a smooth likelihood."
             )
 
@@ -108,7 +124,7 @@ class Density:
         """Refuse negative values of `W`, beyond rounding."""
         if curvatures.min() < -_ROUNDING * max(float(curvatures.max()), _ROUNDING):
             raise ValueError(
-                f"{type(self.likelihood).__name__} is not log-concave in the latent value on these "
+                f"{name_of(self.likelihood)} is not log-concave in the latent value on these "
                 "data, so the posterior may have several modes. Use a likelihood from "
                 "sampletgp_torch.likelihoods, or GPyTorch's variational models."
             )
@@ -155,7 +171,7 @@ class Density:
         support = self.conditional(torch.zeros_like(targets)).support
         if support is constraints.nonnegative_integer:
             return "counts: whole numbers, 0 or more", is_count(targets)
-        expected = f"in the support of {type(self.likelihood).__name__}, {support}"
+        expected = f"in the support of {name_of(self.likelihood)}, {support}"
         return expected, (support or constraints.real).check(targets)
 
 

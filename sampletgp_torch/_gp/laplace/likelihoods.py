@@ -2,6 +2,7 @@
 
 A row's size is its number of trials or its exposure. A likelihood holds those of the training rows.
 A prediction is for a size of one, and so a probability or a rate, unless it is given others.
+Further positional arguments, such as the inputs, are ignored, as by GPyTorch's likelihoods.
 """
 
 from abc import abstractmethod
@@ -50,22 +51,53 @@ class SizedLikelihood(_OneDimensionalLikelihood):
     def moments(self, mean: Tensor, variance: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance of the targets, from those of a normal latent value."""
 
-    def forward(self, function_samples: Tensor, **kwargs: Any) -> distributions.Distribution:
-        return self.conditional(function_samples, self._given(**kwargs).to(function_samples))
+    def forward(
+        self, function_samples: Tensor, *args: Any, **kwargs: Any
+    ) -> distributions.Distribution:
+        return self.conditional(function_samples, self._given(1, kwargs).to(function_samples))
 
-    def marginal(self, function_dist: MultivariateNormal, **kwargs: Any) -> Any:
+    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> Any:
         """Each target's distribution, with the latent value integrated out."""
-        return Predictive(self, function_dist.mean, function_dist.variance, self._given(**kwargs))
+        return Predictive(self, function_dist.mean, function_dist.variance, self._given(1, kwargs))
 
     def log_marginal(
-        self, observations: Tensor, function_dist: MultivariateNormal, **kwargs: Any
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> Tensor:
-        return self.marginal(function_dist, **kwargs).log_prob(observations)
+        """In train mode, where it is a term of an objective, the sizes default to the stored."""
+        sizes = self._given(self.sizes if self.training else 1, kwargs)
+        predictive = Predictive(self, function_dist.mean, function_dist.variance, sizes)
+        return predictive.log_prob(observations)
 
-    def _given(self, **kwargs: Any) -> Tensor:
+    def expected_log_prob(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        """The data's term of a variational objective. The sizes default to the stored."""
+        mean = function_dist.mean
+        sizes = self._for_points(self._given(self.sizes, kwargs), mean)
+        targets = self._targets(observations, sizes)
+        return self.quadrature(lambda f: self.log_density(f, targets, sizes), function_dist)
+
+    def _given(self, default: Any, kwargs: dict[str, Any]) -> Tensor:
         if unknown := kwargs.keys() - {self.size_name}:
             raise TypeError(f"{type(self).__name__} takes {self.size_name}=, not {min(unknown)}=.")
-        return self._checked(kwargs.get(self.size_name, 1))
+        return self._checked(kwargs.get(self.size_name, default))
+
+    def _for_points(self, sizes: Tensor, mean: Tensor) -> Tensor:
+        """The sizes in the dtype of `mean`, and in a shape that broadcasts to it."""
+        is_each = sizes.shape[-1:] in ((1,), mean.shape[-1:]) and sizes.numel() <= mean.numel()
+        if sizes.numel() != 1 and not is_each:
+            raise ValueError(
+                f"{self.size_name} must be one number or one for each point, shape "
+                f"{tuple(mean.shape)}, but has shape {tuple(sizes.shape)}. Pass those of these "
+                f"points as {self.size_name}=."
+            )
+        is_flat = sizes.numel() == 1 or sizes.dim() == 1
+        return sizes.to(mean).reshape(sizes.numel() if is_flat else mean.shape)
+
+    def _targets(self, values: Any, sizes: Tensor) -> Tensor:
+        targets = as_floating("The targets", values).to(sizes)
+        require_rows("The targets", "whole numbers, 0 or more", targets, is_count(targets))
+        return targets
 
     def _checked(self, sizes: Any) -> Tensor:
         sizes = as_floating(self.size_name, sizes)
@@ -107,6 +139,13 @@ class BinomialLikelihood(SizedLikelihood):
         require_rows(self.size_name, "whole numbers", sizes, is_count(sizes))
         return sizes
 
+    def _targets(self, values: Any, sizes: Tensor) -> Tensor:
+        targets = super()._targets(values, sizes)
+        is_good = targets <= sizes
+        expected = "at most their trials (a prediction is for one trial unless it is given trials=)"
+        require_rows("The targets", expected, targets.expand_as(is_good), is_good)
+        return targets
+
 
 class LogitLikelihood(BinomialLikelihood):
     """Labels 0 and 1, with the probability `sigmoid(f)` of a one."""
@@ -114,10 +153,10 @@ class LogitLikelihood(BinomialLikelihood):
     def __init__(self) -> None:
         super().__init__()
 
-    def forward(self, function_samples: Tensor) -> distributions.Bernoulli:  # type: ignore[override]
+    def forward(self, function_samples: Tensor, *args: Any) -> distributions.Bernoulli:  # type: ignore[override]
         return distributions.Bernoulli(logits=function_samples)
 
-    def marginal(self, function_dist: MultivariateNormal) -> Any:  # type: ignore[override]
+    def marginal(self, function_dist: MultivariateNormal, *args: Any) -> Any:  # type: ignore[override]
         """A `Bernoulli` distribution, as from GPyTorch's `BernoulliLikelihood`."""
         mean = function_dist.mean.double()
         variance = function_dist.variance.double()
@@ -219,17 +258,12 @@ class Predictive(distributions.Distribution):
     def __init__(
         self, likelihood: SizedLikelihood, mean: Tensor, variance: Tensor, sizes: Tensor
     ) -> None:
-        if sizes.shape[-1:] not in ((), (1,), mean.shape[-1:]) or sizes.numel() > mean.numel():
-            raise ValueError(
-                f"{likelihood.size_name} must be one number or one for each point, shape "
-                f"{tuple(mean.shape)}, but has shape {tuple(sizes.shape)}."
-            )
         super().__init__(mean.shape, validate_args=False)
         self._likelihood = likelihood
         self._dtype = mean.dtype
         self._mean = mean.double()
         self._variance = variance.double()
-        self._sizes = sizes.to(self._mean).reshape(mean.shape if sizes.shape[1:] else -1)
+        self._sizes = likelihood._for_points(sizes, self._mean)
 
     @property
     def mean(self) -> Tensor:
@@ -244,8 +278,7 @@ class Predictive(distributions.Distribution):
         return self._likelihood.moments(self._mean, self._variance, self._sizes)
 
     def log_prob(self, value: Any) -> Tensor:
-        targets = as_floating("The targets", value).to(self._mean)
-        require_rows("The targets", "whole numbers, 0 or more", targets, is_count(targets))
+        targets = self._likelihood._targets(value, self._sizes)
         mean, variance, targets = torch.broadcast_tensors(self._mean, self._variance, targets)
 
         def log_density(latent: Tensor) -> Tensor:

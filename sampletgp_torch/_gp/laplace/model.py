@@ -27,6 +27,7 @@ from .evidence import Latent
 from .likelihoods import SizedLikelihood
 from .mode import Memory
 from .objective import LaplaceObjective
+from .rows import on_rows
 from .scores import held_out_scores
 
 _NO_BATCH = "SampletLaplaceGP has one output and no batch. Make a model for each output."
@@ -181,14 +182,15 @@ class SampletLaplaceGP(GP):
         """For `cross_validate`: means, variances and scores at `test`, from a copy on `train`."""
         (x,) = self.train_inputs
         model = copy.deepcopy(self)
+        whole = Density.of(model.likelihood, self.train_targets)  # it follows the copy's refit
         if isinstance(self.likelihood, SizedLikelihood):
             model.likelihood.sizes = self.likelihood.sizes.expand(len(x))[train]
+        model.likelihood = on_rows(model.likelihood, whole.targets, train)
         model.set_train_data(x[train], self.train_targets[train], strict=False)
         if refit is not None:
             refit(model)
-        density = Density.of(self.likelihood, self.train_targets).subset(test)
         with torch.no_grad():
-            return held_out_scores(model.likelihood, density, model.eval()(x[test]))
+            return held_out_scores(whole.subset(test), model.eval()(x[test]))
 
 
 def _observed_prior(

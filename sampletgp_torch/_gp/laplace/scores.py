@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from ..tensors import working
@@ -17,10 +16,10 @@ _NODES = 64  # of the Gauss-Hermite rule for the moments of a likelihood that br
 
 
 def held_out_scores(
-    likelihood: Likelihood, density: Density, posterior: MultivariateNormal
+    density: Density, posterior: MultivariateNormal
 ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
     """`(n,)` means, variances and scores of the density's targets, under a latent posterior."""
-    density = replace(density, likelihood=likelihood)
+    likelihood = density.likelihood
     latent = working(posterior.mean), working(posterior.variance)
     scores = {"log_score": -log_average(density, *latent)}
     if density.is_binary:
