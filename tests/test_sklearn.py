@@ -20,6 +20,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import Pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
+from sampletgp_torch import Compression
 from sampletgp_torch._gp.fitting import driver
 from sampletgp_torch.sklearn import SampletRegressor
 
@@ -200,6 +201,55 @@ def test_bad_data_and_an_early_stop_are_named(fitted):
         fitted.predict(np.zeros((9000, 2)), return_cov=True)
     with pytest.warns(ConvergenceWarning, match="max_iterations"):
         SampletRegressor(max_iterations=1).fit(x, y)
+
+
+def test_score_reads_the_targets_as_fit_does(fitted):
+    x, y = data(20, seed=1)
+    error = ((fitted.predict(x) - y) ** 2).mean()
+    assert fitted.score(x, np.ma.masked_array(y)) == pytest.approx(1 - error / y.var())
+    with pytest.raises(ValueError, match="NaN"):
+        fitted.score(x, np.ma.masked_greater(y, 6))
+    with pytest.raises(ValueError, match="NaN"):
+        fitted.score(x, y, sample_weight=np.ma.masked_greater(y, 6))
+
+
+def test_alpha_converts_from_normalize_y_as_the_manual_says():
+    (x, y), (test, _) = data(100), data(20, seed=1)
+    y = 300 * y
+    alpha = np.array([0.01])  # of length one, as scikit-learn allows
+    ours = SampletRegressor(nu=2.5, alpha=alpha * y.var(), learn_noise=False).fit(x, y)
+    scale = ConstantKernel(ours.kernel_.outputscale.item() / y.var())
+    kernel = scale * Matern(ours.length_scale_, nu=2.5)
+    theirs = GaussianProcessRegressor(kernel, alpha=alpha, normalize_y=True, optimizer=None)
+    expected = theirs.fit(x, y).predict(test, return_std=True)[1]
+    assert ours.predict(test, return_std=True)[1] == pytest.approx(expected, rel=1e-6)
+
+
+def test_nested_parameters_are_set_on_copies():
+    kernel = ScaleKernel(MaternKernel()) + LinearKernel()
+    ours = SampletRegressor(kernel).set_params(
+        kernel__kernels__0__base_kernel__nu=0.5,
+        kernel__kernels__0__outputscale=3,
+        kernel__kernels__1=MaternKernel(1.5),
+        compression__dense_below=7,
+    )
+    first, second = clone(ours).kernel.kernels
+    assert (first.base_kernel.nu, second.nu, kernel.kernels[0].base_kernel.nu) == (0.5, 1.5, 2.5)
+    assert first.outputscale.item() == pytest.approx(3)
+    assert ours.compression == Compression(dense_below=7)
+    assert ours.set_params(kernel__nu=0.5, kernel=MaternKernel()).kernel.nu == 0.5
+    for key in ("kernel__nu", "kernel__ard_num_dims", "kernel__no__such", "compression__such"):
+        with pytest.raises(ValueError, match=key):
+            ours.set_params(**{key: 2})
+    with pytest.raises(ValueError, match="kernel is None"):
+        SampletRegressor().set_params(kernel__nu=0.5)
+
+
+def test_inference_mode_changes_nothing(fitted):
+    (x, y), (test, _) = data(200), data(20, seed=1)
+    with torch.inference_mode():
+        found = clone(fitted).fit(torch.tensor(x), y).predict(test, return_std=True)
+    np.testing.assert_allclose(found, fitted.predict(test, return_std=True), rtol=1e-6)
 
 
 @pytest.mark.parametrize(("extra", "library"), [("sklearn", "sklearn"), ("plot", "matplotlib")])

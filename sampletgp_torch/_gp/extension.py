@@ -2,7 +2,8 @@
 
 - To build a model class: `SampletModelMixin`, `SampletMultivariateNormal`, `wrapped`,
   `samplet_kernels`, and `ACQUISITION`, the budget of a factor that serves many solves.
-- To take data: `as_floating`, the one conversion of arrays and tables, and `require_finite`.
+- To take data: `as_floating`, the one conversion of arrays and tables, `columns_of`,
+  `holds_times` and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
 - To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
 - To put a model on several processes: `Ranks`, `ALONE` and `share_work`.
@@ -19,6 +20,7 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._native.inputs import columns_of, holds_times
 from .._native.ranks import ALONE, Ranks
 from .._system import ACQUISITION
 from .kernel import samplet_kernels
@@ -42,8 +44,10 @@ __all__ = [
     "SampletMultivariateNormal",
     "as_floating",
     "chunks",
+    "columns_of",
     "concatenate",
     "has_wave_prior",
+    "holds_times",
     "posterior_paths",
     "require_finite",
     "samplet_kernels",

@@ -1,6 +1,6 @@
 """The one way in: the user's numbers become a real tensor, in which a missing value is NaN.
 
-Neither pandas nor xarray is imported. Their objects can only come from a program that has done so.
+No library of tables is imported. Their objects can only come from a program that has done so.
 """
 
 import sys
@@ -10,20 +10,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .times import in_days, is_time, objects_in_days
+
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # the CF conventions' marks of a missing value
 
 
-def as_floating(name: str, values: Any) -> Tensor:
-    """A real tensor from a tensor, a list, an array, or a pandas or xarray object.
+class _TimesRefused(TypeError):
+    def __init__(self) -> None:
+        super().__init__("subtract a start from the times, and divide by a unit such as one day")
+
+
+def as_floating(name: str, values: Any, *, count_days: bool = False) -> Tensor:
+    """A real tensor from a tensor, a list, an array, a frame or a column.
 
     Masked entries, `None`, `pd.NA` and declared fill values become NaN. Integers become float64,
-    which holds them. A floating tensor is returned as it is; anything else is copied.
+    which holds them. A floating tensor is returned as it is; anything else is copied. Dates and
+    durations are refused without `count_days`.
     """
     if isinstance(values, torch.masked.MaskedTensor):
         values = torch.where(values.get_mask(), as_floating(name, values.get_data()), torch.nan)
     if not isinstance(values, Tensor):
         try:
-            values = torch.from_numpy(np.array(_numbers(values), order="C"))
+            values = torch.from_numpy(np.array(_numbers(values, count_days), order="C"))
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} must be a tensor or an array of numbers, not {type(values).__name__} "
@@ -34,21 +42,54 @@ def as_floating(name: str, values: Any) -> Tensor:
     return values if values.is_floating_point() else values.double()
 
 
-def _numbers(values: Any) -> np.ndarray:
+def holds_times(values: Any) -> bool:
+    """Whether there are dates or durations among the values."""
+    try:
+        _numbers(values, count_days=False)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, _TimesRefused)
+    return False
+
+
+def columns_of(values: Any) -> list[Any]:
+    """The columns of a pandas, polars, Arrow or similar frame; none for anything else."""
+    if _is_instance(values, "pandas", "DataFrame"):  # narwhals would refuse repeated names
+        return [column for _, column in values.items()]
+    if isinstance(values, np.ndarray | list | tuple):
+        return []
+    import narwhals.stable.v2 as nw  # here, as most programs never need it
+
+    frame = nw.from_native(values, eager_only=True, pass_through=True)
+    return (
+        [each.to_native() for each in frame.iter_columns()]
+        if isinstance(frame, nw.DataFrame)
+        else []
+    )
+
+
+def _numbers(values: Any, count_days: bool) -> np.ndarray:
     """A plain array in the machine's byte order, with NaN for what is missing."""
     if values is None:
         raise TypeError("it holds no values")
-    if _is_instance(values, "pandas", "DataFrame") and values.shape[1]:
-        return np.column_stack([_numbers(column) for _, column in values.items()])
+    if np.isscalar(values):
+        values = np.asarray(values)
+    if columns := columns_of(values):  # as a whole, a frame would cast its dates to its floats
+        return np.column_stack([_numbers(column, count_days) for column in columns])
     if _holds_arrays(values):  # NumPy would join them without their masks
-        return np.stack([_numbers(np.nan if part is None else part) for part in values])
+        return np.stack([_numbers(np.nan if part is None else part, count_days) for part in values])
+    if getattr(getattr(values, "dtype", None), "tz", None) and hasattr(values, "isna"):
+        values = values.to_numpy(dtype=values.dtype.base)  # in UTC, and not as objects
     array = np.asanyarray(values)
+    if isinstance(values, list | tuple) and array.dtype.kind in "mM":
+        array = np.array(values, dtype=object)  # NumPy has cast integers to durations too
     missing = np.ma.getmaskarray(array)
     array = np.asarray(array)
     if array.dtype == object:
-        array = _from_objects(np.where(missing, None, array))  # type: ignore[call-overload]
+        array = _from_objects(np.where(missing, None, array), count_days)  # type: ignore[call-overload]
     if array.dtype.kind in "mM":
-        raise TypeError("subtract a start from the times, and divide by a unit such as one day")
+        if not count_days:
+            raise _TimesRefused
+        array = in_days(array)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"it holds {array.dtype}")
     if _is_instance(values, "xarray", "DataArray"):
@@ -58,8 +99,13 @@ def _numbers(values: Any) -> np.ndarray:
     return np.where(missing, np.nan, array) if missing.any() else array
 
 
-def _from_objects(array: np.ndarray) -> np.ndarray:
-    if any(issubclass(kind, str | bytes) for kind in set(map(type, array.flat))):
+def _from_objects(array: np.ndarray, count_days: bool) -> np.ndarray:
+    kinds = set(map(type, array.flat))
+    if any(map(is_time, kinds)):
+        if not count_days:
+            raise _TimesRefused
+        array = objects_in_days(array)
+    if any(issubclass(kind, str | bytes) for kind in kinds):
         raise TypeError("it holds text")
     if pandas := sys.modules.get("pandas"):
         array = np.where(pandas.isna(array), np.nan, array)

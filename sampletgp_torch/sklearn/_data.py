@@ -1,17 +1,16 @@
 """What scikit-learn's checks of the data would miss: dates, masks, and noise per row."""
 
+import warnings
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils import column_or_1d
-from torch import Tensor
+from sklearn.utils import check_array, column_or_1d
 
-from .._gp.extension import as_floating
+from .._gp.extension import as_floating, columns_of, holds_times
 
 Floats = NDArray[np.float64]
-
-_DAY = np.timedelta64(1, "D")
 
 
 def plain(name: str, values: Any) -> Any:
@@ -19,16 +18,40 @@ def plain(name: str, values: Any) -> Any:
 
     scikit-learn would drop a mask, and count times in whatever unit each table happens to store.
     """
-    if _is_time(values):
-        return _in_days(values)
-    if isinstance(values, np.ma.MaskedArray | Tensor) or hasattr(values, "dims"):  # or xarray
-        return as_floating(name, values).detach().cpu().numpy()
-    if hasattr(values, "isetitem") and any(dtype.kind in "mM" for dtype in values.dtypes):
-        values = values.copy()
-        for place, (_, column) in enumerate(list(values.items())):
-            if _is_time(column):
-                values.isetitem(place, _in_days(column))
-    return values
+    if columns := columns_of(values):
+        days = {i: plain(name, column) for i, column in enumerate(columns) if holds_times(column)}
+        return _with_columns(values, days) if days else values
+    try:
+        return as_floating(name, values, count_days=True).detach().cpu().numpy()
+    except TypeError:
+        if holds_times(values):
+            raise
+        return values  # for scikit-learn to accept, or to refuse in its usual words
+
+
+def as_first_fitted(X: Any, days: Floats, training: Floats) -> Floats:
+    """`X` for a stored estimator from before all containers counted days.
+
+    Times outside pandas and typed arrays then counted in their storage unit, and nothing records
+    how the `(N, d)` training inputs came. So that reading stands unless `days` lie nearer to them.
+    """
+    is_typed = getattr(getattr(X, "dtype", None), "kind", None) in ("m", "M")
+    if is_typed or hasattr(X, "isetitem") or not holds_times(X):
+        return days
+    try:
+        ticks = check_array(X, dtype=np.float64)
+    except (TypeError, ValueError):
+        return days
+    low, high = training.min(axis=0), training.max(axis=0)
+    gaps = [np.median(np.abs(each - each.clip(low, high)), axis=0) for each in (ticks, days)]
+    chosen = np.where(gaps[0] <= gaps[1], ticks, days)
+    if not np.array_equal(chosen, days):
+        warnings.warn(
+            "This estimator was fitted by an earlier release, which counted such times in their "
+            "storage unit. Give them in the container and unit of that fit, or fit it again.",
+            stacklevel=2,
+        )
+    return chosen
 
 
 def one_target(y: Any) -> Floats:
@@ -44,6 +67,8 @@ def one_target(y: Any) -> Floats:
 def known_noise(alpha: Any, count: int) -> Floats:
     """`()` or `(count,)` variances."""
     variances = as_floating("alpha", alpha).detach().cpu().double().numpy()
+    if variances.size == 1:
+        variances = variances.reshape(())
     if variances.shape not in {(), (count,), (count, 1)}:
         raise ValueError(
             f"alpha must be one variance, or one for each of the {count} rows of X, but has shape "
@@ -61,14 +86,15 @@ def known_noise(alpha: Any, count: int) -> Floats:
     return variances.reshape(variances.shape[:1])
 
 
-def _is_time(values: Any) -> bool:
-    return getattr(getattr(values, "dtype", None), "kind", None) in ("m", "M")
-
-
-def _in_days(times: Any) -> Floats:
-    """Of durations, or of dates since 1970 began in UTC; NaN for a missing one."""
-    if getattr(times.dtype, "tz", None) is not None:
-        times = times.to_numpy(dtype=times.dtype.base)
-    array = np.asarray(times)
-    durations = array - np.datetime64(0, "D") if array.dtype.kind == "M" else array
-    return np.where(np.ma.getmask(times), np.nan, durations / _DAY)
+def _with_columns(frame: Any, columns: dict[int, Floats]) -> Any:
+    """A copy of the frame, with new columns at these places."""
+    if hasattr(frame, "isetitem"):  # in pandas, names may repeat
+        frame = frame.copy()
+        for place, column in columns.items():
+            frame.isetitem(place, column)
+        return frame
+    frame = nw.from_native(frame, eager_only=True)
+    return frame.with_columns(
+        nw.new_series(frame.columns[place], column, backend=frame.implementation)
+        for place, column in columns.items()
+    ).to_native()

@@ -15,8 +15,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import Compression, SampletGP, fit
 from .._gp.extension import SampletMultivariateNormal
-from ._data import Floats, known_noise, one_target, plain
+from ._data import Floats, as_first_fitted, known_noise, one_target, plain
 from ._model import learned_noise, make_kernel, make_likelihood, shape_of
+from ._nested import with_kernel_value, with_option
 from ._refusal import refuse_many_features
 
 _MOST_FOR_COVARIANCE = 8192  # rows, as for any posterior
@@ -54,6 +55,7 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
 
     nu_: float | None
     length_scale_: Floats | None
+    _counts_days = False  # in every container; earlier releases stored estimators without it
 
     def __init__(
         self,
@@ -76,6 +78,17 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         self.max_seconds = max_seconds
         self.progress = progress
 
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, also nested ones: `kernel__base_kernel__nu`, `compression__tolerance`."""
+        setters = {"kernel": with_kernel_value, "compression": with_option}
+        for key in [key for key in params if "__" in key]:
+            name, _, path = key.partition("__")
+            if name in setters:
+                whole = params.get(name, getattr(self, name))
+                params[name] = setters[name](whole, path, params.pop(key))
+        return super().set_params(**params)
+
+    @torch.inference_mode(False)
     def fit(self, X: Any, y: Any, alpha: Any = None) -> Self:
         """Maximise the marginal likelihood.
 
@@ -111,6 +124,7 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
             max_seconds=self.max_seconds,
             progress=self.progress,
         )
+        self._counts_days = True
         self.model_ = model
         self.report_ = report
         self.kernel_ = kernel
@@ -180,13 +194,19 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         )
         return unit * draws.numpy().T
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The R² of `predict(X)`. It reads `y` as `fit` does, so masked values are errors."""
+        return super().score(X, plain("y", y), plain("sample_weight", sample_weight))
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
     def _posterior(self, X: Any, include_noise: bool) -> SampletMultivariateNormal:
         check_is_fitted(self)
-        X = validate_data(self, plain("X", X), dtype=np.float64, reset=False)
-        latent = self.model_.eval()(X)
+        points = validate_data(self, plain("X", X), dtype=np.float64, reset=False)
+        if not self._counts_days:
+            points = as_first_fitted(X, points, self.model_.train_inputs[0].numpy())
+        latent = self.model_.eval()(points)
         if not (include_noise and self.noise_level_):
             return latent
         noisy = latent.lazy_covariance_matrix.add_jitter(self.noise_level_)
