@@ -47,12 +47,16 @@ def problem(request):
     return replace(asked, targets=targets), matrix
 
 
-@pytest.fixture(scope="module")
-def system(method, problem):
-    system = method.factor(problem[0], None)[0]
+def factored(method, request):
+    system = method.factor(request, None)[0]
     assert system.diagnostics.solver == method.name
     assert system.diagnostics.method == ("dense" if method.name == "lapack" else "samplet")
     return system
+
+
+@pytest.fixture(scope="module")
+def system(method, problem):
+    return factored(method, problem[0])
 
 
 def test_log_determinant_and_quadratic_form(system, problem):
@@ -73,7 +77,7 @@ def test_solves_are_accurate_in_the_energy_norm(system, problem):
 
 def test_covariances_from_solves_keep_the_promise(method, problem):
     """They err to first order in the residual, where variances do only to second."""
-    system = method.factor(replace(problem[0], budget=PREDICTION), None)[0]
+    system = factored(method, replace(problem[0], budget=PREDICTION))
     test = np.random.default_rng(5).random((8, 2))
     cross = covariances(POINTS, test)
     exact = covariances(test, test) - cross.T @ np.linalg.solve(problem[1], cross)
@@ -88,7 +92,7 @@ def test_iterations_go_on_until_no_covariance_can_miss(problem):
     Any point's kriging weights have `‖σ w‖ ≤ sd`, so its covariance errs by at most `sd ‖r / σ‖`.
     """
     request, matrix = problem
-    system = METHODS["multilevel"].factor(replace(request, budget=PREDICTION), None)[0]
+    system = factored(METHODS["multilevel"], replace(request, budget=PREDICTION))
     cross = covariances(POINTS, np.random.default_rng(5).random((8, 2)))
     spread = np.sqrt(PARAMETERS[0] - (cross * np.linalg.solve(matrix, cross)).sum(0))
     residual = cross - system.multiply(system.solve(cross))
@@ -126,7 +130,7 @@ def test_gradient(system, problem, logdet_weight):
 
 def test_prediction(method, problem):
     request, matrix = problem
-    system = method.factor(replace(request, budget=PREDICTION), None)[0]
+    system = factored(method, replace(request, budget=PREDICTION))
     test = np.r_[POINTS[:100], np.random.default_rng(4).uniform(-0.3, 1.3, (400, 2))]
     cross = covariances(test, POINTS)
     kriging = np.linalg.solve(matrix, cross.T).T
@@ -142,7 +146,7 @@ def test_prediction(method, problem):
 def test_precisions_are_as_accurate_as_each_row_asks(method, problem):
     request, matrix = problem
     noise = Noise(request.noise.per_point(SIZE).copy())
-    system = method.factor(replace(request, noise=noise, budget=PREDICTION), None)[0]
+    system = factored(method, replace(request, noise=noise, budget=PREDICTION))
     shares = np.where(np.arange(SIZE) % 100, 0.02, 0.002)
     found = system.precisions(lambda rows, estimates: shares[rows] * estimates)
     assert (np.abs(found / np.linalg.inv(matrix).diagonal() - 1) <= shares).all()
@@ -166,4 +170,7 @@ def test_what_is_kept_never_changes_the_answer(method, problem):
 def test_cost_grows_with_the_points(method, problem):
     request = replace(problem[0], noise=Noise(np.array([0.01])), targets=None)
     larger = replace(request, points=point_set("uniform", 30 * SIZE, 2))
-    assert 0 <= method.cost(request) <= method.cost(larger)
+    if method.name == "cholmod":  # it is optional, so "auto" must never choose it
+        assert method.cost(request) == method.cost(larger) == math.inf
+    else:
+        assert 0 < method.cost(request) < method.cost(larger) < math.inf

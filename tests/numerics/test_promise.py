@@ -14,7 +14,13 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from point_sets import POINT_SETS, point_set
-from reference import DenseGP, assert_likelihood_promise, assert_prediction_promise, flat_gradient
+from reference import (
+    DenseGP,
+    Prediction,
+    assert_likelihood_promise,
+    assert_prediction_promise,
+    flat_gradient,
+)
 
 from sampletgp_torch import Compression, SampletGP
 from sampletgp_torch._system.methods.sparse import prediction
@@ -25,7 +31,9 @@ SMOOTHNESS = [0.5, 1.5, 2.5, math.inf]
 
 @pytest.fixture(autouse=True)
 def always_by_tree_sum(monkeypatch):
+    """The sparse solver's means take the route of large models, and may not fall back."""
     monkeypatch.setattr(prediction, "_FEW_POINTS", 0)
+    monkeypatch.setattr(prediction, "exact_product", lambda *_: pytest.fail("A direct sum ran."))
 
 
 @pytest.fixture(params=["supernodal", "multilevel"])
@@ -67,22 +75,45 @@ def log_likelihood(model):
 
 
 def probe_points(model):
-    """Training points, points beside and between them, and points outside."""
+    """Training points, points beside and between them, and points outside.
+
+    They are more than the 256 up to which predictions take exact rows of the kernel.
+    """
     x = model.train_inputs[0]
-    some, others = (x[torch.randint(len(x), (60,))] for _ in range(2))
+    some, others = (x[torch.randint(len(x), (65,))] for _ in range(2))
     spread = torch.randn(some.shape, dtype=torch.float64)
     return torch.cat([some, some + 1e-3 * spread, (some + others) / 2, some + 0.3 * spread])
+
+
+@torch.no_grad()
+def predict_by_tree(model, test):
+    """The mean and variance, from the solver's own routes for many points."""
+    posterior = model.eval()(test)
+    assert "predictive mean" in model.diagnostics.seconds
+    variance = posterior.lazy_covariance_matrix.diagonal()
+    assert "predictive variance" in model.diagnostics.seconds
+    return posterior.mean, variance
+
+
+@torch.no_grad()
+def assert_predictions(model):
+    """At many points by tree sums, and at few by exact rows."""
+    test, few = probe_points(model), slice(None, None, 5)
+    expected = DenseGP(model).predict(test)
+    assert_prediction_promise(*predict_by_tree(model, test), expected)
+    spent = model.diagnostics.seconds["predictive mean"]
+    posterior = model(test[few])
+    assert model.diagnostics.seconds["predictive mean"] == spent
+    variance = posterior.lazy_covariance_matrix.diagonal()
+    assert_prediction_promise(posterior.mean, variance, Prediction(*(e[few] for e in expected)))
 
 
 def assert_promise(model):
     assert_likelihood_promise(model, log_likelihood(model))
     solver = model.covar_module.compression.solver
     assert model.diagnostics.method == "samplet" and model.diagnostics.solver == solver
-    trained, test = model.diagnostics, probe_points(model)
-    with torch.no_grad():
-        posterior = model.eval()(test)
-        variance = posterior.lazy_covariance_matrix.diagonal()
-        assert_prediction_promise(posterior.mean, variance, DenseGP(model).predict(test))
+    trained = model.diagnostics
+    assert_predictions(model)
     assert model.diagnostics.solver == solver and model.diagnostics.jitter == 0
     return trained
 
@@ -174,10 +205,7 @@ def test_auto_keeps_the_promise_when_it_changes_the_solver():
     model = model_with(point_set("uniform", 1500, 3), solver="auto")
     assert_likelihood_promise(model, log_likelihood(model))
     assert model.diagnostics.solver == "multilevel"
-    test = probe_points(model)
-    with torch.no_grad():
-        posterior = model.eval()(test)
-        assert_prediction_promise(posterior.mean, posterior.variance, DenseGP(model).predict(test))
+    assert_predictions(model)
     assert model.diagnostics.solver == "supernodal"
     model.covar_module.base_kernel.base_kernel.lengthscale = 10.0
     model.likelihood.noise = 1.0
@@ -191,7 +219,7 @@ def errors(model, test):
     slope = flat_gradient(dense.linearised_log_likelihood(), model)
     gradient = (flat_gradient(value, model) - slope).norm()
     with torch.no_grad():
-        posterior, expected = model.eval()(test), dense.predict(test)
+        posterior, expected = Prediction(*predict_by_tree(model, test)), dense.predict(test)
         mean = ((posterior.mean - expected.mean) / expected.variance.sqrt()).abs().max()
         variance = (posterior.variance / expected.variance - 1).abs().max()
         return torch.stack([(value - exact).abs(), gradient, mean, variance])
