@@ -122,6 +122,31 @@ def test_without_a_writable_folder_it_runs_and_says_so_once(package, monkeypatch
     assert "NUMBA_CACHE_DIR" in str(told[0].message)
 
 
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_damaged_files_are_compiled_again_and_replaced(package, tmp_path, suffix):
+    def flipped(data):
+        middle = len(data) // 2
+        return data[:middle] + bytes([data[middle] ^ 1]) + data[middle + 1 :]
+
+    package.load()(1)
+    for damage in (flipped, lambda _: b"", lambda data: data[:200], lambda data: bytes(len(data))):
+        for path in (tmp_path / "cache").rglob(f"*.{suffix}"):
+            path.write_bytes(damage(path.read_bytes()))
+        first = package.load()
+        assert first(1) == 104 and first.stats.cache_misses
+        second = package.load()
+        assert second(1) == 104 and not second.stats.cache_misses
+
+
+def test_without_the_jit_only_cached_loops_run(package, monkeypatch):
+    package.load()(1)
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    top = package.load()
+    assert top(1) == 104
+    with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
+        top(0.5)
+
+
 def lock_of(loop):
     """As another process would take it."""
     return FileLock(loop._cache._lock_file, thread_local=False)
