@@ -6,7 +6,7 @@
   `holds_times` and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
 - To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
-- To put a model on several processes: `Ranks`, `ALONE` and `share_work`.
+- To put a model on several processes: `Ranks`, `ALONE`, `share_work` and `OutOfTime`.
 
 Operators, factors and the float64 working precision stay behind it.
 """
@@ -20,6 +20,7 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._native.deadline import OutOfTime
 from .._native.inputs import columns_of, holds_times
 from .._native.ranks import ALONE, Ranks
 from .._system import ACQUISITION
@@ -39,6 +40,7 @@ from .validation import as_floating, require_finite
 __all__ = [
     "ACQUISITION",
     "ALONE",
+    "OutOfTime",
     "Ranks",
     "SampletModelMixin",
     "SampletMultivariateNormal",

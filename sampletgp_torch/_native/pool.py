@@ -11,6 +11,8 @@ import threading
 from collections.abc import Callable
 from functools import partial
 
+from .deadline import check_deadline
+
 _WAKE_SECONDS = 0.1  # on Windows, Ctrl-C does not end a wait
 
 
@@ -37,7 +39,7 @@ class Team:
 
     Args:
         work: Is given a function that tells whether another thread has failed.
-        call_off: Is called when a thread fails, or on Ctrl-C.
+        call_off: Is called when a thread fails, on Ctrl-C, or at the deadline.
     """
 
     def __init__(
@@ -87,6 +89,7 @@ class Team:
         while True:
             with contextlib.suppress(queue.Empty):
                 return self._ended.get(timeout=_WAKE_SECONDS)
+            check_deadline()
 
     def _failed(self) -> bool:
         return bool(self._errors)

@@ -1,6 +1,7 @@
 """Our own parallelism: Python threads around compiled loops, each with a serial BLAS."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -11,6 +12,7 @@ import torch
 from threadpoolctl import LibController
 
 from .blas_limits import limit_blas, loaded_blas
+from .deadline import check_deadline, current_deadline, until
 from .pool import Team
 
 _Task = TypeVar("_Task")
@@ -76,25 +78,32 @@ def parallel_map(
 ) -> list[_Result]:
     """Apply `function` to every task, on all threads if `parallel`; results keep their order.
 
-    An error or Ctrl-C is raised once the running tasks have ended, so a task should take well
-    under a second. Longer ones need `call_off`, which makes them end early; the main thread then
-    leaves them to others, because it sees no Ctrl-C while it is in compiled code.
+    An error, Ctrl-C or `OutOfTime` is raised once the running tasks have ended, so a task should
+    take well under a second. Longer ones need `call_off`, which makes them end early; the caller
+    then leaves them to others, because in compiled code it sees neither Ctrl-C nor the clock.
     """
-    only_wait = call_off is not None and threading.current_thread() is threading.main_thread()
+    deadline = current_deadline()
+    must_watch = deadline < math.inf or threading.current_thread() is threading.main_thread()
+    only_wait = call_off is not None and must_watch
+
+    def run(task: _Task) -> _Result:
+        check_deadline()
+        return function(task)
+
     with serial_blas():
         count = min(thread_count() if parallel else 1, len(tasks))
         if count == 0 or (count == 1 and not only_wait):
-            return [function(task) for task in tasks]
+            return [run(task) for task in tasks]
         queue = iter(list(enumerate(tasks)))
         results: dict[int, _Result] = {}
 
         def drain(failed: Callable[[], bool]) -> None:
             # Some BLAS libraries have a count for each thread, so each sets its own limit.
-            with _with_count(1), limit_blas(_blas(), 1):
+            with _with_count(1), limit_blas(_blas(), 1), until(deadline):
                 for index, task in queue:
                     if failed():
                         return
-                    results[index] = function(task)
+                    results[index] = run(task)
 
         Team(drain, call_off).run(count, only_wait)
     return [results[index] for index in range(len(tasks))]

@@ -20,10 +20,10 @@ import torch
 import torch.distributed as dist
 from linear_operator.utils.errors import NanError, NotPSDError
 
-from sampletgp_torch._gp.extension import ALONE, Ranks
+from sampletgp_torch._gp.extension import ALONE, OutOfTime, Ranks
 
 # Error control and `fit` go on after these, which all ranks must do alike.
-_RECOVERABLE = (np.linalg.LinAlgError, NotPSDError, NanError, MemoryError)
+_RECOVERABLE = (np.linalg.LinAlgError, NotPSDError, NanError, MemoryError, OutOfTime)
 _FAILED = -1  # in a roll call; no checksum is negative
 _ROLL_BYTES = 2**15  # of data with a roll call, to all ranks; on loopback, no slower than none
 _HEAD = 3  # integers before those: a checksum of the step, the length, and the sender's longest

@@ -37,7 +37,7 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         learn_noise: Whether to learn a further noise variance, which all rows share.
         compression: Accuracy and resource options; `Compression()` by default.
         max_iterations: Of the optimiser on the full data.
-        max_seconds: Start no evaluation that is expected to end later than this.
+        max_seconds: Stop by then with the best parameters so far, if need be within an evaluation.
         progress: Show a progress bar on standard error while fitting.
 
     Attributes:

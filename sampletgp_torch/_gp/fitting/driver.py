@@ -15,6 +15,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..._native.deadline import OutOfTime
 from ..._system import TRAINING, refuse_many_inputs
 from ..inference import replace_inference_tensors
 from ..model import STOCK_NOISE_BOUND
@@ -26,7 +27,7 @@ from .objective import check_model, objective_of
 from .optimizers import Outcome
 from .parameters import Parameter, has_stock_noise_bound
 from .report import FitReport, attach_estimates  # old pickles look for FitReport here
-from .search import OutOfTime, Search
+from .search import Search
 from .stages import Stages
 from .start import set_starting_values
 
@@ -65,7 +66,7 @@ def fit(
     Args:
         model: Any `ExactGP` whose covariance comes from a `SampletKernel`.
         max_iterations: On the full data.
-        max_seconds: Start no evaluation that is expected to end later than this.
+        max_seconds: Stop by then with the best parameters so far, if need be within an evaluation.
         tolerance: Stop when a step is expected to gain less, in nats per point. If none is
             given, it must also be expected to gain less than 0.01 nats in all.
         warm_start: The parameters are already close, as after adding a few points: go straight
@@ -103,12 +104,9 @@ def fit(
         search = Search(coordinates, watched, journal, deadline, bar)
         stages = Stages(watched, coordinates, search, tolerance)
         sizes = _subsample_sizes(full.size, warm_start)
-        try:
+        outcome = None
+        with contextlib.suppress(OutOfTime), search.running():
             outcome = stages.run(sizes, lengthscales, max_iterations, warm_start)
-        except OutOfTime:
-            outcome = None
-        finally:
-            search.restore()
         message = _reason_for_stopping(stages, outcome, max_iterations)
         evaluations = search.evaluations if search.objective is watched else 0
         report = FitReport(

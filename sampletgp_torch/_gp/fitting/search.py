@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 
+from ..._native.deadline import OutOfTime, until
 from ..._native.types import Floats
 from .axes import Axes
 from .coordinates import Coordinates
@@ -19,10 +20,6 @@ from .optimizers import Trial
 from .parameters import raw_gradient, read_raw, write_raw
 
 FAILURES = (NotPSDError, NanError, MemoryError)
-
-
-class OutOfTime(Exception):
-    """The next evaluation would overrun the time budget."""
 
 
 def trial_at(point: Floats, axes: Axes, objective: FitObjective) -> Trial:
@@ -60,6 +57,19 @@ class Search:
         self.best: Trial | None = None
         self.evaluations = 0
         self.failure: str | None = None
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Around all evaluations: breaks one off at the deadline, and leaves the best parameters.
+
+        Only rank 0 watches the clock. The others learn of `OutOfTime` at their next exchange.
+        """
+        ranks = self._journal.ranks
+        try:
+            with ranks.together("searching"), until(math.inf if ranks.rank else self._deadline):
+                yield
+        finally:
+            self.restore()
 
     def begin(self, objective: FitObjective) -> None:
         """Go on from the best parameters, on another objective."""
@@ -125,7 +135,11 @@ class Search:
         if self._journal.ranks.decide(started + self._seconds > self._deadline):
             raise OutOfTime
         self.evaluations += 1
-        yield
+        try:
+            yield
+        except OutOfTime:
+            self.evaluations -= 1
+            raise
         if is_typical:
             self._seconds = time.perf_counter() - started
         if self.best is not None:
