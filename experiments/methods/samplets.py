@@ -48,15 +48,18 @@ class SampletRegressor(Regressor[Samplets]):
         self.modules = build_modules(self.spec, x, y, guess=not converge)
         if self.borrowed:
             self.modules.load(self.borrowed)
+        spec = self.spec
+        is_open = spec.learn_noise and not (spec.noise or spec.noise_bounds or self.borrowed)
         self.model = samplets.SampletGP(
             self.x,
             self.y,
-            self.modules.likelihood,
+            None if converge and is_open else self.modules.likelihood,  # the default has no 1e-4
             mean_module=self.modules.mean,
             covar_module=self.modules.kernel,
             compression=self.options.compression,
             prediction_compression=self.options.prediction_compression,
         )
+        self.modules = self.modules._replace(likelihood=self.model.likelihood)
         if converge:
             limits = {"max_iterations": self.training.steps, "max_seconds": self.training.seconds}
             given: dict[str, Any] = {name: value for name, value in limits.items() if value}

@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from gpytorch.constraints import GreaterThan
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
@@ -15,10 +14,8 @@ from .._system import Compression
 from .kernel import SampletKernel, samplet_kernels
 from .likelihood import SampletMultivariateNormal
 from .mixin import SampletModelMixin
+from .noise import NoiseFloor
 from .validation import as_floating, as_points, as_targets, warn_if_collapsed
-
-STOCK_NOISE_BOUND = 1e-4  # GPyTorch's default, which suits targets of about unit variance
-_SMALL_VARIANCE = 1e-2
 
 
 class SampletGP(SampletModelMixin):
@@ -30,7 +27,8 @@ class SampletGP(SampletModelMixin):
     Args:
         train_x: `(*batch, N, d)` or `(N,)`.
         train_y: `(*batch, N)` or `(N, 1)`.
-        likelihood: Gaussian, with learned or fixed noise; `GaussianLikelihood()` by default.
+        likelihood: Gaussian, with learned or fixed noise. By default a `GaussianLikelihood` whose
+            noise may go about as low as float64 allows.
         mean_module: `ConstantMean()` by default.
         covar_module: A plain GPyTorch kernel, which the model wraps in a `SampletKernel`;
             `ScaleKernel(MaternKernel(nu=2.5))` by default.
@@ -52,7 +50,7 @@ class SampletGP(SampletModelMixin):
         x, y = _training_data(train_x, train_y)
         batch_shape = torch.broadcast_shapes(x.shape[:-2], y.shape[:-1])
         if likelihood is None:
-            likelihood = _default_likelihood(y, batch_shape)
+            likelihood = GaussianLikelihood(noise_constraint=NoiseFloor(y), batch_shape=batch_shape)
         if isinstance(likelihood, _MultitaskGaussianLikelihoodBase):
             raise TypeError(
                 f"SampletGP cannot use a {type(likelihood).__name__}. Model several outputs as a "
@@ -116,10 +114,3 @@ def _training_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
     if dtype != x.dtype:  # otherwise the factorisation checks this
         warn_if_collapsed(x.reshape(-1, *x.shape[-2:])[0])
     return x.to(dtype), y.to(x.device, dtype)
-
-
-def _default_likelihood(targets: Tensor, batch_shape: torch.Size) -> GaussianLikelihood:
-    """GPyTorch's default, with its bound on the noise scaled down for very small targets."""
-    variance = float(targets.detach()[~targets.isnan()].var(correction=0))
-    bound = STOCK_NOISE_BOUND * (variance if 0 < variance < _SMALL_VARIANCE else 1.0)
-    return GaussianLikelihood(noise_constraint=GreaterThan(bound), batch_shape=batch_shape)

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.constraints import GreaterThan, Interval
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 
 from .. import SampletGP
+from .._gp.extension import NoiseFloor
 from ..kernels import GeneralMaternKernel
 from ._data import Floats
 
 # Smooth data push ν to any upper bound, with ever less effect on the predictions.
 _SMOOTHNESS_RANGE = (0.25, 5.0)
-_LEAST_NOISE = 1e-6  # of the targets' variance, as in `fit`: float64 cannot factor much less
-# Likewise relative. A noiseless trend would raise it until the noise is lost in rounding.
+# Of the targets' variance. A noiseless trend would raise it without end, and the noise's floor too.
 _MOST_OUTPUTSCALE = 1e3
 
 
@@ -61,17 +61,14 @@ def shape_of(default_kernel: ScaleKernel) -> tuple[float, Floats]:
 
 def make_likelihood(y: Floats, alpha: Floats, learn_noise: bool) -> Likelihood:
     """Noise of the `()` or `(N,)` known variances `alpha`, and of a learned one on top."""
-    bound = GreaterThan(0.0)
-    least = _LEAST_NOISE * _variance(y)
     if learn_noise and not alpha.ndim:  # constant noise compresses better
-        bound.lower_bound = _exactly(least + float(alpha))
-        return GaussianLikelihood(noise_constraint=bound)
+        return GaussianLikelihood(noise_constraint=NoiseFloor(torch.tensor(y), float(alpha)))
     if not (learn_noise or alpha.all()):
         raise ValueError(
             "With learn_noise=False, alpha is all the noise and must be positive. For exact "
-            f"data, try alpha={least:.1g}, a millionth of the variance of y."
+            f"data, try alpha={1e-6 * _variance(y):.1g}, a millionth of the variance of y."
         )
-    bound.lower_bound = _exactly(least)
+    bound = NoiseFloor(torch.tensor(y))
     likelihood = FixedNoiseGaussianLikelihood(
         torch.ones(len(y)), learn_additional_noise=learn_noise, noise_constraint=bound
     )

@@ -2,6 +2,7 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, repeat
 from pathlib import Path
 from unittest.mock import patch
 
@@ -16,6 +17,7 @@ from linear_operator.utils.warnings import PerformanceWarning
 
 from sampletgp_torch import Compression, SampletGP, fit
 from sampletgp_torch._gp.fitting import journal, search
+from sampletgp_torch._native import deadline
 from sampletgp_torch._system import methods
 from sampletgp_torch._system.methods.multilevel import factor
 from sampletgp_torch.distributed import RankError, distribute
@@ -76,6 +78,15 @@ def limits(rank):
         clock.perf_counter.side_effect = (start + 1e3 * tick * (not rank) for tick in range(999))
         report = fit(model, max_seconds=7500, progress=False)
     assert (report.message, report.evaluations) == ("reached max_seconds", 4)
+
+    # That clock runs out within an evaluation, and all ranks can go on together.
+    for checks in (0, 7, 20):
+        ticks = chain([0.0] * checks, repeat(np.inf))
+        with patch.object(deadline, "perf_counter", ticks.__next__):
+            report = fit(model, max_seconds=1e6, warm_start=True, progress=False)
+        assert report.message == "reached max_seconds"
+        model.covar_module._ranks.require_same({"evaluations": report.evaluations})
+        assert likelihood_of(model).isfinite()
 
     report = fit(distribute(SampletGP(*data("uniform", 50))), tolerance=0.1, progress=False)
     if rank == 0:

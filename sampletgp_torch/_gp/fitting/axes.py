@@ -26,19 +26,22 @@ class Axes(Protocol):
 
 
 class Logarithmic:
-    """`log(value + offset)` of a positive parameter that stays above `least`."""
+    """`log(value + offset)` for a positive parameter `value + lift`, with `value ≥ least`."""
 
-    def __init__(self, parameter: Parameter, least: Floats | float = 0.0) -> None:
+    def __init__(
+        self, parameter: Parameter, least: Floats | float = 0.0, reach: float = _RANGE
+    ) -> None:
         self.parameters = [parameter]
         self.offset: Floats | float = 0.0
+        self.lift: Floats | float = 0.0
         lower, upper = parameter.bounds()
         start = np.clip(parameter.value(), np.maximum(lower, 1e-290), upper)
         self._upper = np.minimum(upper, start * _RANGE)
-        self._lower = np.minimum(np.maximum(lower, np.maximum(start / _RANGE, least)), self._upper)
+        self._lower = np.minimum(np.maximum(lower, np.maximum(start / reach, least)), self._upper)
 
     @property
     def value(self) -> Floats:
-        return np.clip(self.parameters[0].value(), self._lower, self._upper)
+        return np.clip(self.parameters[0].value() - self.lift, self._lower, self._upper)
 
     def bounds(self) -> tuple[Floats, Floats]:
         return np.log(self._lower + self.offset), np.log(self._upper + self.offset)
@@ -48,7 +51,7 @@ class Logarithmic:
 
     def write(self, coordinates: Floats) -> None:
         value = np.exp(coordinates) - self.offset
-        self.parameters[0].assign(np.clip(value, self._lower, self._upper))
+        self.parameters[0].assign(np.clip(value, self._lower, self._upper) + self.lift)
 
     def pull_back(self, gradient: Floats) -> Floats:
         return gradient / self.parameters[0].slope() * (self.value + self.offset)

@@ -7,13 +7,13 @@ from torch import Tensor, nn
 
 from ..._native.types import Floats, Mask
 from ..tensors import as_array, working
-from .axes import Axes, Joined, Logarithmic, Scaled
+from .axes import Axes, Logarithmic, Scaled
+from .floor import Floored, Noise
 from .mean import PriorMean
 from .objective import FitObjective
 from .optimizers import PROBE
-from .parameters import Parameter, has_stock_noise_bound, trainable
+from .parameters import Parameter, trainable
 
-_LEAST_RELATIVE_NOISE = 1e-6  # below it, float64 cannot factor a smooth kernel's matrix
 _SOLVES = 8  # columns at a time, which bounds the memory
 
 
@@ -22,26 +22,34 @@ class Coordinates:
 
     Args:
         variance: `(*batch,)`, of the targets about their prior mean.
+        is_former: Whether the fit goes on from a checkpoint of version 0.2.
 
     Attributes:
         axes: Of all the parameters. `adapt` replaces them.
     """
 
-    def __init__(self, model: nn.Module, mean: PriorMean, variance: Tensor) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        full: FitObjective,
+        mean: PriorMean,
+        variance: Tensor,
+        is_former: bool,
+    ) -> None:
+        self._full = full
         self._mean = mean
-        self._noises: list[Logarithmic] = []
+        self._noises: list[Noise] = []
         others = [each for each in trainable(model).values() if not mean.owns(each)]
-        self._others = [self._axes_of(parameter, variance) for parameter in others]
-        self.axes = Joined([*self._others, *mean.axes(variance)])
+        self._others = [self._axes_of(parameter, variance, is_former) for parameter in others]
+        self.axes = Floored([*self._others, *mean.axes(variance)], full)
 
-    def _axes_of(self, parameter: Parameter, variance: Tensor) -> Axes:
+    def _axes_of(self, parameter: Parameter, variance: Tensor, is_former: bool) -> Axes:
         constraint = parameter.constraint
         if constraint is None or bool((constraint.lower_bound < 0).any()):
             return Scaled(parameter)
         if not isinstance(parameter.module, HomoskedasticNoise):
             return Logarithmic(parameter)
-        share = _LEAST_RELATIVE_NOISE if has_stock_noise_bound(parameter.module) else 0.0
-        noise = Logarithmic(parameter, share * parameter.conform(variance.unsqueeze(-1)))
+        noise = Noise(parameter, variance, is_former)
         self._noises.append(noise)
         return noise
 
@@ -54,13 +62,15 @@ class Coordinates:
         come back. With the offset, the loss is about as curved at any noise.
         """
         with torch.no_grad():
-            problem = objective.problem()
-            prior = working(problem.covariance.diagonal()).mean(dim=-1)
+            problem = self._mean.problem()
+            diagonal = working(problem.covariance.diagonal())
+            prior = problem.average(torch.where(problem.targets.isnan(), 0.0, diagonal))
         variance = torch.maximum(prior, problem.residual_variance())
-        self.axes = Joined([*self._others, *self._mean.axes(variance)])
+        self.axes = Floored([*self._others, *self._mean.axes(variance)], self._full)
         if self._noises:
             precision = objective.precision().unsqueeze(-1)
             left_out = torch.where(precision > 0, 1 / precision, 0.0)
+            self.axes.read()  # sets the lifts
             for noise in self._noises:
                 level = noise.parameters[0].conform(left_out) / 2
                 noise.offset = np.maximum(level - noise.value, 0.0)

@@ -12,20 +12,23 @@ from pathlib import Path
 import torch
 from gpytorch.models import GP
 from linear_operator.utils.warnings import NumericalWarning
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..._native.deadline import OutOfTime
 from ..._system import TRAINING, refuse_many_inputs
 from ..inference import replace_inference_tensors
-from ..model import STOCK_NOISE_BOUND
 from ..sharing import ranks_of
 from .coordinates import Coordinates
+from .floor import (
+    remark_on_noise,
+    restore_former_bounds,
+    warn_of_stock_bound,
+    without_default_bounds,
+)
 from .journal import Journal
 from .mean import PriorMean
 from .objective import check_model, objective_of
 from .optimizers import Outcome
-from .parameters import Parameter, has_stock_noise_bound
 from .report import FitReport, attach_estimates  # old pickles look for FitReport here
 from .search import Search
 from .stages import Stages
@@ -86,20 +89,23 @@ def fit(
         bar = stack.enter_context(tqdm(disable=is_quiet, bar_format=_BAR))
         full = objective_of(model)
         journal = Journal(model, path, {"tolerance": given, "warm_start": bool(warm_start)})
+        if is_former := journal.is_former():
+            restore_former_bounds(model)
+        stack.enter_context(without_default_bounds(model))
         stack.enter_context(journal.opened())
         journal.ranks.require_same({"fit's max_iterations": int(max_iterations)})
         if isinstance(tolerance, _Default):
             tolerance = min(tolerance, _NATS_LEFT / full.count)
-        mean = PriorMean(model, full)
+        mean = PriorMean(model, full, is_former)
         if not warm_start:
             mean.start()
         with torch.no_grad():
-            problem = full.problem()
+            problem = mean.problem()
         if problem.covariance.size(-1) >= _SUBSAMPLE_FROM:  # else the first evaluation refuses
             refuse_many_inputs(problem.covariance.system(0, TRAINING).lazy.request)
-        lengthscales = [] if warm_start else set_starting_values(model, problem)
+        lengthscales = [] if warm_start else set_starting_values(model, problem, is_former)
         variance = problem.residual_variance()
-        coordinates = Coordinates(model, mean, variance)
+        coordinates = Coordinates(model, full, mean, variance, is_former)
         watched = journal.watching(full)
         search = Search(coordinates, watched, journal, deadline, bar)
         stages = Stages(watched, coordinates, search, tolerance)
@@ -108,17 +114,18 @@ def fit(
         with contextlib.suppress(OutOfTime), search.running():
             outcome = stages.run(sizes, lengthscales, max_iterations, warm_start)
         message = _reason_for_stopping(stages, outcome, max_iterations)
+        converged = message == "converged"
         evaluations = search.evaluations if search.objective is watched else 0
         report = FitReport(
-            converged=message == "converged",
-            message=message,
+            converged=converged,
+            message=message + (remark_on_noise(model, coordinates.axes) if converged else ""),
             loss=search.best.loss if evaluations and search.best else None,
             iterations=max(evaluations - 1, 0) if outcome is None else outcome.iterations,
             evaluations=evaluations,
             seconds=journal.ranks.decide(time.perf_counter() - started),
         )
         attach_estimates(report, model, full, coordinates)
-    _warn_if_noise_is_bounded(model, variance)
+    warn_of_stock_bound(model, variance)
     return report
 
 
@@ -179,18 +186,3 @@ def _checked_path(checkpoint: str | os.PathLike[str] | None) -> Path | None:
     if not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
     return Path(checkpoint).absolute()
-
-
-def _warn_if_noise_is_bounded(model: GP, variance: Tensor) -> None:
-    """A bound that is large against the targets is rarely meant, and spoils the fit."""
-    for module in filter(has_stock_noise_bound, model.modules()):
-        noise = Parameter(module, "raw_noise")
-        bounded = noise.conform(variance.unsqueeze(-1))[noise.value() < 1.01 * STOCK_NOISE_BOUND]
-        if noise.raw.requires_grad and (bounded < 100 * STOCK_NOISE_BOUND).any():
-            warnings.warn(
-                f"The noise stopped at its lower bound, {STOCK_NOISE_BOUND}, which is large for "
-                f"targets of variance {bounded.min():.3g}. Standardise the targets, or pass a "
-                "lower noise_constraint to the likelihood.",
-                NumericalWarning,
-                stacklevel=3,
-            )

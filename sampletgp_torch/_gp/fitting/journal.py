@@ -25,7 +25,10 @@ from ..tensors import as_array, working
 from .objective import FitObjective, Problem
 from .parameters import raw_gradient, read_raw, trainable, write_raw
 
-_FORMAT = "sampletgp_torch fit checkpoint 1"
+_FORMAT = "sampletgp_torch fit checkpoint 2"
+_FORMER = (
+    "sampletgp_torch fit checkpoint 1"  # the same, from a fit with a higher floor on the noise
+)
 _SAME_POINT = 1e-7  # between raw parameters; another processor may round the optimiser otherwise
 _SAME_LOSS = 1e-5  # per point; the first evaluation is dense, so only float32 could move it
 
@@ -66,6 +69,15 @@ class Journal:
             except _OtherFit as error:
                 write_raw(self.parameters, before)
                 raise ValueError(*error.args) from None
+
+    def is_former(self) -> bool:
+        """Whether the file is from version 0.2, and so must go on under that version's floor."""
+        head = b""
+        if self._path and not self.ranks.rank:
+            with contextlib.suppress(OSError), self._path.open("rb") as file:  # `opened` reports it
+                head = file.readline()
+        with self.ranks.together("reading the checkpoint"):
+            return self.ranks.decide(_FORMER.encode() in head)
 
     def watching(self, objective: FitObjective) -> FitObjective:
         """The objective, with its results going through `measured`."""
@@ -118,7 +130,7 @@ class Journal:
             head, *entries = map(_read_line, whole.splitlines())
             theirs, start = dict(head["fit"]), _floats(head["start"])
             is_valid = (
-                head["format"] == _FORMAT
+                head["format"] in (_FORMAT, _FORMER)
                 and start.ndim == 1
                 and not np.isnan(start).any()
                 and (theirs != identity or len(start) == len(read_raw(self.parameters)))
@@ -132,7 +144,9 @@ class Journal:
                 "name another file, or delete it to start afresh."
             )
         for name in identity | theirs:
-            if identity.get(name) != theirs.get(name):
+            # A fixed raw noise is rounded otherwise since then; the first loss checks its value.
+            is_migrated = head["format"] == _FORMER and name.endswith(".raw_noise")
+            if identity.get(name) != theirs.get(name) and not is_migrated:
                 raise self._other_fit(f"other values of {name}")
         os.truncate(self._path, len(whole))
         return start, entries

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..._native.types import Floats
 from .axes import Axes, Joined
-from .objective import FitObjective
+from .objective import FitObjective, Objective, Problem
 from .optimizers import Trial, lbfgs
 from .parameters import Parameter, raw_gradient, read_raw, trainable, write_raw
 from .response import NEGLIGIBLE, Response, mean_axes
@@ -24,14 +24,24 @@ _OTHER_UNITS = (1e-2, 1e-4, 1e-6, 1e-8, 1e2, 1e4, 1e6, 1e8)
 
 
 class PriorMean:
-    """The trainable parameters that move the prior mean and leave the covariance alone."""
+    """The trainable parameters that move the prior mean and leave the covariance alone.
 
-    def __init__(self, model: nn.Module, objective: FitObjective) -> None:
+    Args:
+        is_former: Whether the fit goes on from a checkpoint of version 0.2, which used all rows.
+    """
+
+    def __init__(self, model: nn.Module, objective: FitObjective, is_former: bool) -> None:
         self._objective = objective
+        self._skips_wild_rows = isinstance(objective, Objective) and not is_former
         problem = objective.problem()
         candidates = list(trainable(model).values())
         shared = _reached(list(problem.covariance.representation()), candidates)
         self._parameters = [p for p in _reached([problem.mean], candidates) if p not in shared]
+
+    def problem(self) -> Problem:
+        """The regression from which starting values and units are taken."""
+        problem = self._objective.problem()
+        return problem.without_wild_rows() if self._skips_wild_rows else problem
 
     def owns(self, parameter: Parameter) -> bool:
         return any(parameter.raw is own.raw for own in self._parameters)
@@ -65,7 +75,7 @@ class PriorMean:
 
     def _residuals(self, variance: Tensor) -> Tensor:
         """`(*batch, N)`, scaled so that each row's norm is in standard deviations."""
-        residuals = self._objective.problem().residuals()
+        residuals = self.problem().residuals()
         return residuals / (residuals.size(-1) * variance.unsqueeze(-1)).sqrt()
 
     def _is_numb(self, parameter: Parameter) -> bool:
@@ -74,7 +84,7 @@ class PriorMean:
             return False
         raw = read_raw([parameter])
         residuals = partial(self._residuals, torch.ones(()))
-        before = self._objective.problem()
+        before = self.problem()
         mean = before.mean.detach().clone()  # it may be a view of the parameter
         slope = Response(residuals, [parameter], probes=1).sketch
         parameter.assign(parameter.value() / 2)
@@ -82,7 +92,7 @@ class PriorMean:
             halved = Response(residuals, [parameter], probes=1).sketch
             if slope.any() and np.allclose(halved, slope, atol=0):
                 return False
-            change = self._objective.problem().mean - mean
+            change = self.problem().mean - mean
         finally:
             write_raw([parameter], raw)
         spread = before.targets[~before.targets.isnan()].std(correction=0)
@@ -103,7 +113,7 @@ class PriorMean:
 
     @torch.no_grad()
     def _variance(self) -> Tensor:
-        return self._objective.problem().residual_variance()
+        return self.problem().residual_variance()
 
     def _descend(self, variance: Tensor) -> None:
         axes = Joined(self.axes(variance))

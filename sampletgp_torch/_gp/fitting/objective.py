@@ -19,6 +19,7 @@ from .subsample import weighted_rows
 
 _HOOK = "_fit_objective"
 _DENSE_BELOW = 1536  # so that the first subsample is dense, and its loss smooth
+_WILD = 100.0  # a known standard deviation, in median absolute deviations of the targets
 _ROUNDING = 1e-28  # a residual variance below this share of the targets' squares is none
 
 
@@ -33,6 +34,20 @@ class Problem(NamedTuple):
         return Problem(
             self.mean[..., rows], self.covariance.principal(rows), self.targets[..., rows]
         )
+
+    def without_wild_rows(self) -> "Problem":
+        """Those whose known noise dwarfs the targets' spread count as missing.
+
+        They tell the likelihood next to nothing, but would rule any unweighted average.
+        """
+        noise = working(self.covariance.noise.detach())
+        if noise.size(-1) < 2:
+            return self
+        centre = self.targets.nanmedian(dim=-1, keepdim=True).values
+        spread = (self.targets - centre).abs().nanmedian(dim=-1, keepdim=True).values
+        excess = noise - noise.median(dim=-1, keepdim=True).values
+        is_wild = (excess > (_WILD * spread).square()) & (spread > 0)
+        return self._replace(targets=torch.where(is_wild, torch.nan, self.targets))
 
     def residuals(self) -> Tensor:
         """`(*batch, N)`; zero where the target is missing."""

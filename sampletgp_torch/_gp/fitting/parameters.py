@@ -1,16 +1,13 @@
 """A raw parameter together with its constraint, read and written in its own units."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor, nn
 
 from ..._native.types import Floats
-from ..model import STOCK_NOISE_BOUND
 from ..tensors import as_array, broadcast
 
 _MARGIN = 1e-3  # from a bound, where the raw parameter would be infinite
@@ -60,9 +57,10 @@ class Parameter:
         low, high = (_MARGIN * np.where(np.isfinite(margin), margin, 0) for margin in margins)
         return lower + low, upper - high
 
-    def assign(self, value: Floats) -> None:
-        """Set the value, or the nearest one within the bounds."""
-        tensor = torch.tensor(np.clip(value, *self.bounds())).view(self.raw.shape)
+    def assign(self, value: Floats, *, exactly: bool = False) -> None:
+        """Set the value; unless `exactly`, the nearest one within `bounds`."""
+        value = value if exactly else np.clip(value, *self.bounds())
+        tensor = torch.tensor(value).view(self.raw.shape)
         if self.constraint is not None:
             tensor = self.constraint.inverse_transform(tensor.to(self.raw.device))
         with torch.no_grad():
@@ -108,10 +106,3 @@ def raw_gradient(value: Tensor, parameters: list[Parameter], *, again: bool = Fa
 
 def unbounded(size: int) -> tuple[Floats, Floats]:
     return np.full(size, -np.inf), np.full(size, np.inf)
-
-
-def has_stock_noise_bound(module: nn.Module) -> bool:
-    """Whether it is a noise whose lower bound nobody chose with the targets' scale in mind."""
-    return isinstance(module, HomoskedasticNoise) and math.isclose(
-        module.raw_noise_constraint.lower_bound.min(), STOCK_NOISE_BOUND, rel_tol=1e-6
-    )

@@ -57,7 +57,7 @@ class FitReport:
 
     Attributes:
         converged: Whether the final gradient shows that little is left to gain.
-        message: Why it stopped.
+        message: Why it stopped, and whether the noise ended on a floor that you did not set.
         loss: Minus the marginal log likelihood per point, priors included, at the parameters
             that the model now has. `None` if time ran out before the full data were reached.
         iterations: Of the optimiser on the full data.

@@ -19,6 +19,7 @@ from .directions import principal_axes
 from .objective import Problem
 from .parameters import Parameter
 
+_INNER_PRODUCTS = (kernels.LinearKernel, kernels.PolynomialKernel)
 _NOISE_SHARE = 0.05
 _SCALE_RATIO = 8.0  # between the lengthscales of successive terms, which must differ to part
 
@@ -29,17 +30,22 @@ class Guess(NamedTuple):
 
 
 @torch.no_grad()
-def set_starting_values(model: nn.Module, problem: Problem) -> list[Guess]:
-    """Set variances, noise, axes and lengthscales. Returns the last, the least certain."""
+def set_starting_values(model: nn.Module, problem: Problem, is_former: bool) -> list[Guess]:
+    """Set variances, noise, axes and lengthscales. Returns the last, the least certain.
+
+    Args:
+        is_former: Start as version 0.2 did, whose checkpoint the fit goes on from.
+    """
     variance = problem.residual_variance()
-    for module in model.modules():
-        if isinstance(module, HomoskedasticNoise):
-            _set_default(module, "raw_noise", _NOISE_SHARE * variance.unsqueeze(-1))
     # Outer modules come first, so this includes a `ScaleKernel` around the wrapper.
     whole = next(m for m in model.modules() if isinstance(m, Kernel) and samplet_kernels(m))
     kernel = samplet_kernels(whole)[0].base_kernel
     points = without_positions(kernel, working(problem.covariance.x1))
-    _share_out(variance, whole, points, list(range(points.size(-1))))
+    left = torch.ones_like(variance) if is_former else _left_by_trend(kernel, points, problem)
+    for module in model.modules():
+        if isinstance(module, HomoskedasticNoise):
+            _set_default(module, "raw_noise", _NOISE_SHARE * (left * variance).unsqueeze(-1))
+    _share_out(variance, left, whole, points, list(range(points.size(-1))))
     lengthscales = list(_lengthscales(kernel, points, problem.targets - problem.mean))
     for parameter, value in lengthscales:
         parameter.assign(value)
@@ -52,19 +58,48 @@ def _set_default(module: nn.Module, name: str, values: Tensor) -> None:
         parameter.assign(parameter.conform(values))
 
 
-def _share_out(variance: Tensor, kernel: Kernel, points: Tensor, columns: list[int]) -> Tensor:
-    """Give the kernel about these `(*batch,)` variances if it is free to; returns what it has."""
+def _trend_columns(kernel: Kernel, columns: list[int]) -> list[int]:
+    """Those of the columns that a linear or polynomial part of the kernel sees."""
+    found = (own for leaf, own in leaves(kernel, columns) if isinstance(leaf, _INNER_PRODUCTS))
+    return sorted({column for own in found for column in own})
+
+
+def _left_by_trend(kernel: Kernel, points: Tensor, problem: Problem) -> Tensor:
+    """`(*batch,)` shares of the residuals' variance that the kernel's linear trend leaves."""
+    variance = problem.residual_variance()
+    columns = _trend_columns(kernel, list(range(points.size(-1))))
+    if not columns or points.size(-2) < 2 * (len(columns) + 1):
+        return torch.ones_like(variance)
+    design = points[..., columns] - points[..., columns].mean(dim=-2, keepdim=True)
+    design = torch.nn.functional.pad(design, (0, 1), value=1.0)
+    design = torch.nn.functional.normalize(design * ~problem.targets.isnan().unsqueeze(-1), dim=-2)
+    trend = design @ (torch.linalg.pinv(design) @ problem.residuals().unsqueeze(-1))
+    left = problem._replace(mean=problem.mean + trend.squeeze(-1)).residual_variance()
+    return (left / variance).clamp_max(1.0)
+
+
+def _share_out(
+    variance: Tensor, left: Tensor, kernel: Kernel, points: Tensor, columns: list[int]
+) -> Tensor:
+    """Give the kernel about these `(*batch,)` variances if it is free to; returns what it has.
+
+    Terms that are added to a trend share only what is `left` by it.
+    """
 
     def of_part(share: Tensor, part: Kernel) -> Tensor:
-        return _share_out(share, part, points, active_columns(part, columns))
+        own = active_columns(part, columns)
+        if is_beside_trend and not _trend_columns(part, own):
+            return _share_out(share * left, one, part, points, own)
+        return _share_out(share, left, part, points, own)
 
     one = variance.new_ones(())
+    is_beside_trend = isinstance(kernel, kernels.AdditiveKernel) and _trend_columns(kernel, columns)
     if isinstance(kernel, SampletKernel):
-        return _share_out(variance, kernel.base_kernel, points, columns)
+        return _share_out(variance, left, kernel.base_kernel, points, columns)
     if isinstance(kernel, kernels.ScaleKernel):
         is_free = Parameter(kernel, "raw_outputscale").is_unset
         share = one if is_free else variance / working(kernel.outputscale)
-        inner = _share_out(share, kernel.base_kernel, points, columns)
+        inner = _share_out(share, left, kernel.base_kernel, points, columns)
         _set_default(kernel, "raw_outputscale", variance / inner)
         return inner * working(kernel.outputscale)
     if isinstance(kernel, kernels.AdditiveKernel):
@@ -77,14 +112,14 @@ def _share_out(variance: Tensor, kernel: Kernel, points: Tensor, columns: list[i
     if isinstance(kernel, kernels.ConstantKernel):
         _set_default(kernel, "raw_constant", variance.unsqueeze(-1))
         return working(kernel.constant).squeeze(-1)
-    if isinstance(kernel, kernels.LinearKernel | kernels.PolynomialKernel):
+    if isinstance(kernel, _INNER_PRODUCTS):
         return _share_out_to_inner_product(variance, kernel, points[..., columns])
     if isinstance(kernel, SphereKernel):
         points = cartesian(points[..., columns])
         columns = list(range(points.size(-1)))
     for part in kernel.children():
         if isinstance(part, Kernel):
-            return _share_out(variance, part, points, columns)
+            return _share_out(variance, left, part, points, columns)
     return one
 
 
