@@ -42,6 +42,9 @@ class Coordinates:
         others = [each for each in trainable(model).values() if not mean.owns(each)]
         self._others = [self._axes_of(parameter, variance, is_former) for parameter in others]
         self.axes = Floored([*self._others, *mean.axes(variance)], full)
+        self.axes.read()  # sets the lifts
+        for noise in self._noises:  # so that the floor is a bound at a finite distance
+            noise.offset = noise.lift
 
     def _axes_of(self, parameter: Parameter, variance: Tensor, is_former: bool) -> Axes:
         constraint = parameter.constraint
