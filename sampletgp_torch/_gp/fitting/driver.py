@@ -19,12 +19,7 @@ from ..._system import TRAINING, refuse_many_inputs
 from ..inference import replace_inference_tensors
 from ..sharing import ranks_of
 from .coordinates import Coordinates
-from .floor import (
-    remark_on_noise,
-    restore_former_bounds,
-    warn_of_stock_bound,
-    without_default_bounds,
-)
+from .floor import remark_on_noise, warn_of_stock_bound, without_default_bounds
 from .journal import Journal
 from .mean import PriorMean
 from .objective import check_model, objective_of
@@ -89,9 +84,8 @@ def fit(
         bar = stack.enter_context(tqdm(disable=is_quiet, bar_format=_BAR))
         full = objective_of(model)
         journal = Journal(model, path, {"tolerance": given, "warm_start": bool(warm_start)})
-        if is_former := journal.is_former():
-            restore_former_bounds(model)
-        stack.enter_context(without_default_bounds(model))
+        is_former = journal.is_former()
+        stack.enter_context(without_default_bounds(model, is_former))
         stack.enter_context(journal.opened())
         journal.ranks.require_same({"fit's max_iterations": int(max_iterations)})
         if isinstance(tolerance, _Default):

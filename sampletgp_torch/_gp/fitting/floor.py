@@ -99,43 +99,37 @@ class Floored(Joined):
 
 
 @contextlib.contextmanager
-def without_default_bounds(model: nn.Module) -> Iterator[None]:
-    """Take them away for a fit. Each comes back no higher than half the noise that was found."""
+def without_default_bounds(model: nn.Module, is_former: bool) -> Iterator[None]:
+    """Take them away for a fit. Each comes back no higher than half the noise that was found.
+
+    Args:
+        is_former: Put in those of version 0.2 instead, whose checkpoint the fit goes on from.
+    """
     with contextlib.ExitStack() as stack:
         for noise in _noises(model):
-            if noise.raw.requires_grad and (floor := _movable_floor(noise)):
-                stack.enter_context(_lowered(noise, floor))
+            if (is_former or noise.raw.requires_grad) and (floor := _movable_floor(noise)):
+                meanwhile = former_bound(model.train_targets) if is_former else floor.known
+                stack.enter_context(_moved(noise, floor, meanwhile))
         yield
 
 
 @contextlib.contextmanager
-def _lowered(noise: Parameter, floor: NoiseFloor) -> Iterator[None]:
+def _moved(noise: Parameter, floor: NoiseFloor, meanwhile: float) -> Iterator[None]:
     bound, raw, value = floor.lower_bound.item(), noise.raw.detach().clone(), noise.value()
-    is_unset = noise.is_unset
-    floor.place(floor.known)
-    if not is_unset:
+    floor.place(meanwhile)
+    if raw.any():  # GPyTorch's default of zero marks a noise that `fit` may start from the data
         noise.assign(value)
-    lowered = noise.raw.detach().clone()
+    moved = noise.raw.detach().clone()
     try:
         yield
     finally:
-        if torch.equal(noise.raw, lowered):
+        if torch.equal(noise.raw, moved):
             floor.place(bound)
             noise.raw.detach().copy_(raw)
         else:
             value = noise.value()
             floor.place(min(bound, (floor.known + value.min()) / 2))
             noise.assign(value, exactly=True)
-
-
-def restore_former_bounds(model: nn.Module) -> None:
-    """Put the bound of version 0.2 in place of the default, as loading its state dict would."""
-    for noise in _noises(model):
-        if floor := _movable_floor(noise):
-            value = noise.value()
-            floor.lower_bound = floor.lower_bound.new_tensor(former_bound(model.train_targets))
-            if noise.raw.any():
-                noise.assign(value)
 
 
 def warn_of_stock_bound(model: nn.Module, variance: Tensor) -> None:
