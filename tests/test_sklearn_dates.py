@@ -41,6 +41,7 @@ CONTAINERS = {
     "objects": np.array(rows(TIMES.astype("M8[ms]")), dtype=object),
     "pandas": frame(pd.DataFrame, ZONED),
     "pandas objects": frame(pd.DataFrame, ZONED.astype(object)),
+    "pandas with NumPy's objects": frame(pd.DataFrame, pd.Series(list(TIMES), dtype=object)),
     "pandas categories": frame(pd.DataFrame, pd.Categorical(ZONED)),
     "pandas periods": frame(pd.DataFrame, pd.DatetimeIndex(TIMES).to_period("s")),
     "pandas on Arrow": frame(pa.table, ZONED).to_pandas(types_mapper=pd.ArrowDtype),
@@ -99,7 +100,10 @@ def as_stored_earlier(fitted):
 
 
 @pytest.mark.filterwarnings("ignore:X has feature names")
-@pytest.mark.parametrize(("name", "per_second"), [("list of seconds", 1), ("polars", 1000)])
+@pytest.mark.parametrize(
+    ("name", "per_second"),
+    [("list of seconds", 1), ("pandas with NumPy's objects", 1), ("polars", 1000)],
+)
 def test_earlier_estimators_keep_their_unit(in_days, name, per_second):
     ticks = np.c_[per_second * SECONDS, OTHER]
     in_ticks = SampletRegressor(nu=2.5).fit(ticks, Y)

@@ -32,11 +32,12 @@ def plain(name: str, values: Any) -> Any:
 def as_first_fitted(X: Any, days: Floats, training: Floats) -> Floats:
     """`X` for a stored estimator from before all containers counted days.
 
-    Times outside pandas and typed arrays then counted in their storage unit, and nothing records
-    how the `(N, d)` training inputs came. So that reading stands unless `days` lie nearer to them.
+    Times outside typed arrays and pandas columns then counted in their storage unit, and nothing
+    records how the `(N, d)` training inputs came. That reading stands unless `days` lie nearer.
     """
-    is_typed = getattr(getattr(X, "dtype", None), "kind", None) in ("m", "M")
-    if is_typed or hasattr(X, "isetitem") or not holds_times(X):
+    if hasattr(X, "isetitem"):
+        X = _with_columns(X, {i: days[:, i] for i, c in enumerate(columns_of(X)) if _is_typed(c)})
+    if _is_typed(X) or not holds_times(X):
         return days
     try:
         ticks = check_array(X, dtype=np.float64)
@@ -84,6 +85,10 @@ def known_noise(alpha: Any, count: int) -> Floats:
             f"{variances.flat[row]}{where}."
         )
     return variances.reshape(variances.shape[:1])
+
+
+def _is_typed(times: Any) -> bool:
+    return getattr(getattr(times, "dtype", None), "kind", None) in ("m", "M")
 
 
 def _with_columns(frame: Any, columns: dict[int, Floats]) -> Any:
