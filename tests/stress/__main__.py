@@ -5,9 +5,9 @@ import collections
 import faulthandler
 import gc
 import multiprocessing
+import os
 import secrets
 import sys
-import time
 import traceback
 from multiprocessing.connection import wait
 
@@ -117,7 +117,7 @@ def _search(options):
 
 
 def main(arguments=None):
-    options, start = _parse(arguments), time.monotonic()
+    options = _parse(arguments)
     print(f"Seeds {options.seeds.start}:{options.seeds.stop}, routes {options.routes}", flush=True)
     seeds, seconds = collections.defaultdict(list), 0.0
     for seed, (route, verdict, detail, spent) in _search(options):
@@ -134,8 +134,10 @@ def main(arguments=None):
             print(f'FAULT {line} | make stress ARGS="--seed {seed} --routes {routes}"', flush=True)
         elif options.verbose or verdict in ("announced", "known"):
             print(verdict, line, flush=True)
-    elapsed = time.monotonic() - start
-    print(f"\n{len(options.seeds)} seeds in {elapsed:.0f} s; the package took {seconds:.0f} CPU s.")
+    total = os.times().children_user + os.times().children_system
+    print(
+        f"\n{len(options.seeds)} seeds in {total:.0f} CPU s, {seconds:.0f} of them the package's."
+    )
     for verdict in ("right", "skipped", "announced", "known", "fault"):
         which = sorted(set(seeds[verdict])) if verdict != "right" else []
         listed = f", at seeds {' '.join(map(str, which))}" if which else ""

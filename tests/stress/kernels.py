@@ -10,7 +10,7 @@ from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel, SphereKe
 
 from .draws import log_uniform
 
-_SHORTEST = {1: 0.002, 2: 0.01, 3: 0.04}  # lengthscales, by dimension: a few points' spacing
+_SHORTEST = {1: 0.0005, 2: 0.002, 3: 0.02}  # lengthscales, by dimension: below the spacing
 
 
 class Design(NamedTuple):
@@ -74,7 +74,7 @@ def _on_coordinates(rng, x):
 def _periodic(rng, column):
     return _with(
         kernels.PeriodicKernel(active_dims=[column]),
-        period_length=log_uniform(rng, 0.03, 0.5),
+        period_length=log_uniform(rng, 0.03, 4),
         lengthscale=log_uniform(rng, 0.1, 3),
     )
 
@@ -96,7 +96,7 @@ def rough(rng, x):
     return Design(_scaled(rng, _radial(rng, x.shape[1], "0.5")), x)
 
 
-@family(3)
+@family(2)
 def matern(rng, x):
     return Design(_scaled(rng, _radial(rng, x.shape[1], rng.choice(["1.5", "2.5"]))), x)
 
@@ -139,14 +139,22 @@ def quasi_periodic(rng, x):
     return Design(_scaled(rng, _radial(rng, x.shape[1], unit=2) * _periodic(rng, 0)), x)
 
 
+@family(1.2, (2, 3))
+def seasonal(rng, x):
+    """Space times a season, of which the data may have seen only a part."""
+    last = x.shape[1] - 1
+    return Design(_scaled(rng, _radial(rng, last, columns=range(last)) * _periodic(rng, last)), x)
+
+
 @family(1.5, (2, 3))
 def rotated(rng, x):
     return Design(_rotated(rng, x.shape[1]), x)
 
 
-@family(0.7, (2,))
+@family(1.5, (2,))
 def rotated_sum(rng, x):
-    return Design(_rotated(rng, 2) + _rotated(rng, 2), x)
+    other = _rotated(rng, 2) if rng.random() < 0.5 else _scaled(rng, _radial(rng, 2, unit=0.2))
+    return Design(_rotated(rng, 2) + other, x)
 
 
 @family(1.5, (2,), is_stationary=False)

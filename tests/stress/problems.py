@@ -43,8 +43,10 @@ def _stations(rng, size, dimension):
 
 
 def _strip(rng, size, dimension):
-    widths = np.r_[1, log_uniform(rng, 1e-5, 1e-2, dimension - 1)]
-    axes = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0]
+    """Thin along its last axis, which may be oblique."""
+    widths = np.r_[1, log_uniform(rng, 1e-2, 1, dimension - 2), log_uniform(rng, 1e-5, 3e-2)]
+    turned = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0]
+    axes = turned if rng.random() < 0.5 else np.eye(dimension)
     return 0.5 + (rng.random((size, dimension)) - 0.5) * widths @ axes
 
 
@@ -62,8 +64,9 @@ _POINTS = POINT_SETS | {
     "stations": _stations,
     "strip": _strip,
     "towns": _towns,
+    "heap": lambda rng, size, dimension: 0.1 * rng.normal(size=(size, dimension)) ** 3,
 }
-_POINT_WEIGHTS = dict.fromkeys(_POINTS, 1) | {"uniform": 3, "tracks": 2, "stations": 2, "towns": 2}
+_POINT_WEIGHTS = dict.fromkeys(_POINTS, 1) | {"uniform": 3, "strip": 3, "tracks": 2, "towns": 2}
 _NEED_TWO_INPUTS = ("stations", "strip", "constant-column")
 _DIMENSIONS = {1: 1, 2: 3, 3: 1.5}
 _SOLVERS = {"auto": 4, "multilevel": 3, "supernodal": 2, "cholmod": 1}
@@ -125,7 +128,7 @@ class Problem:
         return likelihood
 
     def _counts(self, rng):
-        self.mean.constant = float(rng.choice([0.0, 1.0, -2.5]))  # the last makes events rare
+        self.mean.constant = float(rng.choice([0.0, 1.0, -2.5, -5.0]))  # events may be rare
         if self.observed == "probit":
             return stock.BernoulliLikelihood()
         if self.observed == "logit":
@@ -145,7 +148,7 @@ class Problem:
         white = torch.tensor(rng.normal(size=len(self.x)))
         if not self.is_gaussian:
             latent = prior.location + prior.factor(1e-6 * prior.largest) @ white
-            return Laplace(prior, self.likelihood, self._events(rng, latent.clamp(-6, 6)))
+            return Laplace(prior, self.likelihood, self._events(rng, latent.clamp(-12, 6)))
         return Gaussian(prior, self.likelihood, lambda lower: self._spoil(rng, lower @ white))
 
     @property

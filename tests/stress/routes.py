@@ -146,10 +146,10 @@ route("prediction", name="one_point")(partial(_marginals, counts=(1, 1), where=N
 for _where in ("inside", "at", "outside"):
     for _name, _counts in {"few": (2, 16), "many": (_MANY, 400)}.items():
         _check = partial(_marginals, counts=_counts, where=_where)
-        route("prediction", share=0.6, name=f"{_name}_{_where}")(_check)
+        route("prediction", share=0.8, name=f"{_name}_{_where}")(_check)
 
 
-@route("prediction", share=0.6)
+@route("prediction")
 def covariance(trial, rng):
     test = _anywhere(trial.problem, rng, int(rng.integers(2, 40)))
     found = trial.ask(lambda model: model(test).covariance_matrix)
@@ -196,12 +196,12 @@ def point_gradients(trial, rng):
     }
 
 
-@route("prediction", share=0.4, needs_gaussian=True)
+@route("prediction", needs_gaussian=True)
 def fantasy(trial, rng):
     """Predictions at the added points and elsewhere."""
     problem = trial.problem
     new = _anywhere(problem, rng, int(rng.choice([1, 8, 40])))
-    test = torch.cat([new, _anywhere(problem, rng, int(rng.choice([5, 40])))])
+    test = torch.cat([new, _anywhere(problem, rng, int(rng.choice([5, 60], p=[0.3, 0.7])))])
     before, count = trial.dense.predict(torch.cat([new, test]), joint=True), len(new)
     noise = trial.dense.noise[:count]
     block = before.covariance[:count, :count] + noise.diag()
