@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.kernels import ScaleKernel
 from matplotlib import cbook
 from matplotlib.figure import Figure
 
 from sampletgp_torch import Compression, SampletGP, fit
+from sampletgp_torch.kernels import GeneralMaternKernel
 
 from .data.dataset import Floats
 from .report.figures import panels, save
@@ -37,10 +38,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     start = time.perf_counter()
     shift, scale = y[train].mean(), y[train].std()
+    kernel = GeneralMaternKernel()  # learns ν; at 3/2 or 5/2 the training data are less likely
     model = SampletGP(
         torch.from_numpy(x[train]),
         torch.from_numpy((y[train] - shift) / scale),
-        covar_module=ScaleKernel(MaternKernel(nu=1.5)),
+        covar_module=ScaleKernel(kernel),
         compression=Compression(solver="multilevel", progress=True),  # compiles one solver only
     )
     fit(model, tolerance=_GOOD_ENOUGH)
@@ -53,6 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(
         f"Fit: {fitted - start:.0f} s. {len(y):,} means and variances: {predicted - fitted:.0f} s."
     )
+    print(f"Learned smoothness of the Matérn kernel: {kernel.nu.item():.2f}.")
     rmse = np.sqrt(np.mean((mean[test] - y[test]) ** 2))
     coverage = probabilistic_scores(y[test], mean[test], sd[test])["coverage"]
     print(f"Held-out RMSE: {rmse:.1f} m, on terrain with a standard deviation of {y.std():.0f} m.")
