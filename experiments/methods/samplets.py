@@ -53,7 +53,7 @@ class SampletRegressor(Regressor[Samplets]):
         self.model = samplets.SampletGP(
             self.x,
             self.y,
-            None if converge and is_open else self.modules.likelihood,  # the default has no 1e-4
+            None if converge and is_open else self.modules.likelihood,  # None: the default floor
             mean_module=self.modules.mean,
             covar_module=self.modules.kernel,
             compression=self.options.compression,

@@ -38,7 +38,7 @@ class NoiseFloor(GreaterThan):
         self.known = known
         self._version = _MOVABLE
         share = _HEADROOM * _LEAST_NOISE * math.sqrt(targets.size(-1))
-        self.lower_bound = self.lower_bound.double()  # some units exceed float32's range
+        self.lower_bound: Tensor = torch.zeros((), dtype=torch.float64)  # for extreme units
         self.place(known + min(share * (_variance(targets) or 1.0), STOCK_NOISE_BOUND))
 
     @property

@@ -36,7 +36,7 @@ class Logarithmic:
         self.lift: Floats | float = 0.0
         lower, upper = parameter.bounds()
         start = np.clip(parameter.value(), np.maximum(lower, 1e-290), upper)
-        self._upper = np.minimum(upper, start * _RANGE)
+        self._upper = np.minimum(upper, start * reach)
         self._lower = np.minimum(np.maximum(lower, np.maximum(start / reach, least)), self._upper)
 
     @property

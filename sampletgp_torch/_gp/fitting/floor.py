@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from gpytorch.models import GP
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
 
@@ -18,7 +19,7 @@ from .axes import Axes, Joined, Logarithmic
 from .objective import FitObjective
 from .parameters import Parameter, raw_gradient
 
-_RANGE = 1e24  # of the noise, whose start may come from a trend or from outliers
+_RANGE = 1e24  # how far the noise may move, as a factor: it can start on its floor, or far above
 _FORMER_SHARE = 1e-6  # of the targets' variance: the floor up to version 0.2
 
 
@@ -99,7 +100,7 @@ class Floored(Joined):
 
 
 @contextlib.contextmanager
-def without_default_bounds(model: nn.Module, is_former: bool) -> Iterator[None]:
+def without_default_bounds(model: GP, is_former: bool) -> Iterator[None]:
     """Take them away for a fit. Each comes back no higher than half the noise that was found.
 
     Args:
