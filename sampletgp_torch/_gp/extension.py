@@ -1,7 +1,8 @@
 """All that a package on top of the GP layer, such as `bo`, may use besides the public names.
 
 - To build a model class: `SampletModelMixin`, `SampletMultivariateNormal`, `wrapped`,
-  `samplet_kernels`, `NoiseFloor`, and `ACQUISITION`, the budget of a factor for many solves.
+  `samplet_kernels`, `default_constraint` for the noise, and `ACQUISITION`, the budget of a
+  factor that serves many solves.
 - To take data: `as_floating`, the one conversion of arrays and tables, `columns_of`,
   `holds_times` and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
@@ -29,7 +30,7 @@ from .kernels.lowrank.paths import has_prior_paths
 from .likelihood import SampletMultivariateNormal
 from .mixin import SampletModelMixin
 from .model import wrapped
-from .noise import NoiseFloor
+from .noise import default_constraint
 from .operators.samplet import as_samplet_operator
 from .prediction.paths import PosteriorPaths
 from .prediction.posterior import Posterior, TrainedPosterior
@@ -41,7 +42,6 @@ from .validation import as_floating, require_finite
 __all__ = [
     "ACQUISITION",
     "ALONE",
-    "NoiseFloor",
     "OutOfTime",
     "Ranks",
     "SampletModelMixin",
@@ -50,6 +50,7 @@ __all__ = [
     "chunks",
     "columns_of",
     "concatenate",
+    "default_constraint",
     "has_wave_prior",
     "holds_times",
     "posterior_paths",

@@ -14,7 +14,7 @@ from .._system import Compression
 from .kernel import SampletKernel, samplet_kernels
 from .likelihood import SampletMultivariateNormal
 from .mixin import SampletModelMixin
-from .noise import NoiseFloor
+from .noise import default_constraint
 from .validation import as_floating, as_points, as_targets, warn_if_collapsed
 
 
@@ -50,7 +50,9 @@ class SampletGP(SampletModelMixin):
         x, y = _training_data(train_x, train_y)
         batch_shape = torch.broadcast_shapes(x.shape[:-2], y.shape[:-1])
         if likelihood is None:
-            likelihood = GaussianLikelihood(noise_constraint=NoiseFloor(y), batch_shape=batch_shape)
+            likelihood = GaussianLikelihood(
+                noise_constraint=default_constraint(y), batch_shape=batch_shape
+            )
         if isinstance(likelihood, _MultitaskGaussianLikelihoodBase):
             raise TypeError(
                 f"SampletGP cannot use a {type(likelihood).__name__}. Model several outputs as a "

@@ -1,10 +1,9 @@
 """The default lower bound on the noise, and the least noise that float64 can work with."""
 
 import math
-from typing import Any
 
 import torch
-from gpytorch.constraints import GreaterThan
+from gpytorch.constraints import GreaterThan, Interval
 from torch import Tensor
 
 from .kernels.evaluation import kernel_pairs
@@ -20,50 +19,36 @@ _LEAST_NOISE = 1e-11
 _LEAST_BESIDE_LOW_RANK = 1e-14
 _HEADROOM = 100.0  # how far a user's optimiser may take the kernel's variance above the targets'
 _SAMPLED_POINTS = 256
-_MOVABLE = 2  # as a module's `_version`, which a state dict records
+_HIGHEST_DEFAULT = 5e-5  # below GPyTorch's, so that a stored 1e-4 is never taken for our default
 
 
-class NoiseFloor(GreaterThan):
+def default_constraint(targets: Tensor, known: float = 0.0) -> GreaterThan:
     """A bound that no user chose, so that `fit` may replace it by what float64 needs.
 
-    It is the user's once they change it, or load a state dict that had an ordinary constraint.
+    The class is GPyTorch's, so that pickles name no private module; attributes mark it as ours.
 
     Args:
         targets: `(*batch, N)`, possibly with NaN.
         known: A known variance within the noise. The bound never goes below it.
     """
+    constraint = GreaterThan(0.0).double()  # some units exceed float32's range
+    constraint.known_noise = known
+    share = _HEADROOM * _LEAST_NOISE * math.sqrt(targets.size(-1))
+    move_default(constraint, known + min(share * (_variance(targets) or 1.0), _HIGHEST_DEFAULT))
+    return constraint
 
-    def __init__(self, targets: Tensor, known: float = 0.0) -> None:
-        super().__init__(0.0)
-        self.known = known
-        self._version = _MOVABLE
-        share = _HEADROOM * _LEAST_NOISE * math.sqrt(targets.size(-1))
-        self.lower_bound: Tensor = torch.zeros((), dtype=torch.float64)  # for extreme units
-        self.place(known + min(share * (_variance(targets) or 1.0), STOCK_NOISE_BOUND))
 
-    @property
-    def is_movable(self) -> bool:
-        bound = self.lower_bound
-        return self._version == _MOVABLE and torch.equal(bound, bound.new_tensor(self._placed))
+def move_default(constraint: GreaterThan, bound: float) -> None:
+    constraint.default_bound = bound
+    constraint.lower_bound = constraint.lower_bound.new_tensor(bound)
 
-    def place(self, bound: float) -> None:
-        self._placed = bound
-        self.lower_bound = self.lower_bound.new_tensor(bound)
 
-    def _apply(self, fn: Any) -> Any:
-        was_movable = self.is_movable
-        super()._apply(fn)
-        if was_movable:  # a cast may have rounded it
-            self._placed = self.lower_bound.item()
-        return self
-
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
-    ) -> None:
-        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
-        if f"{prefix}lower_bound" in state_dict:
-            self._version = metadata.get("version", 1)
-            self._placed = self.lower_bound.item()
+def is_default(constraint: Interval | None) -> bool:
+    """False also once the user has changed the bound, or loaded a state dict with another."""
+    if constraint is None or not hasattr(constraint, "default_bound"):
+        return False
+    # A cast to float32 may have rounded it.
+    return math.isclose(constraint.lower_bound.max(), constraint.default_bound, rel_tol=1e-6)
 
 
 def former_bound(targets: Tensor) -> float:

@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 
 from .. import SampletGP
-from .._gp.extension import NoiseFloor
+from .._gp.extension import default_constraint
 from ..kernels import GeneralMaternKernel
 from ._data import Floats
 
@@ -62,13 +62,15 @@ def shape_of(default_kernel: ScaleKernel) -> tuple[float, Floats]:
 def make_likelihood(y: Floats, alpha: Floats, learn_noise: bool) -> Likelihood:
     """Noise of the `()` or `(N,)` known variances `alpha`, and of a learned one on top."""
     if learn_noise and not alpha.ndim:  # constant noise compresses better
-        return GaussianLikelihood(noise_constraint=NoiseFloor(torch.tensor(y), float(alpha)))
+        return GaussianLikelihood(
+            noise_constraint=default_constraint(torch.tensor(y), float(alpha))
+        )
     if not (learn_noise or alpha.all()):
         raise ValueError(
             "With learn_noise=False, alpha is all the noise and must be positive. For exact "
             f"data, try alpha={1e-6 * _variance(y):.1g}, a millionth of the variance of y."
         )
-    bound = NoiseFloor(torch.tensor(y))
+    bound = default_constraint(torch.tensor(y))
     likelihood = FixedNoiseGaussianLikelihood(
         torch.ones(len(y)), learn_additional_noise=learn_noise, noise_constraint=bound
     )

@@ -4,16 +4,18 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import torch
+from gpytorch.constraints import GreaterThan
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.models import GP
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
 
 from ..._native.types import Floats
-from ..noise import STOCK_NOISE_BOUND, NoiseFloor, former_bound, least_noise
+from ..noise import STOCK_NOISE_BOUND, former_bound, is_default, least_noise, move_default
 from ..tensors import working
 from .axes import Axes, Joined, Logarithmic
 from .objective import FitObjective
@@ -41,7 +43,7 @@ class Noise(Logarithmic):
             super().__init__(parameter, least)
         else:
             super().__init__(parameter, reach=_RANGE)
-        self.is_floored = not is_former and (is_stock or _movable_floor(parameter) is not None)
+        self.is_floored = not is_former and (is_stock or is_default(parameter.constraint))
 
     def needed(self, objective: FitObjective) -> Tensor:
         """The flat lift at the kernel's current parameters, differentiable in them."""
@@ -108,16 +110,17 @@ def without_default_bounds(model: GP, is_former: bool) -> Iterator[None]:
     """
     with contextlib.ExitStack() as stack:
         for noise in _noises(model):
-            if (is_former or noise.raw.requires_grad) and (floor := _movable_floor(noise)):
-                meanwhile = former_bound(model.train_targets) if is_former else floor.known
+            floor = cast(GreaterThan, noise.constraint)
+            if (is_former or noise.raw.requires_grad) and is_default(floor):
+                meanwhile = former_bound(model.train_targets) if is_former else floor.known_noise
                 stack.enter_context(_moved(noise, floor, meanwhile))
         yield
 
 
 @contextlib.contextmanager
-def _moved(noise: Parameter, floor: NoiseFloor, meanwhile: float) -> Iterator[None]:
+def _moved(noise: Parameter, floor: GreaterThan, meanwhile: float) -> Iterator[None]:
     bound, raw, value = floor.lower_bound.item(), noise.raw.detach().clone(), noise.value()
-    floor.place(meanwhile)
+    move_default(floor, meanwhile)
     if raw.any():  # GPyTorch's default of zero marks a noise that `fit` may start from the data
         noise.assign(value)
     moved = noise.raw.detach().clone()
@@ -125,11 +128,11 @@ def _moved(noise: Parameter, floor: NoiseFloor, meanwhile: float) -> Iterator[No
         yield
     finally:
         if torch.equal(noise.raw, moved):
-            floor.place(bound)
+            move_default(floor, bound)
             noise.raw.detach().copy_(raw)
         else:
             value = noise.value()
-            floor.place(min(bound, (floor.known + value.min()) / 2))
+            move_default(floor, min(bound, (floor.known_noise + value.min()) / 2))
             noise.assign(value, exactly=True)
 
 
@@ -165,11 +168,6 @@ def _on_stock_bound(model: nn.Module) -> list[Parameter]:
     learned = (noise for noise in _noises(model) if noise.raw.requires_grad)
     stock = filter(_has_stock_bound, learned)
     return [noise for noise in stock if noise.value().min() < 1.01 * STOCK_NOISE_BOUND]
-
-
-def _movable_floor(noise: Parameter) -> NoiseFloor | None:
-    floor = noise.constraint
-    return floor if isinstance(floor, NoiseFloor) and floor.is_movable else None
 
 
 def _has_stock_bound(noise: Parameter) -> bool:
