@@ -116,6 +116,16 @@ def _search(options):
                 routes[seed] = message
 
 
+def _replay(seed, route, names):
+    """Routes of prediction share a model, so the others may have had a part in a fault."""
+    groups = {name: each.group for name, each in ROUTES.items()}
+    if groups.get(route) == "prediction":
+        names = [name for name in names if groups.get(name, name) == "prediction"]
+    elif route in groups:
+        names = [route]
+    return f'make stress ARGS="--seed {seed} --routes {",".join(names)}"'
+
+
 def main(arguments=None):
     options = _parse(arguments)
     print(f"Seeds {options.seeds.start}:{options.seeds.stop}, routes {options.routes}", flush=True)
@@ -127,11 +137,7 @@ def main(arguments=None):
         seconds += spent
         line = f"seed {seed} [{Problem(seed)}] {route}, {spent:.1f} s: {detail}"
         if verdict == "fault":
-            # Routes of prediction share a model, so those before this one may have had a part.
-            routes = (
-                route if route in ROUTES and ROUTES[route].group == "training" else options.routes
-            )
-            print(f'FAULT {line} | make stress ARGS="--seed {seed} --routes {routes}"', flush=True)
+            print(f"FAULT {line} | {_replay(seed, route, options.routes.split(','))}", flush=True)
         elif options.verbose or verdict in ("announced", "known"):
             print(verdict, line, flush=True)
     total = os.times().children_user + os.times().children_system

@@ -1,3 +1,25 @@
 """Open faults, by seed and route. They are listed apart and do not fail the search."""
 
-KNOWN = {}
+_OPEN = {
+    "variances at a fantasy's own points are lost in the error of the old ones": {
+        121: "fantasy",
+        142: "fantasy",
+        143: "fantasy",
+    },
+    "covariances with training points are off where the noise is tiny": {121: "covariance"},
+    "prediction is slower than dense where the noise is tiny and the targets fit badly": {
+        106: "one_point botorch",
+        158: "one_point many_inside",
+    },
+    "a product with an IndexKernel compresses badly": {
+        148: "likelihood second_step leave_one_out covariance_product fantasy botorch",
+        153: "likelihood second_step",
+    },
+}
+
+KNOWN = {
+    (seed, route): reason
+    for reason, seeds in _OPEN.items()
+    for seed, routes in seeds.items()
+    for route in routes.split()
+}

@@ -6,8 +6,8 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-import gpytorch
 import torch
+from gpytorch.settings import min_fixed_noise, min_variance
 from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 
 import sampletgp_torch
@@ -139,7 +139,8 @@ class Trial:
         self._warnings, self._slow, self._other_path, self._seconds = [], [], None, 0.0
         findings, errors = [], {}  # each finding comes with what announced it, if anything
         try:
-            with torch.no_grad(), gpytorch.settings.min_variance(double_value=1e-300):
+            # GPyTorch's floors would round the model away from the reference's.
+            with torch.no_grad(), min_variance(double_value=0), min_fixed_noise(double_value=0):
                 errors = ROUTES[name].check(self, stream(self.problem.seed, f"route {name}"))
         except _Stopped as stopped:
             findings.append(self._explain(stopped.__cause__))
