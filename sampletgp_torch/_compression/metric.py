@@ -34,3 +34,18 @@ def shared_metric(metrics: Floats, is_rough: np.ndarray) -> Floats:
     values, vectors = np.linalg.eigh(mean)
     root = root @ vectors * np.exp(values / 2)
     return root @ root.T
+
+
+def elongation(metrics: Floats, common: Floats) -> float:
+    """The largest ratio of lengths in any of `(terms, c, c)` metrics, in units of a common one."""
+    units = np.sqrt(common.diagonal())
+    used = units > 0
+    if len(metrics) == 1 or not (np.isfinite(common).all() and used.any()):
+        return 1.0
+    scaled = np.concatenate([metrics, common[None]])[:, used][:, :, used]
+    scaled /= units[used] * units[used, None]
+    values, vectors = np.linalg.eigh(scaled[-1])
+    whitening = vectors / np.sqrt(np.maximum(values, _SINGULAR))
+    squares = np.linalg.eigvalsh(whitening.T @ scaled[:-1] @ whitening)
+    flattest = (squares[:, 0] / np.maximum(squares[:, -1], np.finfo(float).tiny)).min()
+    return flattest**-0.5 if flattest > _SINGULAR else np.inf

@@ -19,6 +19,8 @@ from .rule import Rule
 # Nearer than this many diameters, a narrow peak of the kernel could hide between the nodes.
 SEPARATION = 0.2
 _FAR_SHARE, _VOID_SHARE = 0.04, 0.01  # of the squared error, for each level
+_PASSES = 4  # over a block: to measure it, to assemble it, and two for the gradient
+_PRODUCTS = 24  # of a block's size, that take as long as all of its work outside the factor
 _ALIASING = 2.0  # interpolation errs by about this multiple of the first terms that it omits
 
 
@@ -112,6 +114,7 @@ def build_block_tree(
         )
         stored += len(pairs) * 8 * width * (width if level == tree.depth else 2 * m)
         require_memory(2 * stored, rule.max_memory, "Compressing this kernel matrix")
+        rule.expect(_PASSES * len(pairs) * width**2, _PRODUCTS * len(pairs) * 2.0 * width**3)
         blocks.resolved[clusters] = blocks.resolved[clusters // 2]
         if rule.eta is not None:
             far, void = rule.admissible(tree, pairs.rows, pairs.columns), np.zeros(len(pairs), bool)

@@ -9,12 +9,14 @@ import numpy as np
 from .._native.types import Floats, Ints
 from . import product_loops as loops
 from .bessel import TABLE_SHAPE, matern_table
-from .metric import shared_metric
+from .kernel import Traits
+from .metric import elongation, shared_metric
 from .profiles import FAMILIES, STRETCH, contiguous
 
 Terms = tuple[tuple[float | None, ...], ...]
 """The ν of each factor of each term: 0.5, 1.5, 2.5, `math.inf`, or `None` for a hyperparameter."""
 
+_TABLE_COST = 2.0  # a learned ν is looked up in tables, which takes about twice as long
 _SMOOTH = 2.0  # the ν from which a kernel's ridge is too faint to shape the clusters
 
 
@@ -27,12 +29,14 @@ class ProductSum:
     Attributes:
         columns: The `c ≤ 4` inputs that it reads, of `num_inputs`.
         parameters: `(F, 2 + c²)`; a factor's amplitude, its ν, and the rows of its `M`.
+        rotated: The factors whose axes are learned.
     """
 
     terms: Terms
     columns: tuple[int, ...]
     num_inputs: int
     parameters: Floats
+    rotated: tuple[int, ...] = ()
     releases_gil = True
 
     @property
@@ -43,13 +47,31 @@ class ProductSum:
     @cached_property
     def metric(self) -> Floats:
         """`(c, c)`: the square of a step in lengthscales, as clusters should measure it."""
-        starts = np.cumsum([0, *map(len, self.terms[:-1])])
         fixed = [nu for term in self.terms for nu in term]
         smoothness = [
             nu or learned for nu, learned in zip(fixed, self.parameters[:, 1], strict=True)
         ]
-        is_rough = np.minimum.reduceat(smoothness, starts) < _SMOOTH
-        return shared_metric(np.add.reduceat(self.maps.mT @ self.maps, starts), is_rough)
+        is_rough = np.minimum.reduceat(smoothness, self._starts) < _SMOOTH
+        return shared_metric(self._term_metrics, is_rough)
+
+    @cached_property
+    def traits(self) -> Traits:
+        rates = [np.linalg.norm(self.maps[factor], axis=1) for factor in self.rotated]
+        return Traits(
+            cost=sum(1.0 if nu else _TABLE_COST for term in self.terms for nu in term),
+            has_ridges=bool(self.rotated) and len(self.maps) > 1,  # a frame aligns a single one
+            elongation=elongation(self._term_metrics, self.metric),
+            sensitivity=max((r.max() / r[r > 0].min() for r in rates if r.max() > 0), default=1.0),
+        )
+
+    @property
+    def _starts(self) -> Ints:
+        """Each term's first factor."""
+        return np.cumsum([0, *map(len, self.terms[:-1])])
+
+    @property
+    def _term_metrics(self) -> Floats:
+        return np.add.reduceat(self.maps.mT @ self.maps, self._starts)
 
     @property
     def axis_scales(self) -> Floats:
@@ -70,7 +92,7 @@ class ProductSum:
         return out
 
     def diagonal(self, points: Floats) -> Floats:
-        variance = np.multiply.reduceat(self.parameters[:, 0], self._factors.starts[:-1]).sum()
+        variance = np.multiply.reduceat(self.parameters[:, 0], self._starts).sum()
         return np.full(len(points), variance)
 
     def pull_back(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:

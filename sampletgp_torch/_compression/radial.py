@@ -9,6 +9,8 @@ import numpy as np
 from .._native.compile import compiled, inlined
 from .._native.registers import add_entrywise, differences, load, new_tiles, store, zero
 from .._native.types import Floats, Ints
+from .kernel import Traits
+from .metric import elongation
 from .profiles import FAMILIES, STRETCH, contiguous, profile
 
 MAX_INPUTS = 3
@@ -34,6 +36,11 @@ class RadialSum:
     @property
     def axis_scales(self) -> Floats:
         return np.abs(self.parameters[:, 1:]).max(axis=0)
+
+    @cached_property
+    def traits(self) -> Traits:
+        metrics = np.square(self.parameters[:, 1:, None]) * np.eye(len(self.axis_scales))
+        return Traits(len(metrics), elongation=elongation(metrics, metrics.max(axis=0)))
 
     def blocks(self, left: Floats, right: Floats) -> Floats:
         out = np.empty((*left.shape[:2], right.shape[1]))

@@ -1,5 +1,6 @@
 """What may be left out of the matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ class Rule:
     Attributes:
         row_error: Root mean square norm of a row of the error that the pattern aims at.
         largest: Norm of any one omission, in units of `row_error`.
+        expect: Is told of the kernel values and the operations that each level will take.
     """
 
     row_error: float
@@ -22,6 +24,7 @@ class Rule:
     threshold: float | None = None
     max_memory: float | None = None
     largest: float = 10.0
+    expect: Callable[[float, float], None] = lambda values, flops: None
 
     def negligible(self, squares: Floats, share: float, size: int) -> Mask:
         """The smallest of these squared errors that fit in a share of what `size` rows may have."""

@@ -8,7 +8,7 @@ sum has low-rank terms, only its rest walks it, and `lowrank` joins them to the 
 
 from .._compression.bessel import matern_values
 from .._compression.exact import exact_matrix, exact_product, exact_pull_back, exact_pull_back_left
-from .._compression.kernel import KernelFunction
+from .._compression.kernel import TORCH_COST, KernelFunction, Traits
 from .._compression.noise import Noise
 from .._compression.product_loops import MAX_COLUMNS as MAX_PRODUCT_COLUMNS
 from .._compression.products import ProductSum
@@ -28,6 +28,7 @@ __all__ = [
     "MAX_PRODUCT_COLUMNS",
     "MAX_RADIAL_INPUTS",
     "PREDICTION",
+    "TORCH_COST",
     "TRAINING",
     "Budget",
     "Cache",
@@ -42,6 +43,7 @@ __all__ = [
     "RadialSum",
     "Request",
     "System",
+    "Traits",
     "compressed_matrix",
     "exact_matrix",
     "exact_product",

@@ -4,11 +4,12 @@ from functools import partial
 from typing import Any
 
 from .._native.progress import ticking
+from .choice import History, factor_by_best
+from .effort import Effort
 from .frames import factor_in, frame_for
 from .geometry import axis_scales
-from .interface import Diagnostics, System
+from .interface import Diagnostics, Method, System
 from .lowrank import compressed_part, factor_split, is_split
-from .methods import choose
 from .request import Request
 
 
@@ -31,7 +32,7 @@ class Cache:
     def __init__(self) -> None:
         self.diagnostics: Diagnostics | None = None
         self._kept: dict[tuple[int, str], Any] = {}
-        self._trained_by: dict[int, str] = {}
+        self._histories: dict[int, History] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
@@ -40,7 +41,7 @@ class Cache:
         twin = type(self)()
         twin.diagnostics = self.diagnostics
         twin._kept = self._kept.copy()
-        twin._trained_by = self._trained_by.copy()
+        twin._histories = self._histories.copy()
         return twin
 
     def factor(self, request: Request, element: int = 0) -> System:
@@ -56,13 +57,16 @@ class Cache:
             system = factor_split(request, partial(self.factor, element=element))
             self.diagnostics = system.diagnostics
             return system
-        follows_history = request.budget.follows_history
-        method = choose(request, self._trained_by.get(element) if follows_history else None)
-        if follows_history:
-            self._trained_by[element] = method.name
-        key = element, method.name
-        with ticking("Factoring", request.options.progress):
+
+        def attempt(method: Method, effort: Effort) -> System:
+            key = element, method.name
             # Popped, so that the method can free it before it builds a replacement.
-            system, self._kept[key] = method.factor(request, self._kept.pop(key, None))
+            system, self._kept[key] = method.factor(request, self._kept.pop(key, None), effort)
+            return system
+
+        histories = self._histories if request.budget.follows_history else {}
+        with ticking("Factoring", request.options.progress):
+            history = histories.get(element, History())
+            system, histories[element] = factor_by_best(request, history, attempt)
         self.diagnostics = system.diagnostics
         return system

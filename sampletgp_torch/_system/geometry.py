@@ -7,6 +7,7 @@ from .._native.types import Floats
 from .request import Request
 
 MOST_INPUTS = 4
+_DOUBLING = 5.0  # the elongation that doubles a step; two crossed terms of 10 : 1 take five times
 
 
 def varying_scales(kernel: KernelFunction, points: Floats) -> Floats:
@@ -75,3 +76,13 @@ def decay_order(request: Request, eigenvalue: float) -> float:
     if not len(seen) or detail[seen[0] + 1] <= 0:
         return 0.0
     return float(np.log2(detail[seen[0] + 1] / detail[seen[0]]))
+
+
+def ridge_factor(request: Request) -> float:
+    """By how much terms that are long across the round clusters raise a method's work.
+
+    Such a term must be resolved along its whole length, and that is at most the data's extent.
+    """
+    most = request.size ** (1 / dimension(request))
+    elongation = min(request.kernel.traits.elongation, most)
+    return (1 + (elongation / _DOUBLING) ** 2) / (1 + _DOUBLING**-2)

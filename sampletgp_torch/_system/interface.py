@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
 from .._native.types import Floats, Ints
+from .effort import Effort
 from .request import Request
 
 NO_POINT_GRADIENT = (
@@ -126,9 +127,10 @@ class Method(Protocol):
     def cost(self, request: Request) -> float:
         """Estimated seconds of a step on the benchmark machine; infinite if it does not apply."""
 
-    def factor(self, request: Request, kept: Any) -> tuple[System, Any]:
+    def factor(self, request: Request, kept: Any, effort: Effort) -> tuple[System, Any]:
         """The system, within the request's budget, and a frozen value to be handed back.
 
         Args:
             kept: `None`, or that value from an earlier request, which may have been any other.
+            effort: Is told of the work before it starts, and may end it by raising `GaveUp`.
         """

@@ -8,6 +8,8 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from numpy.linalg import LinAlgError
 
+from .request import Request
+
 _Factor = TypeVar("_Factor")
 _STEPS = 7  # tenfold each: from the least jitter up to 1e-4 of the variance, as in GPyTorch
 
@@ -15,6 +17,22 @@ SMALL_NOISE = (
     "The noise is too small for this kernel in float64, or the kernel is not a valid covariance: "
     "raise the likelihood's lower bound on the noise."
 )
+_UNCOMPRESSED = (
+    "The noise is large enough for float64, so either the kernel is not a valid covariance, or it "
+    "has features that this solver's compression misses: check the kernel, and try another "
+    "Compression(solver=...)."
+)
+_AMPLE = 1e4  # times the rounding error: the strictest limits are a ten-thousandth of the noise
+
+
+def has_ample_noise(request: Request) -> bool:
+    """Whether rounding cannot be what made a factorisation fail."""
+    return bool(request.noise.variances.min() > _AMPLE * request.rounding)
+
+
+def cause_of_failure(request: Request) -> str:
+    """Sentences that say why a compressed matrix is indefinite or inaccurate, and what to do."""
+    return _UNCOMPRESSED if has_ample_noise(request) else SMALL_NOISE
 
 
 def least_jitter(variance: float) -> float:

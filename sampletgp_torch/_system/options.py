@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 DEFAULT_TOLERANCE = 1e-3
+SOLVERS = ("auto", "supernodal", "cholmod", "multilevel")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +22,8 @@ class Compression:
         threshold: Drop tiles whose entries are all below this absolute size, in place of
             choosing them by error control. With `degree` and `eta`, the thesis's fixed rule.
         solver: `"multilevel"`, the linear-time factor of the inverse; `"supernodal"` or
-            `"cholmod"`, sparse Cholesky; or `"auto"`, which chooses by estimated cost.
+            `"cholmod"`, sparse Cholesky; or `"auto"`, which chooses by estimated cost, and
+            turns to another, with a warning, if its choice fails or proves far too slow.
         dense_below: Use dense Cholesky on fewer points than this; 0 always compresses.
         max_memory: Bytes that any one large allocation may take; not a cap on the process. By
             default, what is free.
@@ -48,8 +50,6 @@ class Compression:
             self._require("threshold", Real, "a number, 0 or more")
         if self.max_memory is not None:
             self._require("max_memory", Real, "a positive number of bytes, such as 8e9", least=1)
-        from .methods import SOLVERS  # the methods import this module
-
         if self.solver not in SOLVERS:
             raise ValueError(f"Compression: solver must be one of {SOLVERS}, not {self.solver!r}.")
         if self.solver == "multilevel" and self._is_for_sparse_cholesky:
@@ -63,6 +63,10 @@ class Compression:
     @property
     def _is_for_sparse_cholesky(self) -> bool:
         return any(value is not None for value in (self.degree, self.eta, self.threshold))
+
+    @property
+    def _needs_sparse_cholesky(self) -> bool:
+        return self._is_for_sparse_cholesky or not self.tolerance
 
     def _require(
         self, name: str, kind: type, expected: str, least: float = 0, most: float = math.inf

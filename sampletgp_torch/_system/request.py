@@ -18,6 +18,9 @@ from .options import Compression
 # Each of a row's N entries errs by a few units in the last place of the variance; measured with
 # `tolerance=0`, where nothing else is left.
 _ROUNDING = 4e-15
+# The limits leave a gradient room for errors this many times the value's, as in the lengthscale
+# of a smooth kernel.
+_USUAL_SENSITIVITY = 4.0
 _VISIBLE = 10.0  # row limits: sparse Cholesky drops a weaker mode; see `Budget.largest_omission`
 
 
@@ -63,10 +66,20 @@ class Request:
         floor = _VISIBLE * self.options.tolerance * self.budget.row_scale(1.0, 1.0, self.size)
         return active_share(self.kernel, self.points, floor * self.noise.per_point(self.size))
 
-    @property
+    @cached_property
     def rounding(self) -> float:
-        """The row error that float64 leaves; no limit is set below it."""
-        return _ROUNDING * math.sqrt(self.size) * (self.variance + self.noise.variances.max())
+        """The error that float64 leaves in a typical row; no limit is set below it."""
+        return self.rounding_with(float(np.median(self.noise.variances)))
+
+    def rounding_with(self, noise: float) -> float:
+        """The same in a row that has this noise."""
+        return _ROUNDING * math.sqrt(self.size) * (self.variance + noise)
+
+    @property
+    def row_tolerance(self) -> float:
+        """The user's, tightened where the gradient amplifies the matrix's error."""
+        sensitivity = self.kernel.traits.sensitivity if self.budget.needs_gradient else 1.0
+        return self.options.tolerance / max(sensitivity / _USUAL_SENSITIVITY, 1.0)
 
     def row_limit(self, eigenvalue: float) -> float:
         """The root mean square norm allowed to a row of the matrix's error.
@@ -75,4 +88,4 @@ class Request:
             eigenvalue: The size of `A`'s small eigenvalues, `mean(λ⁻²)^(−1/2)`.
         """
         least_noise = float(self.noise.variances.min())
-        return self.options.tolerance * self.budget.row_scale(eigenvalue, least_noise, self.size)
+        return self.row_tolerance * self.budget.row_scale(eigenvalue, least_noise, self.size)

@@ -10,6 +10,7 @@ from .._compression.noise import Noise
 from .._native.ranks import ALONE, Ranks
 from .._native.types import Floats, Ints
 
+_HUGE = 1e3  # times the kernel's variance and the typical noise
 _ROWS = 64  # a root mean square over this many scatters by 9%
 
 
@@ -44,7 +45,10 @@ def small_eigenvalue(kernel: KernelFunction, noise: Noise, points: Floats, patch
     It is near the noise for a smooth kernel, and far above it for a rough one on a lattice.
     """
     blocks = kernel.blocks(points[patches], points[patches])
-    np.einsum("nii->ni", blocks)[:] += noise.per_point(len(points))[patches]
+    noises = noise.per_point(len(points))[patches]
+    # A huge noise only takes its row out, but its rounding would swamp the small eigenvalues.
+    most = _HUGE * (np.median(noises) + np.abs(blocks).max())
+    np.einsum("nii->ni", blocks)[:] += np.minimum(noises, most)
     spectra = np.linalg.eigvalsh(blocks)
     floor = max(np.finfo(float).eps * spectra.max(), math.sqrt(np.finfo(float).tiny))
     return 1 / rms(1 / np.maximum(spectra, floor))

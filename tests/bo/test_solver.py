@@ -9,7 +9,7 @@ from gpytorch.kernels import MaternKernel
 from gpytorch.likelihoods import GaussianLikelihood
 
 from sampletgp_torch import Compression, SampletKernel
-from sampletgp_torch._system.methods.multilevel.system import MultilevelSystem
+from sampletgp_torch._system.methods.multilevel.matrix import NoisyMatrix
 from sampletgp_torch.bo import SampletSingleTaskGP
 
 
@@ -46,7 +46,7 @@ def test_multilevel_solves_take_fewer_products():
     for model in (ours, plain):
         model.posterior(candidates[:1])  # factors
         with patch.object(
-            MultilevelSystem, "_multiply", autospec=True, side_effect=MultilevelSystem._multiply
+            NoisyMatrix, "multiply", autospec=True, side_effect=NoisyMatrix.multiply
         ) as multiply:
             assert_same_posterior(model.posterior(candidates), dense.posterior(candidates))
         assert model.covar_module.diagnostics.solver == "multilevel"

@@ -18,7 +18,7 @@ from linear_operator.utils.warnings import PerformanceWarning
 from sampletgp_torch import Compression, SampletGP, fit
 from sampletgp_torch._gp.fitting import journal, search
 from sampletgp_torch._native import deadline
-from sampletgp_torch._system import methods
+from sampletgp_torch._system import choice
 from sampletgp_torch._system.methods.multilevel import factor
 from sampletgp_torch.distributed import RankError, distribute
 
@@ -69,7 +69,7 @@ def limits(rank):
         assert "several threads" in str(pool.submit(likelihood_of, model).exception())
     sparse = model_for("uniform", 200, options=Compression(dense_below=0, solver="supernodal"))
     warned = pytest.warns(PerformanceWarning, match='"supernodal" is not distributed')
-    with patch.object(methods, "_WORTH_SHARING", 200), warned:
+    with patch.object(choice, "_WORTH_SHARING", 200), warned:
         likelihood_of(sparse)
 
     # Only the clock of rank 0 counts, and there every evaluation takes a thousand seconds.

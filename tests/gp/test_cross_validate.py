@@ -14,7 +14,7 @@ from reference import DenseGP, Prediction, assert_prediction_promise
 from scipy import integrate, stats
 
 from sampletgp_torch import Compression, SampletKernel, cross_validate, fit, leave_one_out
-from sampletgp_torch._system.methods import SOLVERS
+from sampletgp_torch._system.options import SOLVERS
 from sampletgp_torch.bo import SampletSingleTaskGP
 
 X, Y = data(40)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from methods import factor_by
 from point_sets import point_set
 
 from sampletgp_torch._system import PREDICTION, Compression, Noise, RadialSum, Request
@@ -48,7 +49,7 @@ def problem(request):
 
 
 def factored(method, request):
-    system = method.factor(request, None)[0]
+    system = factor_by(method, request, None)[0]
     assert system.diagnostics.solver == method.name
     assert system.diagnostics.method == ("dense" if method.name == "lapack" else "samplet")
     return system
@@ -160,11 +161,13 @@ def test_what_is_kept_never_changes_the_answer(method, problem):
         replace(request, points=POINTS[::-1].copy()),
         replace(request, points=POINTS[:700], noise=Noise(np.array([0.3]))),
     ]
-    first, kept = method.factor(request, None)
+    first, kept = factor_by(method, request, None)
     for other in others:
         exact = np.linalg.slogdet(dense_matrix(other))[1]
-        assert method.factor(other, kept)[0].logdet == pytest.approx(exact, abs=2e-4 * other.size)
-    assert method.factor(request, kept)[0].logdet == pytest.approx(first.logdet, rel=1e-12)
+        assert factor_by(method, other, kept)[0].logdet == pytest.approx(
+            exact, abs=2e-4 * other.size
+        )
+    assert factor_by(method, request, kept)[0].logdet == pytest.approx(first.logdet, rel=1e-12)
 
 
 def test_cost_grows_with_the_points(method, problem):

@@ -11,13 +11,15 @@ import scipy.linalg
 import torch
 from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 from linear_operator.utils.warnings import NumericalWarning
+from methods import factor_by
 from point_sets import POINT_SETS, point_set
 from reference import DenseGP, assert_likelihood_promise, assert_prediction_promise, kernel_matrix
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletMarginalLogLikelihood
 from sampletgp_torch._native import progress
 from sampletgp_torch._system import ACQUISITION, PREDICTION, Cache, Noise, RadialSum, Request
-from sampletgp_torch._system.methods import METHODS, choose
+from sampletgp_torch._system.choice import candidates
+from sampletgp_torch._system.methods import METHODS
 from sampletgp_torch._system.methods.multilevel import cells, plans, standalone, variances, widths
 from sampletgp_torch._system.methods.multilevel import system as systems
 from sampletgp_torch._system.methods.multilevel.basis import Basis
@@ -30,6 +32,10 @@ OPTIONS = Compression(dense_below=0, solver="multilevel")
 def request_for(points, nu=0.5, lengthscale=0.5, noise=0.01, options=OPTIONS):
     kernel = RadialSum((nu,), np.array([[1.0] + [1 / lengthscale] * points.shape[1]]))
     return Request(points, kernel, Noise(np.atleast_1d(noise)), options)
+
+
+def choose(request, previous=None):
+    return candidates(request, previous)[0][0]
 
 
 def covariances(left, right):
@@ -49,16 +55,16 @@ def test_the_gradient_is_that_of_the_value(monkeypatch, point_noise, is_kept):
     rng, points = np.random.default_rng(0), point_set("heavy-tailed", 1203, 2)
     noise = rng.uniform(0.01, 0.1, len(points) if point_noise else 1)
     request, method = request_for(points, 1.5, noise=noise), METHODS["multilevel"]
-    system, kept = method.factor(request, None)
-    assert len(system.factor.plan.shared.recipes)
-    assert (system.factor.triangles is not None) == is_kept
+    system, kept = factor_by(method, request, None)
+    assert len(system.roots.factor.plan.shared.recipes)
+    assert (system.roots.factor.triangles is not None) == is_kept
     left, right = rng.normal(size=(2, len(points), 11))
     moves = rng.normal(size=3), noise * rng.normal(size=len(noise))
 
     def objective(step):
         kernel = RadialSum((1.5,), request.kernel.parameters + step * moves[0])
         moved = replace(request, kernel=kernel, noise=Noise(noise + step * moves[1]))
-        system = method.factor(moved, kept)[0]
+        system = factor_by(method, moved, kept)[0]
         assert system.diagnostics.reused_pattern
         return 3 * system.logdet + np.vdot(left, system.multiply(right))
 
@@ -76,12 +82,12 @@ def test_the_measured_divergence_is_the_true_one(tolerance):
 
 
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-2])
-def test_the_remainder_removes_most_of_the_divergence(tolerance):
+def test_the_correction_removes_most_of_the_divergence(tolerance):
     points = point_set("uniform", 2500, 3)
     system = Cache().factor(request_for(points, options=replace(OPTIONS, tolerance=tolerance)))
     error = abs(true_divergence(system, points))
     assert error < system.diagnostics.estimated_error**2 / 4 < tolerance / 10
-    assert error < -system.remainder.value / (2 * len(points)) / 5
+    assert error < -system.correction.value / (2 * len(points)) / 5
 
 
 def test_known_products_leave_the_iterates_as_they_are():
@@ -113,7 +119,7 @@ def test_a_large_factor_is_rounded_where_that_is_harmless(monkeypatch, nu, noise
     expected = Cache().factor(request)
     monkeypatch.setattr("sampletgp_torch._system.methods.multilevel.factor._LARGE", 0)
     system = Cache().factor(request)
-    assert (expected.factor.rows.dtype, system.factor.rows.dtype) == ("float64", stored)
+    assert (expected.roots.factor.rows.dtype, system.roots.factor.rows.dtype) == ("float64", stored)
     assert system.logdet == pytest.approx(expected.logdet, abs=1e-7 * 1200)
     for ours, theirs in zip(
         *(s.gradient(1.0, white, 0 * white)[:2] for s in (system, expected)), strict=True
@@ -137,19 +143,25 @@ def test_windows_that_cannot_widen_are_announced(monkeypatch):
 
 def test_coarse_blocks_are_found_out_by_exact_rows(monkeypatch):
     points = point_set("uniform", 1500, 2)
-    monkeypatch.setattr(plans, "_BLOCK_PER_ROW", 150.0)
+    monkeypatch.setattr(plans, "BLOCK_PER_ROW", 150.0)
     monkeypatch.setattr(plans, "_MOST_PER_BLOCK", 1e3)
     system = Cache().factor(request_for(points))
     error = system.multiply(np.eye(1500)) - covariances(points, points) - 0.01 * np.eye(1500)
-    assert np.linalg.norm(error) / np.sqrt(1500) < 1.5 * system.request.row_limit(system.eigenvalue)
+    assert np.linalg.norm(error) / np.sqrt(1500) < 1.5 * system.matrix.request.row_limit(
+        system.eigenvalue
+    )
 
 
 def test_a_tightening_is_taken_back_once_it_is_wasteful():
     request, method = request_for(point_set("uniform", 1500, 2)), METHODS["multilevel"]
-    first, kept = method.factor(request, None)
-    strict, kept = method.factor(request, kept._replace(state=kept.state.stricter(1e3)))
-    relaxed = method.factor(request, kept)[0]
-    assert first.product.num_tiles <= relaxed.product.num_tiles < 0.7 * strict.product.num_tiles
+    first, kept = factor_by(method, request, None)
+    strict, kept = factor_by(method, request, kept._replace(state=kept.state.stricter(1e3)))
+    relaxed = factor_by(method, request, kept)[0]
+    assert (
+        first.matrix.product.num_tiles
+        <= relaxed.matrix.product.num_tiles
+        < 0.7 * strict.matrix.product.num_tiles
+    )
 
 
 @pytest.fixture
@@ -288,11 +300,11 @@ def test_progress_is_shown_on_request(monkeypatch, capsys, solver, shown):
 
 def test_stale_blocks_are_planned_anew():
     request, method = request_for(point_set("uniform", 1500, 2)), METHODS["multilevel"]
-    kept = method.factor(request, None)[1]
+    kept = factor_by(method, request, None)[1]
     for amplitude, is_kept in ((1.1, True), (400.0, False)):
         kernel = RadialSum((0.5,), request.kernel.parameters * [amplitude, 1, 1])
         moved = replace(request, kernel=kernel, noise=Noise(0.01 * np.array([amplitude**2])))
-        assert (method.factor(moved, kept)[1].state.blocks is kept.state.blocks) == is_kept
+        assert (factor_by(method, moved, kept)[1].state.blocks is kept.state.blocks) == is_kept
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from methods import factor_by
 from point_sets import point_set
 
 from sampletgp_torch._basis.basis import Basis
@@ -78,9 +79,9 @@ def test_a_breakdown_is_repaired_by_tightening(monkeypatch):
 
 def test_a_pattern_that_has_become_too_coarse_is_not_factored(monkeypatch):
     request = Request(point_set("uniform", 900, 2), matern(), Noise(np.array([1.0])), COMPRESSED)
-    solver = (kept := METHODS["supernodal"].factor(request, None)[1]).state.layout.solver
+    solver = (kept := factor_by(METHODS["supernodal"], request, None)[1]).state.layout.solver
     monkeypatch.setattr(solver, "factorize", lambda _: pytest.fail("the old pattern was factored"))
-    system = METHODS["supernodal"].factor(replace(request, noise=NOISE), kept)[0]
+    system = factor_by(METHODS["supernodal"], replace(request, noise=NOISE), kept)[0]
     assert not system.diagnostics.reused_pattern
 
 
@@ -89,7 +90,9 @@ def test_basis_follows_the_points():
 
     def factor(x):
         nonlocal kept
-        system, kept = METHODS["supernodal"].factor(Request(x, matern(), NOISE, COMPRESSED), kept)
+        system, kept = factor_by(
+            METHODS["supernodal"], Request(x, matern(), NOISE, COMPRESSED), kept
+        )
         assert system.logdet == pytest.approx(np.linalg.slogdet(dense_matrix(x))[1], abs=0.05)
         return system.diagnostics.reused_pattern, kept.probe.basis.inserted
 

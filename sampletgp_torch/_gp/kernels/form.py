@@ -47,10 +47,11 @@ class ProductForm:
     terms: tuple[tuple[float | None, ...], ...]
     columns: tuple[int, ...]
     num_inputs: int
+    rotated: tuple[int, ...] = ()
 
     def bind(self, theta: Tensor, points: Floats | None = None) -> ProductSum:
         parameters = as_array(theta).reshape(-1, 2 + len(self.columns) ** 2).copy()
-        return ProductSum(self.terms, self.columns, self.num_inputs, parameters)
+        return ProductSum(self.terms, self.columns, self.num_inputs, parameters, self.rotated)
 
     def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
         is_first = torch.tensor([index == 0 for term in self.terms for index in range(len(term))])
@@ -110,7 +111,8 @@ def _split_products(
         nu = factor.nu if isinstance(factor.nu, Tensor) else rates.new_zeros(1)
         pieces += [factor.amplitude, nu, entries]
     fixed = tuple(tuple(None if isinstance(f.nu, Tensor) else f.nu for f in term) for term in terms)
-    return ProductForm(fixed, tuple(used), num_inputs), _concatenate(pieces)
+    rotated = tuple(n for n, f in enumerate(itertools.chain(*terms)) if f.axes is not None)
+    return ProductForm(fixed, tuple(used), num_inputs, rotated), _concatenate(pieces)
 
 
 def _placed(values: Tensor, columns: list[int], width: int) -> Tensor:

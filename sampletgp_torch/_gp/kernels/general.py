@@ -15,6 +15,7 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from ..._native.types import Floats
+from ..._system import TORCH_COST, Traits
 from ..derivatives import untransformed
 from ..tensors import as_array, working
 from .matern import GeneralMaternKernel
@@ -32,6 +33,15 @@ _STATIONARY = (
     kernels.RBFKernel,
     kernels.RQKernel,
     kernels.SpectralMixtureKernel,
+)
+# Products of these fall off along the axes at least as slowly as in any other direction.
+_RADIAL = (
+    GeneralMaternKernel,
+    kernels.ConstantKernel,
+    kernels.MaternKernel,
+    kernels.PiecewisePolynomialKernel,
+    kernels.RBFKernel,
+    kernels.RQKernel,
 )
 # While GPyTorch evaluates a part of a kernel, it unsets its `active_dims` and a global setting.
 _EVALUATING = threading.RLock()
@@ -98,6 +108,30 @@ class TorchKernel:
             scales[columns] = np.maximum(scales[columns], rates)
         return scales
 
+    @cached_property
+    def traits(self) -> Traits:
+        rotated = (leaf for leaf, _ in self._leaves if isinstance(leaf, RotatedKernel))
+        ratios = (float(np.divide(*_extreme_rates(leaf))) for leaf in rotated)
+        has_ridges = any(type(leaf) not in _RADIAL for leaf, _ in self._leaves)
+        return Traits(
+            cost=TORCH_COST * len(self._leaves),
+            is_stationary=self._stationary,
+            has_ridges=has_ridges,
+            elongation=self._elongation() if has_ridges else 1.0,
+            sensitivity=max(ratios, default=1.0),
+        )
+
+    def _elongation(self) -> float:
+        """How many of its shortest lengths the kernel reaches, before a radial part ends it."""
+        decay = 1 / np.where(self._extent > 0, self._extent, np.finfo(float).tiny)
+        for leaf, columns in self._leaves:
+            if isinstance(leaf, kernels.IndexKernel):
+                return math.inf
+            rates = _inverse_lengthscales(leaf)
+            if type(leaf) in _RADIAL and rates is not None and len(rates) in (1, len(columns)):
+                decay[columns] = np.maximum(decay[columns], rates)
+        return max(float((self.axis_scales / decay).max()), 1.0)
+
     def blocks(self, left: Floats, right: Floats) -> Floats:
         with torch.no_grad():
             values = self._evaluate(self._constant_module, torch.tensor(left), torch.tensor(right))
@@ -154,9 +188,7 @@ def _inverse_lengthscales(leaf: Kernel) -> Floats | None:
     if isinstance(leaf, kernels.ConstantKernel):
         return np.zeros(1)
     if isinstance(leaf, RotatedKernel):
-        parts = leaves(leaf.base_kernel, list(range(leaf.ard_num_dims)))
-        known = [rates for part, _ in parts if (rates := _inverse_lengthscales(part)) is not None]
-        return np.concatenate(known).max(keepdims=True) if known else None
+        return np.array(_extreme_rates(leaf)[:1])
     if isinstance(leaf, kernels.PeriodicKernel):
         rates = 2 * math.pi / (leaf.period_length * leaf.lengthscale.sqrt().clamp_max(1))
     elif isinstance(leaf, kernels.CosineKernel):
@@ -168,6 +200,14 @@ def _inverse_lengthscales(leaf: Kernel) -> Floats | None:
     else:
         return None
     return np.abs(as_array(rates).ravel())
+
+
+def _extreme_rates(rotated: RotatedKernel) -> tuple[float, float]:
+    """The largest and the smallest inverse lengthscale inside; ones if it names none."""
+    parts = leaves(rotated.base_kernel, list(range(rotated.ard_num_dims)))
+    known = [rates for part, _ in parts if (rates := _inverse_lengthscales(part)) is not None]
+    rates = np.concatenate([np.zeros(0), *known])
+    return (rates.max(), rates[rates > 0].min()) if (rates > 0).any() else (1.0, 1.0)
 
 
 def _children(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:

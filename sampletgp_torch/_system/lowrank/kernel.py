@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._compression.kernel import KernelFunction
+from ..._compression.kernel import KernelFunction, Traits
 from ..._native.types import Floats
 
 
@@ -53,6 +53,12 @@ class LowRankSum:
     @property
     def releases_gil(self) -> bool:
         return self.low_rank.releases_gil
+
+    @property
+    def traits(self) -> Traits:
+        """Of the whole sum; only an unsplit one is ever compressed."""
+        own = self.low_rank.traits
+        return own._replace(cost=own.cost + (self.rest.traits.cost if self.rest else 0.0))
 
     def select(self, points: Floats) -> Floats:
         """The columns of `(..., d)` points that `rest` takes."""

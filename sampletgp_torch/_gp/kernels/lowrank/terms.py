@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...._native.types import Floats
+from ...._system import TORCH_COST, Traits
 from ...tensors import as_array, chunks
 from .factors import Factor, safe_sqrt
 
@@ -41,6 +42,11 @@ class LowRankTerms:
                 rates = factor.rates(parameters, extent[factor.columns])
                 scales[factor.columns] = np.maximum(scales[factor.columns], rates)
         return scales
+
+    @property
+    def traits(self) -> Traits:
+        cost = TORCH_COST * sum(map(len, self.terms))
+        return Traits(cost, is_stationary=False, has_ridges=True)
 
     def unpack(self, theta: Tensor) -> Iterator[tuple[Tensor, list[tuple[Factor, Tensor]]]]:
         """Each term's amplitude, and its factors with their parameters."""

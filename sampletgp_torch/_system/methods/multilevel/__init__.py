@@ -32,22 +32,23 @@ from ...._native.types import Floats, Ints
 from ... import geometry
 from ...budget import NOISE_FREE
 from ...control import control
+from ...effort import Effort
 from ...interface import Method, System
 from ...options import DEFAULT_TOLERANCE, Compression
 from ...request import Request
 from ...sampled import rms, small_eigenvalue
 from ...timing import timed
-from . import widths
+from . import step, widths
 from .basis import Basis, Clusters
 from .groups import Groups, form_groups
 from .plans import Setting, State
-from .step import step
 from .stream import Stream
 
 _PATCHES, _PATCH_SIZE = 32, 32  # whose spectra give the guess of the small eigenvalues
 _ATTEMPTS = 10  # three of them may go to finding the widths, before anything else is tightened
 # The cost is fitted, within a factor of about two, to steps on 3,000 to 100,000 points.
-_SECONDS_PER_POINT = {2: (7e-6, 2e-5), 3: (2e-5, 1e-4), 4: (3e-5, 2e-4)}  # by inputs: noise, signal
+# By inputs: where noise dominates, and where the signal does.
+_SECONDS_PER_POINT = {1: (4e-6, 4e-6), 2: (7e-6, 2e-5), 3: (2e-5, 1e-4), 4: (3e-5, 2e-4)}
 _SMOOTH = 4.5  # the `decay_order` that doubles the work
 # Seconds. Solves weigh no more than this, since a sparse factor that takes longer needs several GB.
 _MOST_SOLVING = 60.0
@@ -72,17 +73,19 @@ class Multilevel:
     def cost(self, request: Request) -> float:
         options = request.options
         dimension = geometry.dimension(request)
-        if dimension == 1 or not options.tolerance or options._is_for_sparse_cholesky:
-            return math.inf  # in one input, sparse Cholesky has no fill
+        if options._needs_sparse_cholesky:
+            return math.inf
         order = geometry.decay_order(request, float(request.noise.variances.mean()))
         least, typical = _SECONDS_PER_POINT[dimension]
         windows = typical * request.active_share**0.6 * (1 + (order / _SMOOTH) ** 4)
         per_point = least + windows * (DEFAULT_TOLERANCE / options.tolerance) ** 0.6
-        one_step = per_point * request.size
+        # Half of a step goes into the values of a fused kernel.
+        structure = geometry.ridge_factor(request) * (1 + request.kernel.traits.cost) / 2
+        one_step = per_point * request.size * structure
         solving = (request.budget.iterative_steps - 1) * one_step
         return _OVERHEAD + one_step + min(solving, _MOST_SOLVING)
 
-    def factor(self, request: Request, kept: Kept | None) -> tuple[System, Kept]:
+    def factor(self, request: Request, kept: Kept | None, effort: Effort) -> tuple[System, Kept]:
         seconds: dict[str, float] = {}
         with serial_blas():
             with timed(seconds, "basis"):
@@ -96,10 +99,12 @@ class Multilevel:
                 eigenvalue = request.ranks.decide(eigenvalue)
                 kept = _with_scales(kept, clusters, _scales(request, patches, eigenvalue), request)
             stream = Stream.of(request.kernel, clusters, request.options)
-            setting = Setting(request, kept.basis, kept.groups, stream, eigenvalue, seconds)
+            setting = Setting(request, kept.basis, kept.groups, stream, eigenvalue, seconds, effort)
             follows = request.budget.follows_history
             state = kept.state if follows and kept.made_for == request.options else None
-            accepted = control(partial(step, setting), state or _first_state(setting), _ATTEMPTS)
+            accepted = control(
+                partial(step.step, setting), state or _first_state(setting), _ATTEMPTS
+            )
         if follows:
             kept = kept._replace(state=accepted.state, made_for=request.options)
         return accepted.system, kept

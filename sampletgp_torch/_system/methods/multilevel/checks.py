@@ -1,10 +1,10 @@
-"""Measuring the factor against the product, and the product against exact rows.
+"""Measuring how far the factor `R Rᵀ` is from `A`, by two products with random probes.
 
-If `R Rᵀ` were `A`, then `E = R⁻¹ A R⁻ᵀ − I` would vanish. Its trace does, so the log-determinant's
-*remainder* is `logdet(I + E) = −trace(E²) / 2 + trace(E³) / 3 − …`. The first term is twice the
-Kullback-Leibler divergence, and `‖E w‖²` measures it for random signs `w`. Training adds it, from
-fixed signs, so the value stays smooth and errs only by the later terms and by the probes' scatter.
-A second product measures both, and serves the gradient.
+If they were equal, `E = R⁻¹ A R⁻ᵀ − I` would vanish. For random signs `w`, the mean of `wᵀ Eᵖ w` is
+`trace(Eᵖ)` (Hutchinson's estimator), so `E w` and `E² w` give the traces of `E²`, `E³` and `E⁴`.
+
+A product takes eight columns for the price of one. Six of them are probes. One checks the product
+itself against exact rows, and one starts the conjugate gradients for the targets.
 """
 
 from typing import NamedTuple
@@ -13,140 +13,113 @@ import numpy as np
 
 from ...._native.registers import WIDTH, new_tiles
 from ...._native.types import Floats
-from ...sampled import exact_rows, rms, spread_rows
-from ...timing import timed
-from .adjoint import Through
+from ...sampled import rms
 from .groups import Groups
 from .iterate import Known
-from .system import MultilevelSystem, Remainder
+from .matrix import NoisyMatrix
+from .roots import Roots
 
-_PROBES = WIDTH - 2  # one tile of columns also holds the white noise and a column of targets
-_DEVIATIONS = 2.0  # of the probes' scatter, which count as an error
+_ROW_CHECK, _TARGETS = slice(0, 1), slice(1, 2)  # columns
+NUM_PROBES = WIDTH - 2
+PROBES = slice(WIDTH - NUM_PROBES, WIDTH)
+
+
+class Pass(NamedTuple):
+    """One application of `R⁻¹ A R⁻ᵀ` to `(1, own tiles, 8, 8)` columns `v`.
+
+    Attributes:
+        white, draws, products: `v`, `R⁻ᵀ v` and `A R⁻ᵀ v`.
+    """
+
+    white: Floats
+    draws: Floats
+    products: Floats
 
 
 class Findings(NamedTuple):
     """What the two products show.
 
     Attributes:
-        divergence: In nats per point.
-        peak: The mean of `E`'s squared eigenvalues, weighted by themselves: near the largest.
-        remainder: For training only.
-        error: Of the likelihood in nats per point, with the remainder if there is one.
-        scatter: The part of that which is due to the probes.
+        squares, cubes, fourths: The traces of `E²`, `E³` and `E⁴`, over N.
         row_error: Root mean square norm of a row of the product's error.
         eigenvalue: The size of the small eigenvalues.
-        known: The first iterations for the targets.
     """
 
-    divergence: float
-    peak: float
-    remainder: Remainder | None
-    error: float
-    scatter: float
+    squares: float
+    cubes: float
+    fourths: float
     row_error: float
     eigenvalue: float
-    known: Known | None
+
+    @property
+    def divergence(self) -> float:
+        """Kullback-Leibler's, of the factor's Gaussian from the exact one, in nats per point."""
+        return self.squares / 4
+
+    @property
+    def peak(self) -> float:
+        """The mean of `E`'s squared eigenvalues, weighted by themselves: near the largest."""
+        return self.fourths / self.squares if self.squares else 0.0
 
 
-def examine(system: MultilevelSystem) -> Findings:
-    """The probes stay in tiles, of which a rank has only its own."""
-    request, size, ranks = system.request, system.request.size, system.ranks
-    clusters, rows = system.factor.basis.clusters, system.roots.white
+def probe(matrix: NoisyMatrix, roots: Roots) -> tuple[Findings, Pass, Pass]:
+    """The findings, and the passes on `w` and on `E w` that they come from."""
+    request, clusters, ranks = matrix.request, matrix.clusters, matrix.ranks
     generator = np.random.default_rng(0)
-    noise = generator.choice([-1.0, 1.0], (size, 1))
-    targets = noise[:, :0] if request.targets is None else request.targets
-    white = _whitened(system, clusters.to_tiles(np.hstack([noise, targets[:, :1]])))
-    signs = generator.choice(np.array([-1, 1], np.int8), (size, _PROBES))
-    white.reshape(-1, WIDTH)[rows.places, -_PROBES:] = signs[rows.rows[ranks.rank]]
-    draws = _unwhitened(system, white)
-    drawn = clusters.from_tiles(draws, 2)
-    draws[0, ..., 0] = clusters.by_leaf(noise[:, 0])
-    products = system.multiply_tiles(draws)
-    multiplied = clusters.from_tiles(products, 2)
-    row_error = rms(product_errors(system, noise, multiplied[:, :1]))
-    row_error, eigenvalue = ranks.decide((row_error, 1 / rms(drawn[:, 0])))
-    known = Known(drawn[:, 1:].copy(), multiplied[:, 1:].copy()) if targets.shape[1] == 1 else None
-    del drawn, multiplied
-    misses = _whitened(system, products)
-    misses -= white
-    divergence = _trace(system, misses, misses) / (4 * size)
+    signs = generator.choice([-1.0, 1.0], (request.size, 1))
+    targets = signs[:, :0] if request.targets is None else request.targets[:, :1]
+    white = roots.whiten(clusters.to_tiles(np.hstack([signs, targets])))
+    probes = generator.choice(np.array([-1, 1], np.int8), (request.size, NUM_PROBES))
+    white.reshape(-1, WIDTH)[roots.white.places, PROBES] = probes[roots.white.rows[ranks.rank]]
 
-    misses[..., 0] = 0.0
-    second_draws = _unwhitened(system, misses)
-    second_products = system.multiply_tiles(second_draws)
-    if known:
-        known = known._replace(second=clusters.from_tiles(second_products[..., 1:2], 1))
-    second = _whitened(system, second_products)
-    second -= misses
-    cubes, fourths = _trace(system, misses, second), _trace(system, second, second)
-    peak = fourths / (4 * size * divergence) if divergence else 0.0
-    if not request.budget.needs_gradient:
-        return Findings(divergence, peak, None, divergence, 0.0, row_error, eigenvalue, known)
+    draws = roots.whiten_transposed(white)
+    eigenvalue = ranks.decide(1 / rms(clusters.from_tiles(draws[..., _ROW_CHECK], 1)))
+    draws[0, ..., _ROW_CHECK] = clusters.by_leaf(signs[:, 0])[..., None]
+    first = Pass(white, draws, matrix.multiply_tiles(draws))
+    row_error = matrix.error_on(signs, clusters.from_tiles(first.products[..., _ROW_CHECK], 1))
 
-    scatter = _DEVIATIONS * np.sqrt(2 * fourths / _PROBES) / (4 * size)
-    error = (abs(cubes) / 6 + fourths / 8) / size + scatter
-    for weights in (misses, white):
-        weights /= 2 * _PROBES
-        weights[..., :-_PROBES] = 0.0
-    second_draws /= -_PROBES
-    del second
-    through = Through(np.concatenate([misses, white]), (products[0], second_products[0]))
-    remainder = Remainder(
-        -2 * size * divergence, second_draws[0, ..., -_PROBES:], draws[0, ..., -_PROBES:], through
-    )
-    return Findings(divergence, peak, remainder, error, scatter, row_error, eigenvalue, known)
+    once = roots.whiten(first.products)
+    once -= white
+    once[..., _ROW_CHECK] = 0.0
+    draws = roots.whiten_transposed(once)
+    second = Pass(once, draws, matrix.multiply_tiles(draws))
+    twice = roots.whiten(second.products)
+    twice -= once
+
+    def trace(left: Floats, right: Floats) -> float:
+        sums = ranks.sum(np.einsum("knij,knij->j", left, right))
+        return float(sums[PROBES].mean()) / request.size
+
+    traces = trace(once, once), trace(once, twice), trace(twice, twice)
+    return Findings(*traces, row_error, eigenvalue), first, second
 
 
-def divergences_by_group(system: MultilevelSystem, groups: Groups) -> Floats:
+def first_iterations(matrix: NoisyMatrix, first: Pass, second: Pass) -> Known | None:
+    """The products that the passes spare conjugate gradients, for a single column of targets."""
+    targets = matrix.request.targets
+    if targets is None or targets.shape[1] != 1:
+        return None
+    columns = first.draws, first.products, second.products
+    return Known(*(matrix.clusters.from_tiles(tiles[..., _TARGETS], 1) for tiles in columns))
+
+
+def divergences_by_group(matrix: NoisyMatrix, roots: Roots, groups: Groups) -> Floats:
     """`(groups,)` in nats.
 
     A group that was given enough is uncorrelated with all before it, so an entry of `E` counts
     against the later of its two groups. One probe per stage tells which that is.
     """
-    plan, rows, ranks = system.factor.plan, system.roots.white, system.ranks
+    plan, rows, ranks = roots.factor.plan, roots.white, matrix.ranks
     edges, is_own = plan.offsets.white, plan.owners == ranks.rank
     # The finest stages have a probe each, and the others share the first.
     probe = np.maximum(groups.stage - max(groups.stage[-1] + 1 - WIDTH, 0), 0)[is_own]
     white = new_tiles(1, edges[-1])
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], system.request.size)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], matrix.request.size)
     columns = np.repeat(probe, WIDTH * np.diff(edges))[rows.places]
     white.reshape(-1, WIDTH)[rows.places, columns] = signs[rows.rows[ranks.rank]]
-    misses = (_whitened(system, system.multiply_tiles(_unwhitened(system, white))) - white)[0]
+    misses = (roots.whiten(matrix.multiply_tiles(roots.whiten_transposed(white))) - white)[0]
     squares = np.add.reduceat(np.einsum("nij,nij->nj", misses, misses), edges[:-1])
     copies = 1 + np.sign(probe[:, None] - np.arange(WIDTH))
     divergences = np.zeros(len(is_own))
     divergences[is_own] = (copies * squares).sum(axis=1) / 4
     return ranks.sum(divergences)
-
-
-def row_error(system: MultilevelSystem) -> float:
-    """As in `Findings`, by a product of its own."""
-    noise = np.random.default_rng(0).choice([-1.0, 1.0], (system.request.size, 1))
-    return system.ranks.decide(rms(product_errors(system, noise, system.multiply(noise))))
-
-
-def product_errors(system: MultilevelSystem, columns: Floats, products: Floats) -> Floats:
-    """Sampled rows of the exact `A columns`, less `products`; both are `(N, k)`."""
-    request = system.request
-    order = system.factor.basis.clusters.tree.order[: request.size]
-    rows = spread_rows(order, np.random.default_rng(1))
-    with timed(system.seconds, "checks"):
-        exact = exact_rows(
-            request.kernel, system.noise, request.points, rows, columns, system.ranks
-        )
-    return exact - products[rows]
-
-
-def _whitened(system: MultilevelSystem, tiles: Floats) -> Floats:
-    with timed(system.seconds, "preconditioner"):
-        return system.roots.whiten(tiles)
-
-
-def _unwhitened(system: MultilevelSystem, white: Floats) -> Floats:
-    with timed(system.seconds, "preconditioner"):
-        return system.roots.whiten_transposed(white)
-
-
-def _trace(system: MultilevelSystem, left: Floats, right: Floats) -> float:
-    """The mean product of the probes' columns."""
-    return float(system.ranks.sum(np.einsum("knij,knij->j", left, right))[-_PROBES:].mean())

@@ -110,11 +110,6 @@ class FactorPlan:
         """Tiles of `R⁻¹`, on all ranks."""
         return _num_rows(self.windows)
 
-    @property
-    def flops(self) -> float:
-        sizes = float(WIDTH) * self.windows.sizes
-        return float((sizes**2 * (sizes / 3 + sizes - WIDTH * self.windows.given)).sum())
-
     def may_round(self, condition: float, tolerance: float) -> bool:
         """Whether to store the rows in single precision, given a bound on `A`'s condition number.
 

@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ...._native.registers import WIDTH
 from ...._native.types import Ints
 from ...budget import NOISE_FREE
+from ...effort import Effort
 from ...geometry import decay_order
 from ...request import Request
 from ...timing import timed
@@ -22,7 +24,7 @@ WASTEFUL = 8.0  # this much too accurate, a plan costs about twice what it must
 SHRINKS = 2  # one to correct the first guess, and one to correct that correction
 # A row's error is about a tenth of the limit on one block (measured in 2-D and 3-D, for rough and
 # smooth kernels), so this aims at half of the row limit.
-_BLOCK_PER_ROW = 5.0
+BLOCK_PER_ROW = 5.0
 # Errors of the factor's blocks do not average out: per unit of tolerance, this many eigenvalues
 # bias the likelihood by about 4e-6, and ten times as many by 4e-5.
 _MOST_PER_BLOCK = 10.0
@@ -32,6 +34,8 @@ _DEFINITE = 0.1  # eigenvalues; at ten times this, windows turn indefinite
 # the value's takes seven.
 _SLOPE = 0.8 * 7 / 9
 _STEEP = 4.0  # beyond this order, as for RBF, it grows faster: to nine times at order 6
+_PASSES = 3  # a gradient takes twice as long as its value
+_PRODUCTS = 2  # of the checks, which also start the solve
 _STALE = 2.5  # blocks may drift to this multiple of their limit before they are planned anew
 
 
@@ -49,6 +53,7 @@ class Setting:
     stream: Stream
     eigenvalue: float
     seconds: dict[str, float]
+    effort: Effort
 
     @cached_property
     def error_limit(self) -> float:
@@ -60,8 +65,8 @@ class Setting:
 
     def block_limit(self, strictness: float) -> float:
         request = self.request
-        most = min(_MOST_PER_BLOCK * request.options.tolerance, _DEFINITE) * self.eigenvalue
-        limit = min(_BLOCK_PER_ROW * request.row_limit(self.eigenvalue), most) / strictness
+        most = min(_MOST_PER_BLOCK * request.row_tolerance, _DEFINITE) * self.eigenvalue
+        limit = min(BLOCK_PER_ROW * request.row_limit(self.eigenvalue), most) / strictness
         return max(limit, request.rounding) if limit else 0.0
 
 
@@ -76,6 +81,8 @@ class State:
         divergence: What `plan` had when it was new; 0 if it is being tried.
         shrinks: Tries left in which windows may narrow; then they only widen, which must end.
             It goes on counting below zero.
+        misses: What each widening of this request set out to mend: the traces of `E²` and `E⁴`.
+        breakdowns: This request's tries that found a window indefinite.
     """
 
     widths: Ints
@@ -86,9 +93,15 @@ class State:
     plan: FactorPlan | None = None
     divergence: float = 0.0
     shrinks: int = SHRINKS
+    misses: tuple[tuple[float, float], ...] = ()
+    breakdowns: int = 0
 
     def stricter(self, factor: float) -> "State":
-        return State(self.widths, self.strictness * factor, self.misfit, shrinks=self.shrinks)
+        """With every plan to be made anew, for blocks that much tighter."""
+        strictness = self.strictness * factor
+        return replace(
+            self, strictness=strictness, blocks=None, product=None, plan=None, divergence=0.0
+        )
 
 
 def planned(setting: Setting, state: State) -> State:
@@ -109,15 +122,26 @@ def planned(setting: Setting, state: State) -> State:
                 clusters, request.kernel, 1 / np.maximum(noise, NOISE_FREE * setting.eigenvalue)
             )
             blocks = Blocks(survey_rules(clusters, request.kernel), quiet, limit)
-        plan = state.plan
-        if plan is None:
+    state = replace(state, blocks=blocks)
+    state = state if state.product else with_product(setting, state)
+    assert state.product
+    passes = _PASSES if request.budget.needs_gradient else 1
+    # The product's plan is quick to make, so it gives the first notice of a long step.
+    setting.effort.expect(WIDTH**2 * state.product.num_tiles * (passes + _PRODUCTS))
+    plan = state.plan
+    if plan is None:
+        with timed(setting.seconds, "pattern"):
             foci = group_foci(clusters.tree, setting.groups, blocks.quiet)
             windows = choose_windows(clusters.tree, foci, state.widths, setting.groups)
+        setting.effort.expect(flops=passes * windows.flops)
+        with timed(setting.seconds, "pattern"):
             plan = FactorPlan.build(
                 clusters, setting.groups, windows, blocks.survey, blocks.limit, max_memory
             )
-    state = replace(state, blocks=blocks, plan=plan)
-    return state if state.product else with_product(setting, state)
+    else:
+        setting.effort.expect(flops=passes * plan.windows.flops)
+    setting.effort.expect(WIDTH**2 * plan.num_tiles * passes)
+    return replace(state, plan=plan)
 
 
 def with_product(setting: Setting, state: State) -> State:

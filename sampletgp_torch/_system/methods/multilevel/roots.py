@@ -27,6 +27,7 @@ from ...._native.registers import (
 )
 from ...._native.threads import parallel_map, spans
 from ...._native.types import Floats, Ints
+from ...timing import timed
 from .blocks import deposit_blocks
 from .cholesky import rotate_pair
 from .factor import Factor, Offsets, window_rows
@@ -45,7 +46,8 @@ class Roots:
         white: Each rank's rows of a whitened vector.
     """
 
-    def __init__(self, factor: Factor, scratch: Scratch) -> None:
+    def __init__(self, factor: Factor, scratch: Scratch, seconds: dict[str, float]) -> None:
+        self.factor, self._seconds = factor, seconds
         self._basis, self._plan = factor.basis, factor.plan
         self._clusters = factor.basis.clusters
         self._rows_of = partial(factor.rows_of, scratch=scratch)
@@ -54,19 +56,26 @@ class Roots:
         self.white = _white_portion(factor)
 
     def whiten(self, vectors: Floats) -> Floats:
-        out = new_tiles(len(vectors), self.white.length)
-        scaling = self._clusters.shard.tiles(len(self._clusters.tree.child))
-        for source, target in zip(vectors, out, strict=True):
-            self._basis.raise_scaling(source * self._scales, self._plan.cluster_halo, scaling)
-            parallel_map(partial(self._run, _whiten, (scaling, target)), self._tasks)
-        return out
+        with timed(self._seconds, "preconditioner"):
+            out = new_tiles(len(vectors), self.white.length)
+            scaling = self._clusters.shard.tiles(len(self._clusters.tree.child))
+            for source, target in zip(vectors, out, strict=True):
+                self._basis.raise_scaling(source * self._scales, self._plan.cluster_halo, scaling)
+                parallel_map(partial(self._run, _whiten, (scaling, target)), self._tasks)
+            return out
 
     def whiten_transposed(self, vectors: Floats) -> Floats:
-        out = new_tiles(len(vectors), len(self._scales))
-        for source, target in zip(vectors, out, strict=True):
-            self._basis.lower_scaling(self._spread(source), self._plan.cluster_halo, target)
-        out *= self._scales
-        return out
+        with timed(self._seconds, "preconditioner"):
+            out = new_tiles(len(vectors), len(self._scales))
+            for source, target in zip(vectors, out, strict=True):
+                self._basis.lower_scaling(self._spread(source), self._plan.cluster_halo, target)
+            out *= self._scales
+            return out
+
+    def precondition(self, columns: Floats) -> Floats:
+        """`R⁻ᵀ R⁻¹ columns`, both `(N, k)`."""
+        tiles = self.whiten_transposed(self.whiten(self._clusters.to_tiles(columns)))
+        return self._clusters.from_tiles(tiles, columns.shape[1])
 
     def color(self, vectors: Floats) -> Floats:
         """The groups depend on each other here, so ranks take turns, and threads take columns."""

@@ -10,17 +10,16 @@ from ...._native.compile import compiled, inlined
 from ...._native.registers import WIDTH, add_product, load, new_tiles, store, subtract, zero
 from ...._native.threads import parallel_map, spans
 from ...._native.types import Floats, Ints
-from .basis import Clusters, tiles_of
+from .basis import Clusters
 from .cholesky import factor_packed
+from .probes import DISTANCES, find_ridges, place_probes
 from .rules import Rules
 from .shard import ranges
 from .tree import box_distance
 
-# Errors are measured at distances of `(2ᵘ − 1) / 4` radii from a cluster's box, for u = 0 to 7,
-# where their logarithm is nearly linear in u.
-_DISTANCES = (2.0 ** np.arange(8) - 1) / 4
-# Spreads, by axis. On a lattice's plane of symmetry, a poor rule can interpolate a probe exactly.
-_ASKEW = np.array([0.031, 0.047, 0.019, 0.059])
+# A larger fall of the logarithm, from one distance to the next, is no power law. It is the tail of
+# a narrow kernel, and comes late in that interval. Interpolation alone gains at most 3¹⁰.
+_STEEPEST = 12.0
 _BATCH = 256  # clusters measured at once
 _NEGLIGIBLE = 1e-17  # of the largest value; errors stop there, as rounding does
 
@@ -86,7 +85,8 @@ def _rule_errors(
     Returns the `wanted` rows of `Survey.errors`.
     """
     rules, shard = clusters.rules, clusters.shard
-    errors = np.full((len(rules.size), len(_DISTANCES)), np.inf, np.float32)
+    errors = np.full((len(rules.size), len(DISTANCES)), np.inf, np.float32)
+    ridges = find_ridges(clusters, kernel)
     is_own = shard.answers_for(parents)
     others, parents = parents[~is_own], parents[is_own]
     errors[ranges(rules.first[others], rules.first[others + 1] - rules.first[others])] = 0.0
@@ -94,11 +94,11 @@ def _rule_errors(
     def measure(batch: slice) -> None:
         chosen = parents[batch]
         full = rules.first[chosen + 1] - 1
-        probes, valid = _probes(clusters, chosen)
+        probes, valid = place_probes(clusters, chosen, ridges, kernel.traits.is_stationary)
         sizes = rules.size[full]
         own = clusters.sites[ranges(rules.site[full], sizes)]
-        widths = np.repeat(sizes, len(_DISTANCES))
-        rows = ranges(np.repeat(np.cumsum(sizes) - sizes, len(_DISTANCES)), widths)
+        widths = np.repeat(sizes, len(DISTANCES))
+        rows = ranges(np.repeat(np.cumsum(sizes) - sizes, len(DISTANCES)), widths)
         columns = np.repeat(np.arange(len(widths)), widths)
         values = new_tiles(len(rows))
         kernel_tiles(kernel, np.concatenate([own, probes]), rows, len(own) + columns, values)
@@ -106,43 +106,6 @@ def _rule_errors(
 
     parallel_map(measure, spans(len(parents), _BATCH), parallel=kernel.releases_gil)
     return shard.ranks.sum(errors[wanted])
-
-
-def _probes(clusters: Clusters, chosen: Ints) -> tuple[Floats, np.ndarray]:
-    """`(n distances, d, 8)` sites, and `(n, distances, 8)` whether each is within the data's box.
-
-    A kernel need not be defined outside that box. The probes at distance zero are the cluster's
-    last sites, so that a peak narrower than the sites' spacing cannot hide. The others lie
-    beyond the faces of its box, opposite its own points, since the rest of the box may be empty.
-    """
-    tree, rules = clusters.tree, clusters.rules
-    low, high = tree.low[chosen, None, None], tree.high[chosen, None, None]
-    axis, side = np.arange(WIDTH) // 2 % clusters.dimension, np.tile([1, -1], WIDTH // 2)
-    full = rules.first[chosen + 1] - 1
-    first = clusters.sites[rules.site[full]].mT
-    last = clusters.sites[rules.site[full] + rules.size[full] - 1].mT
-    used = clusters.axis_scales > 0
-
-    def outermost(sites: Floats) -> Floats:
-        """`(n, 1, 8, d)`, towards each probe's face."""
-        placed = sites[..., used] * clusters.axis_scales[used]
-        best = (placed[:, :, axis] * side).argmax(axis=1)
-        return np.take_along_axis(placed, best[..., None], axis=1)[:, None]
-
-    # The first sites are the outliers, and the last ones lie where points are dense.
-    is_dense = (np.arange(len(_DISTANCES)) % 2 == 0)[:, None, None]
-    feet = np.where(is_dense, outermost(last), outermost(np.concatenate([first, last], axis=1)))
-    feet[:, :, 2 * clusters.dimension :] = (low + high) / 2
-    feet += _ASKEW[: clusters.dimension] * tree.spread[chosen, None, None, None]
-    steps = tree.radius[chosen, None, None, None] * _DISTANCES[:, None, None]
-    beyond = np.where(side[:, None] > 0, high + steps, low - steps)
-    placed = np.where(axis[:, None] == np.arange(clusters.dimension), beyond, feet.clip(low, high))
-    valid = ((tree.low[0] <= placed) & (placed <= tree.high[0])).all(axis=3)
-    valid[:, 0] = True
-    probes = np.repeat(last[:, None], len(_DISTANCES), axis=1)
-    inside = placed[:, 1:].clip(tree.low[0], tree.high[0])
-    probes[:, 1:, :, used] = inside / clusters.axis_scales[used]
-    return tiles_of(probes.reshape(-1, len(used))), valid
 
 
 @compiled
@@ -155,7 +118,7 @@ def _measure(
     offset = 0
     for n in range(len(chosen)):
         first, full = rules.first[chosen[n]], rules.first[chosen[n] + 1] - 1
-        for distance in range(len(_DISTANCES)):
+        for distance in range(len(DISTANCES)):
             worst = 1e-300
             for i in range(WIDTH):
                 worst = max(worst, (_NEGLIGIBLE * values[offset, 0, i]) ** 2)
@@ -180,21 +143,21 @@ def _measure(
                 errors[rule, distance] = np.log(worst) / 2 if seen else errors[rule, distance - 1]
             offset += rules.size[full]
         for rule in range(first, full):
-            for distance in range(len(_DISTANCES) - 2, -1, -1):
+            for distance in range(len(DISTANCES) - 2, -1, -1):
                 errors[rule, distance] = max(errors[rule, distance], errors[rule, distance + 1])
 
 
 @inlined
 def _least_rule(survey: Survey, v: int, distance: float, allowed: float) -> int:
     """`v`'s smallest rule whose logarithmic error at that distance is allowed, or -1."""
-    last = len(_DISTANCES) - 1
+    last = len(DISTANCES) - 1
     u = min(np.log2(1 + 4 * distance / survey.radius[v]), last) if survey.radius[v] > 0 else 0.0
     nearer = min(int(u), last - 1)
     share = u - nearer if nearer else u * u  # beside the box, a narrow kernel falls off late
     for rule in range(survey.first[v], survey.top[v] + 1):
         error = survey.errors[rule, nearer]
         if np.isfinite(error):
-            error += share * (survey.errors[rule, nearer + 1] - error)
+            error += share * max(survey.errors[rule, nearer + 1] - error, -_STEEPEST)
         if error <= allowed:
             return rule
     return -1

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._native.compile import compiled, inlined
+from ...._native.registers import WIDTH
 from ...._native.threads import parallel_map
 from ...._native.types import Floats, Ints
 from .groups import Groups
@@ -68,6 +69,12 @@ class Windows(NamedTuple):
     @property
     def sizes(self) -> Ints:
         return np.diff(self.edges)
+
+    @property
+    def flops(self) -> float:
+        """Of their Cholesky factors, and of inverting the columns after the given ones."""
+        sizes = float(WIDTH) * self.sizes
+        return float((sizes**2 * (sizes / 3 + sizes - WIDTH * self.given)).sum())
 
 
 def group_foci(tree: Tree, groups: Groups, quiet: Floats) -> Foci:

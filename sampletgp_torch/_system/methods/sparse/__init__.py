@@ -13,17 +13,20 @@ from ...._basis.basis import Basis
 from ...._native.threads import serial_blas
 from ... import geometry
 from ...control import control
+from ...effort import CORES, Effort, dense_seconds
 from ...interface import Method, System
 from ...options import Compression
 from ...request import Request
 from ...timing import timed
 from .checks import Probe
-from .patterns import Setting, new_pattern
+from .patterns import Setting, mixed_rounding, new_pattern
 from .step import State, step
 
 # By inputs: for smooth kernels, for rough ones. The fastest steps of degrees 1 to 8 on the cases
 # of `experiments.speed.steps`.
 _DEGREES = {1: (5, 3), 2: (6, 4), 3: (4, 4), 4: (2, 2)}
+_WILD = 100.0  # times the typical rounding error; more comes only from rows of huge noise
+_MOST_OF_DENSE = 1.4  # the time of a factor that has filled in completely
 _SECONDS_PER_POINT = 1.5e-6  # of the transforms and the checks
 
 
@@ -45,9 +48,15 @@ class SparseCholesky:
         """Nested dissection's powers, with factors fitted to measured steps."""
         if self.name == "cholmod":
             return math.inf  # optional, and no faster than the embedded solver
+        options, least = request.options, float(request.noise.variances.min())
+        bearable = max(options.tolerance * least, _WILD * request.rounding)
+        if mixed_rounding(request) > bearable and not options._needs_sparse_cholesky:
+            return math.inf
         dimension = geometry.dimension(request)
+        cost, ridges = request.kernel.traits.cost, geometry.ridge_factor(request)
+        linear = _SECONDS_PER_POINT * request.size * cost * ridges
         if dimension == 1:
-            return _SECONDS_PER_POINT * request.size
+            return linear
         share = max(request.active_share, 1 / request.size)
         active = share * request.size
         # Where few are active, many more are faintly so, and those couple to the rest.
@@ -55,15 +64,16 @@ class SparseCholesky:
             fill = 1.5e-6 * active**1.5 * min(share**-0.5, 4.5) * min(active / 4500, 1.0)
         else:
             fill = 1.4e-7 * active**2 * min(1 / share, 30.0)
-        return _SECONDS_PER_POINT * request.size + fill
+        filled = _MOST_OF_DENSE * dense_seconds(request) / CORES
+        return min(linear + fill * ridges, max(filled, fill))
 
-    def factor(self, request: Request, kept: Kept | None) -> tuple[System, Kept]:
+    def factor(self, request: Request, kept: Kept | None, effort: Effort) -> tuple[System, Kept]:
         seconds: dict[str, float] = {}
         with serial_blas():
             with timed(seconds, "basis"):
                 kept = _updated(kept, request)  # frees a basis that no longer fits
                 kept = kept or Kept(_new_probe(request))
-            attempt = partial(step, self.name, Setting.of(request, kept.probe, seconds))
+            attempt = partial(step, self.name, Setting.of(request, kept.probe, seconds, effort))
             if not request.budget.follows_history:
                 return control(attempt, State()).system, kept
             purpose = request.options, request.noise.is_constant
@@ -77,7 +87,7 @@ METHODS: tuple[Method, ...] = (SparseCholesky("supernodal"), SparseCholesky("cho
 @serial_blas()
 def compressed_matrix(request: Request) -> tuple[scipy.sparse.csc_array, SampletBasis]:
     """The `(N, N)` matrix that the first try would factor, and the basis that it is in."""
-    setting = Setting.of(request, _new_probe(request), {})
+    setting = Setting.of(request, _new_probe(request), {}, Effort(request))
     matrix = new_pattern(setting, setting.first_limit, steepness=1.0).matrix
     return matrix.to_scipy(), SampletBasis._of(setting.probe.basis)
 

@@ -1,12 +1,14 @@
 """A compressed matrix within a limit on its row error: on a new pattern, or on an earlier one."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from ...._compression.matrix import CompressedMatrix, Plan, assemble
 from ...._compression.planning import compress
 from ...._compression.rule import Rule
 from ...control import ATTEMPTS
+from ...effort import Effort
 from ...request import Request
 from ...timing import timed
 from .checks import Probe
@@ -24,6 +26,11 @@ _USUAL_SLOPE = 4.0
 _STEEPEST = 10.0
 
 
+def mixed_rounding(request: Request) -> float:
+    """The row error that float64 leaves. Samplets spread that of the noisiest point to all."""
+    return request.rounding_with(float(request.noise.variances.max()))
+
+
 @dataclass(frozen=True)
 class Setting:
     """What all tries at one request share.
@@ -37,17 +44,24 @@ class Setting:
     probe: Probe
     eigenvalue: float
     seconds: dict[str, float]
+    effort: Effort
 
     @classmethod
-    def of(cls, request: Request, probe: Probe, seconds: dict[str, float]) -> "Setting":
+    def of(
+        cls, request: Request, probe: Probe, seconds: dict[str, float], effort: Effort
+    ) -> "Setting":
         with timed(seconds, "checks"):
             request.variance  # noqa: B018  (refuses a kernel that is not finite)
             eigenvalue = probe.small_eigenvalue(request.kernel, request.noise)
-        return cls(request, probe, eigenvalue, seconds)
+        return cls(request, probe, eigenvalue, seconds, effort)
 
     @property
     def first_limit(self) -> float:
         return self.request.row_limit(self.eigenvalue)
+
+    @cached_property
+    def rounding(self) -> float:
+        return mixed_rounding(self.request)
 
     @property
     def has_fixed_rule(self) -> bool:
@@ -60,7 +74,7 @@ class Setting:
 
     def usage(self, error: float, limit: float, steepness: float) -> float:
         """The share of the limit that a row error takes up."""
-        return error / max(limit / steepness, self.request.rounding)
+        return error / max(limit / steepness, self.rounding)
 
 
 class Measured(NamedTuple):
@@ -79,17 +93,19 @@ def new_pattern(setting: Setting, limit: float, steepness: float) -> Measured:
     """Compress, and again more finely while the measured error is above its share of `limit`."""
     request = setting.request
     options = request.options
-    limit = max(limit, request.rounding) if options.tolerance else 0.0
+    limit = max(limit, setting.rounding) if options.tolerance else 0.0
     aim = _AIM * limit / steepness
     for _ in range(ATTEMPTS):
         largest = request.budget.largest_omission
-        rule = Rule(aim, options.eta, options.threshold, options.max_memory, largest)
+        rule = Rule(
+            aim, options.eta, options.threshold, options.max_memory, largest, setting.effort.expect
+        )
         with timed(setting.seconds, "pattern"):
             matrix = compress(setting.probe.basis, request.kernel, request.noise, rule)
         error = setting.measure(matrix)
-        if setting.has_fixed_rule or aim < _AIM * request.rounding:
+        if setting.has_fixed_rule or aim < _AIM * setting.rounding:
             break
-        if request.budget.needs_gradient and request.rounding * _STEEPEST < error <= limit:
+        if request.budget.needs_gradient and setting.rounding * _STEEPEST < error <= limit:
             steepness = _steepness(setting, matrix, error)
         usage = setting.usage(error, limit, steepness)
         if usage <= _FULL:

@@ -12,7 +12,7 @@ from ...._factor import SOLVERS, Factor, Solver
 from ...._native.memory import require_memory
 from ...control import Accepted, Tighten, Verdict
 from ...interface import Diagnostics
-from ...jitter import SMALL_NOISE, factor_with_jitter, least_jitter
+from ...jitter import cause_of_failure, factor_with_jitter, has_ample_noise, least_jitter
 from ...sampled import rms
 from ...timing import timed
 from .patterns import Measured, Setting, new_pattern, old_pattern
@@ -58,7 +58,7 @@ class State:
 def step(solver: str, setting: Setting, state: State, is_last: bool) -> Verdict[State]:
     request = setting.request
     limit = setting.first_limit / state.strictness
-    is_last = is_last or setting.has_fixed_rule or limit <= request.rounding
+    is_last = is_last or setting.has_fixed_rule or limit <= setting.rounding
     layout, (matrix, error, steepness) = _compress(solver, setting, state, limit)
 
     jitter = 0.0
@@ -67,6 +67,8 @@ def step(solver: str, setting: Setting, state: State, is_last: bool) -> Verdict[
     except np.linalg.LinAlgError:
         if not is_last:
             return Tighten(State(None, _BREAKDOWN * state.strictness, steepness))
+        if has_ample_noise(request):
+            setting.effort.give_up("finds the matrix indefinite")
         factor, jitter = factor_with_jitter(
             lambda jitter: _factor(setting, layout, matrix.shifted(jitter)),
             max(error, least_jitter(request.variance)),
@@ -76,9 +78,11 @@ def step(solver: str, setting: Setting, state: State, is_last: bool) -> Verdict[
 
     eigenvalue, needed = _verify(setting, system, error, jitter)
     strictness = max(1.0, setting.first_limit / needed) if needed else 1.0
-    if error > max(needed, request.rounding) and not is_last:
+    if error > max(needed, setting.rounding) and not is_last:
         return Tighten(State(None, max(strictness, state.strictness), steepness))
     if error > needed > 0 and not jitter:
+        if has_ample_noise(request):
+            setting.effort.give_up("cannot reach the promised accuracy")
         _warn(setting, error / eigenvalue)
     reused = layout is state.layout
     system.diagnostics = _describe(setting, layout, matrix, error / eigenvalue, jitter, reused)
@@ -103,6 +107,9 @@ def _compress(name: str, setting: Setting, state: State, limit: float) -> tuple[
 def _factor(setting: Setting, layout: Layout, matrix: CompressedMatrix) -> Factor:
     if not matrix.diagonal.min() > 0:
         raise np.linalg.LinAlgError("The diagonal is not positive.")
+    # The gradient's selected inversion takes twice as many operations again.
+    passes = 3 if setting.request.budget.needs_gradient else 1
+    setting.effort.expect(flops=passes * layout.solver.structure.flops)
     with timed(setting.seconds, "factorization"):
         return layout.solver.factorize(matrix.values)
 
@@ -116,7 +123,7 @@ def _system(
     # A variance beside a training point errs by the row error; 5 t is a quarter of the promise.
     is_coarse = limit > 5 * tolerance * noise.variances.min()
     resolution = Resolution(
-        error=max(limit, request.rounding) if tolerance else 0.0,
+        error=max(limit, setting.rounding) if tolerance else 0.0,
         tolerance=tolerance,
         eigenvalue=setting.eigenvalue,
         needs_anchors=bool(is_coarse) and request.budget.holds_pointwise,
@@ -149,7 +156,7 @@ def _verify(
 
 
 def _cause(setting: Setting) -> str:
-    return _FIXED_RULE if setting.has_fixed_rule else SMALL_NOISE
+    return _FIXED_RULE if setting.has_fixed_rule else cause_of_failure(setting.request)
 
 
 def _warn(setting: Setting, relative_error: float) -> None:

@@ -1,0 +1,115 @@
+"""Which method factors a request, and which takes over if that one gives up."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+from linear_operator.utils.warnings import PerformanceWarning
+
+from .._native.memory import free_memory
+from .effort import CORES, NOTICEABLE, Effort, GaveUp, unusual_seconds
+from .interface import Method, System
+from .methods import METHODS
+from .methods.dense import dense_bytes
+from .request import Request
+
+_LOYALTY = 1.3  # a first step costs two or three later ones, which a small gain does not repay
+_DENSE = "lapack"
+_COMPRESSED = ("supernodal", "multilevel")  # CHOLMOD is optional, and no faster than the first
+_SHARED = "multilevel"  # the one method whose work ranks share
+_WORTH_SHARING = 100_000  # points; about where a step takes seconds
+_PATIENCE = 2.0  # a method may take this many times the next one's estimate, which is as rough
+_RETRY_SHARE = 0.2  # of a training's work, that may go to trying again a method that gave up
+_DENSE_MEMORY_SHARE = 0.5  # of what is free: nobody has asked for a dense matrix
+
+
+class History(NamedTuple):
+    """What a training's earlier steps have shown.
+
+    Attributes:
+        solver: The one that has kept its plans, and stays if it is close.
+        avoided: Those that gave up, and are left out for `steps` more steps.
+    """
+
+    solver: str | None = None
+    avoided: tuple[str, ...] = ()
+    steps: int = 0
+
+
+def candidates(request: Request, previous: str | None = None) -> list[tuple[Method, float]]:
+    """The methods to try in turn, each with its estimated seconds on one core.
+
+    That is dense Cholesky below `dense_below`, and else the solver that was asked for. `"auto"`
+    has the compressed ones by cost, and then dense Cholesky, if `dense_below` is not zero and the
+    matrix fits.
+    """
+    options = request.options
+    if request.size < options.dense_below:
+        return [(METHODS[_DENSE], 0.0)]
+    if options.solver != "auto":
+        return [(METHODS[options.solver], 0.0)]
+    costs = {name: CORES * METHODS[name].cost(request) for name in (*_COMPRESSED, _DENSE)}
+    names = [name for name in _COMPRESSED if costs[name] < math.inf]
+    names.sort(key=lambda name: costs[name] / (_LOYALTY if name == previous else 1))
+    is_free = options.dense_below and not options._needs_sparse_cholesky
+    if is_free and dense_bytes(request) <= _dense_room(request):
+        names.append(_DENSE)
+    chosen = request.ranks.decide([(name, costs[name]) for name in names])  # so that ranks agree
+    return [(METHODS[name], cost) for name, cost in chosen]
+
+
+def _dense_room(request: Request) -> float:
+    return request.options.max_memory or _DENSE_MEMORY_SHARE * free_memory()
+
+
+def factor_by_best(
+    request: Request, history: History, attempt: Callable[[Method, Effort], System]
+) -> tuple[System, History]:
+    """The system from the first candidate that does not give up. Each change is announced."""
+    queue = candidates(request, history.solver)
+    avoided = history.avoided if history.steps else ()
+    queue = [entry for entry in queue if entry[0].name not in avoided] or queue
+    effort, wasted, skipped = Effort(request), 0.0, len(avoided)
+    *compressed, (last, dense) = queue
+    if compressed and last.name == _DENSE and compressed[0][1] > _allowance(request, queue[-1:]):
+        effort.announce("Compression would gain nothing here, so dense Cholesky takes over.")
+        queue = [(last, dense)]
+    while True:
+        method, cost = queue.pop(0)
+        _warn_if_unshared(request, method.name)
+        if method.name == _DENSE and avoided and not effort.is_announced:
+            effort.announce("The compressed solvers have given up, so dense Cholesky takes over.")
+        effort.ceiling = effort.seconds + _allowance(request, queue)
+        try:
+            system = attempt(method, effort)
+            break
+        except GaveUp as reason:
+            wasted, avoided = effort.seconds, (*avoided, method.name)
+            # Where the estimates have failed once, dense Cholesky's is the one to trust.
+            queue.sort(key=lambda entry: entry[1] * (1 if entry[0].name == _DENSE else _PATIENCE))
+            name = queue[0][0].name
+            successor = "dense Cholesky" if name == _DENSE else f'"{name}"'
+            effort.announce(f'The solver "{method.name}" {reason}, so {successor} takes over.')
+    if len(avoided) == skipped:
+        return system, History(method.name, avoided, max(history.steps - 1, 0))
+    steps = wasted / (_RETRY_SHARE * max(cost, effort.seconds - wasted, NOTICEABLE))
+    return system, History(method.name, avoided, math.ceil(steps))
+
+
+def _allowance(request: Request, later: list[tuple[Method, float]]) -> float:
+    """The seconds that a method may take before one of the later ones is the better bet."""
+    if not later:
+        return math.inf
+    best = min(cost * (1 if method.name == _DENSE else _PATIENCE) for method, cost in later)
+    return max(best, unusual_seconds(request))
+
+
+def _warn_if_unshared(request: Request, name: str) -> None:
+    if request.ranks.size > 1 and name != _SHARED and request.size >= _WORTH_SHARING:
+        warnings.warn(
+            f'The solver "{name}" is not distributed, so every rank does all of its work. Pass '
+            f'Compression(solver="{_SHARED}") to share the work and the memory.',
+            PerformanceWarning,
+            stacklevel=2,
+        )
