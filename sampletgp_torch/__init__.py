@@ -1,18 +1,12 @@
 """Gaussian processes on large, low-dimensional data, in a samplet basis."""
 
-from ._basis import SampletBasis
-from ._gp import (
-    FitReport,
-    SampletGP,
-    SampletKernel,
-    SampletLaplaceGP,
-    SampletLinearOperator,
-    SampletMarginalLogLikelihood,
-    cross_validate,
-    fit,
-    leave_one_out,
-)
+from . import _moved  # noqa: F401
+from ._fit import FitReport, fit
+from ._gp import SampletGP, SampletKernel, SampletLinearOperator, SampletMarginalLogLikelihood
+from ._holdout import cross_validate, leave_one_out
+from ._laplace import SampletLaplaceGP
 from ._system import Compression, Diagnostics
+from ._system.cholesky.basis import SampletBasis
 
 __version__ = "0.2.0"
 
@@ -31,7 +25,6 @@ __all__ = [
     "leave_one_out",
 ]
 
-# Pickles name a class by its `__module__`, and must outlive the private layout. Those of release
-# 0.1.0 name private modules, where the classes therefore stay importable.
+# Pickles name a class by its `__module__`, and must outlive the private layout.
 for _name in __all__:
     globals()[_name].__module__ = __name__

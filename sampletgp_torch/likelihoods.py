@@ -1,6 +1,6 @@
 """Likelihoods for `SampletLaplaceGP` with the logit and log links, which GPyTorch lacks."""
 
-from ._gp.laplace.likelihoods import (
+from ._laplace.likelihoods import (
     BinomialLikelihood,
     LogitLikelihood,
     NegativeBinomialLikelihood,

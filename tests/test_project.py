@@ -3,21 +3,23 @@
 import ast
 from pathlib import Path
 
-from sampletgp_torch._gp import extension
+from sampletgp_torch import _extension as extension
 
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "sampletgp_torch"
 ALLOWED = {
     "_native": set(),
-    "_basis": {"_native"},
-    "_compression": {"_native", "_basis"},
-    "_factor": {"_native"},
-    "_system": {"_native", "_basis", "_compression", "_factor"},
-    "_gp": {"_native", "_basis", "_system", "gpytorch"},
-    "bo": {"_gp", "gpytorch", "botorch"},
-    "distributed": {"_gp"},
-    "sklearn": {"_gp", "gpytorch"},  # its name also guards scikit-learn itself
-    "plot": {"_gp", "gpytorch", "matplotlib"},
+    "_kernel": {"_native"},
+    "_h2": {"_native", "_kernel"},
+    "_system": {"_native", "_kernel", "_h2"},
+    "_gp": {"_native", "_kernel", "_system", "gpytorch"},
+    "_fit": {"_native", "_kernel", "_system", "_gp", "gpytorch"},
+    "_laplace": {"_native", "_kernel", "_system", "_gp", "_fit", "gpytorch"},
+    "_holdout": {"_native", "_kernel", "_system", "_gp", "_fit", "_laplace", "gpytorch"},
+    "bo": {"gpytorch", "botorch"},
+    "distributed": set(),
+    "sklearn": {"gpytorch"},  # its name also guards scikit-learn itself
+    "plot": {"gpytorch", "matplotlib"},
 }
 EXTENSIONS = [layer for layer in ALLOWED if not layer.startswith("_")]
 

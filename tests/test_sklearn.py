@@ -21,7 +21,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from sampletgp_torch import Compression
-from sampletgp_torch._gp.fitting import driver
+from sampletgp_torch._fit import driver
 from sampletgp_torch.sklearn import SampletRegressor
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from linear_operator.utils.warnings import PerformanceWarning
 
 from .._native.memory import free_memory
+from .dense import dense_bytes
 from .effort import CORES, NOTICEABLE, Effort, GaveUp, unusual_seconds
 from .interface import Method, System
 from .methods import METHODS
-from .methods.dense import dense_bytes
 from .request import Request
 
 _LOYALTY = 1.3  # a first step costs two or three later ones, which a small gain does not repay
@@ -72,7 +72,8 @@ def factor_by_best(
     queue = [entry for entry in queue if entry[0].name not in avoided] or queue
     effort, wasted, skipped = Effort(request), 0.0, len(avoided)
     *compressed, (last, dense) = queue
-    if compressed and last.name == _DENSE and compressed[0][1] > _allowance(request, queue[-1:]):
+    bearable = _allowance(request, queue[-1:]) * request.budget.iterative_steps
+    if compressed and last.name == _DENSE and compressed[0][1] > bearable:
         effort.announce("Compression would gain nothing here, so dense Cholesky takes over.")
         queue = [(last, dense)]
     while True:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compression.products import ProductSum
+from .._kernel.products import ProductSum
 from .._native.types import Floats
 from .interface import Gradient, System
 from .request import Request

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._compression.kernel import KernelFunction
+from .._kernel.function import KernelFunction
 from .._native.types import Floats
 from .request import Request
 

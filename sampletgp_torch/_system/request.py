@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from linear_operator.utils.errors import NanError
 
-from .._compression.kernel import KernelFunction
-from .._compression.noise import Noise
+from .._kernel.function import KernelFunction
+from .._kernel.noise import Noise
 from .._native.ranks import ALONE, Ranks
 from .._native.types import Floats
 from .budget import TRAINING, Budget

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._compression.exact import exact_product
-from .._compression.kernel import KernelFunction
-from .._compression.noise import Noise
+from .._kernel.exact import exact_product
+from .._kernel.function import KernelFunction
+from .._kernel.noise import Noise
 from .._native.ranks import ALONE, Ranks
 from .._native.types import Floats, Ints
 

@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
-from .._gp.extension import as_floating
+from .._extension import as_floating
 from ._checks import require_count
 
 _MARGINAL_SAMPLES = 64  # the highest is about 2.4 standard deviations above the mean

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._gp.extension import as_floating
+from .._extension import as_floating
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:

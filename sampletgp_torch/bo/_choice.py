@@ -9,7 +9,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from scipy import optimize
 from torch import Tensor
 
-from .._gp.extension import chunks, has_wave_prior
+from .._extension import chunks, has_wave_prior
 from ._filter import VarianceFilter
 from ._model import SampletSingleTaskGP
 

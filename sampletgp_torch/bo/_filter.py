@@ -7,7 +7,7 @@ from botorch.models.transforms import Standardize
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .._gp.extension import chunks
+from .._extension import chunks
 from ._model import SampletSingleTaskGP
 
 _NEIGHBORS = 16

@@ -29,7 +29,7 @@ from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
 from .. import Compression, SampletMarginalLogLikelihood, fit
-from .._gp.extension import (
+from .._extension import (
     ACQUISITION,
     SampletModelMixin,
     SampletMultivariateNormal,

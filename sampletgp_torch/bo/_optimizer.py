@@ -20,7 +20,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import Compression, fit
-from .._gp.extension import as_floating, require_finite, wrapped
+from .._extension import as_floating, require_finite, wrapped
 from ._checks import as_bounds, as_values, require_count, require_share
 from ._choice import highest_mean, space_filling, thompson_points
 from ._model import SampletSingleTaskGP

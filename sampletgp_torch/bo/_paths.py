@@ -30,7 +30,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .. import SampletKernel
-from .._gp.extension import chunks, has_wave_prior, posterior_paths, samplet_kernels, smoother
+from .._extension import chunks, has_wave_prior, posterior_paths, samplet_kernels, smoother
 
 _STOCK_FEATURES = 1024
 

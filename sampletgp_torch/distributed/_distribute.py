@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch.distributed as dist
 from torch import nn
 
-from sampletgp_torch._gp.extension import samplet_kernels, share_work
+from sampletgp_torch._extension import samplet_kernels, share_work
 
 from ._group import GlooRanks
 

@@ -20,7 +20,7 @@ import torch
 import torch.distributed as dist
 from linear_operator.utils.errors import NanError, NotPSDError
 
-from sampletgp_torch._gp.extension import ALONE, OutOfTime, Ranks
+from sampletgp_torch._extension import ALONE, OutOfTime, Ranks
 
 # Error control and `fit` go on after these, which all ranks must do alike.
 _RECOVERABLE = (np.linalg.LinAlgError, NotPSDError, NanError, MemoryError, OutOfTime)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._gp.extension import as_floating
+from .._extension import as_floating
 from ._canvas import figure_of, given_axes, new_axes
 from ._subject import Subject, evaluating, model_of
 

@@ -12,7 +12,7 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from .. import SampletLaplaceGP
-from .._gp.extension import samplet_kernels
+from .._extension import samplet_kernels
 
 # The trapezoidal rule in standard deviations. Unlike Gauss-Hermite's it resolves the step that a
 # link becomes at a latent deviation of 10, and it holds a log-normal variance up to one of 3.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import check_array, column_or_1d
 
-from .._gp.extension import as_floating, columns_of, holds_times
+from .._extension import as_floating, columns_of, holds_times
 
 Floats = NDArray[np.float64]
 

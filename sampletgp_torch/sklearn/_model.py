@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 
 from .. import SampletGP
-from .._gp.extension import default_constraint
+from .._extension import default_constraint
 from ..kernels import GeneralMaternKernel
 from ._data import Floats
 

@@ -14,7 +14,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import Compression, SampletGP, fit
-from .._gp.extension import SampletMultivariateNormal
+from .._extension import SampletMultivariateNormal
 from ._data import Floats, as_first_fitted, known_noise, one_target, plain
 from ._model import learned_noise, make_kernel, make_likelihood, shape_of
 from ._nested import with_kernel_value, with_option

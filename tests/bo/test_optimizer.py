@@ -12,7 +12,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 
-from sampletgp_torch._basis.basis import Basis
+from sampletgp_torch._system.cholesky.basis.basis import Basis
 from sampletgp_torch.bo import ThompsonOptimizer, maximize
 from sampletgp_torch.bo._filter import VarianceFilter
 

@@ -9,7 +9,7 @@ from gpytorch.kernels import MaternKernel
 from gpytorch.likelihoods import GaussianLikelihood
 
 from sampletgp_torch import Compression, SampletKernel
-from sampletgp_torch._system.methods.multilevel.matrix import NoisyMatrix
+from sampletgp_torch._system.multilevel.matrix import NoisyMatrix
 from sampletgp_torch.bo import SampletSingleTaskGP
 
 

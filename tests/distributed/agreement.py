@@ -20,7 +20,7 @@ from sampletgp_torch import (
     fit,
     leave_one_out,
 )
-from sampletgp_torch._system.methods.multilevel import factor, widening
+from sampletgp_torch._system.multilevel import factor, widening
 from sampletgp_torch.distributed import distribute
 from sampletgp_torch.likelihoods import LogitLikelihood
 

@@ -16,10 +16,10 @@ from launch import on_ranks, received, started
 from linear_operator.utils.warnings import PerformanceWarning
 
 from sampletgp_torch import Compression, SampletGP, fit
-from sampletgp_torch._gp.fitting import journal, search
+from sampletgp_torch._fit import journal, search
 from sampletgp_torch._native import deadline
 from sampletgp_torch._system import choice
-from sampletgp_torch._system.methods.multilevel import factor
+from sampletgp_torch._system.multilevel import factor
 from sampletgp_torch.distributed import RankError, distribute
 
 

@@ -9,8 +9,8 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.means import LinearMean
 
 from sampletgp_torch import SampletGP, fit
-from sampletgp_torch._gp.fitting import driver
-from sampletgp_torch._gp.fitting.objective import Objective
+from sampletgp_torch._fit import driver
+from sampletgp_torch._fit.objective import Objective
 
 
 def new_model(nu=1.5, shift=0.0, size=150, dtype=torch.float64):

@@ -9,7 +9,7 @@ import pytest
 from gp.helpers import assert_compressed, data, log_likelihood
 
 from sampletgp_torch import Compression, SampletGP, fit
-from sampletgp_torch._gp.fitting.objective import Objective
+from sampletgp_torch._fit.objective import Objective
 from sampletgp_torch._native import deadline
 from sampletgp_torch._native.deadline import OutOfTime, until
 from sampletgp_torch._native.threads import parallel_map

@@ -15,8 +15,8 @@ from reference import DenseGP, flat_gradient, kernel_matrix
 from scipy.optimize import minimize
 
 from sampletgp_torch import SampletGP, SampletKernel, fit
-from sampletgp_torch._gp.fitting import driver
-from sampletgp_torch._gp.fitting.objective import Objective
+from sampletgp_torch._fit import driver
+from sampletgp_torch._fit.objective import Objective
 from sampletgp_torch._system import Cache
 
 

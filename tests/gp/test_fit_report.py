@@ -17,7 +17,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from reference import DenseGP, kernel_matrix
 
 from sampletgp_torch import FitReport, SampletGP, fit
-from sampletgp_torch._gp.fitting.objective import Objective
+from sampletgp_torch._fit.objective import Objective
 
 NOISE = "likelihood.noise_covar.noise"
 VARIANCE = "covar_module.base_kernel.outputscale"

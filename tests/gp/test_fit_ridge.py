@@ -10,8 +10,8 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.optimize import minimize
 
 from sampletgp_torch import SampletGP, fit
-from sampletgp_torch._gp.fitting import driver, stages
-from sampletgp_torch._gp.fitting.optimizers import Trial, bfgs
+from sampletgp_torch._fit import driver, stages
+from sampletgp_torch._fit.optimizers import Trial, bfgs
 
 SIZE = 5000
 

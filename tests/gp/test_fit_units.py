@@ -16,8 +16,8 @@ from reference import DenseGP
 from torch import nn
 
 from sampletgp_torch import SampletGP, SampletKernel, fit
-from sampletgp_torch._gp.fitting import driver, response, stages
-from sampletgp_torch._gp.fitting.objective import Objective
+from sampletgp_torch._fit import driver, response, stages
+from sampletgp_torch._fit.objective import Objective
 
 SIZE = 100
 

@@ -17,8 +17,8 @@ from point_sets import point_set
 from reference import DenseGP, Prediction, assert_prediction_promise
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, leave_one_out
-from sampletgp_torch._system.methods.multilevel import precisions
-from sampletgp_torch._system.methods.multilevel import system as systems
+from sampletgp_torch._system.multilevel import precisions
+from sampletgp_torch._system.multilevel import system as systems
 from sampletgp_torch._system.options import SOLVERS
 from sampletgp_torch.bo import SampletSingleTaskGP
 

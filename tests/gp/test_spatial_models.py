@@ -19,10 +19,10 @@ from gpytorch.likelihoods import GaussianLikelihood
 from reference import DenseGP, assert_prediction_promise, kernel_matrix
 
 from sampletgp_torch import Compression, SampletGP, fit
-from sampletgp_torch._compression import products
-from sampletgp_torch._gp.fitting.directions import principal_axes
+from sampletgp_torch._fit.directions import principal_axes
 from sampletgp_torch._gp.kernels.rotated import angles_of, rotation
 from sampletgp_torch._gp.prediction.paths import PosteriorPaths
+from sampletgp_torch._kernel import products
 from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel, SphereKernel
 
 either_solver = pytest.mark.parametrize("solver", ["supernodal", "multilevel"])

@@ -7,15 +7,8 @@ import pytest
 import scipy.linalg
 from point_sets import point_set
 
-from sampletgp_torch._system import (
-    PREDICTION,
-    TRAINING,
-    Cache,
-    Compression,
-    Noise,
-    RadialSum,
-    Request,
-)
+from sampletgp_torch._kernel import Noise, RadialSum
+from sampletgp_torch._system import PREDICTION, TRAINING, Cache, Compression, Request
 
 SIZE, COPIES, NOISE = 1500, 64, 0.01
 

@@ -15,8 +15,10 @@ from point_sets import point_set
 from reference import assert_likelihood_promise
 
 from sampletgp_torch import Compression, SampletGP, SampletLaplaceGP, SampletMarginalLogLikelihood
-from sampletgp_torch._system import Cache, Noise, RadialSum, Request, choice, effort
-from sampletgp_torch._system.methods.multilevel import step, survey
+from sampletgp_torch._h2 import admissibility as survey
+from sampletgp_torch._kernel import Noise, RadialSum
+from sampletgp_torch._system import Cache, Request, choice, effort
+from sampletgp_torch._system.multilevel import step
 from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel
 from sampletgp_torch.likelihoods import LogitLikelihood
 
@@ -219,7 +221,9 @@ def test_long_work_is_announced_before_it_starts(monkeypatch, solver):
         Cache().factor(request)
         monkeypatch.setattr(effort, "_VALUE_SECONDS", 1e-3)
         monkeypatch.setattr(step, "_factored", Mock(side_effect=AssertionError))
-        monkeypatch.setattr("sampletgp_torch._compression.planning.ascend", step._factored)
+        monkeypatch.setattr(
+            "sampletgp_torch._system.cholesky.compression.planning.ascend", step._factored
+        )
         with pytest.raises(PerformanceWarning, match="far longer than a plain kernel's"):
             Cache().factor(request)
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from sampletgp_torch._factor import SOLVERS, substitution, supernodal
 from sampletgp_torch._native.tiles import TilePattern
+from sampletgp_torch._system.cholesky.factor import SOLVERS, substitution, supernodal
 
 
 @pytest.fixture(autouse=True)

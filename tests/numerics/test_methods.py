@@ -8,7 +8,8 @@ import pytest
 from methods import factor_by
 from point_sets import point_set
 
-from sampletgp_torch._system import PREDICTION, Compression, Noise, RadialSum, Request
+from sampletgp_torch._kernel import Noise, RadialSum
+from sampletgp_torch._system import PREDICTION, Compression, Request
 from sampletgp_torch._system.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")

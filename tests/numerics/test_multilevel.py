@@ -16,14 +16,16 @@ from point_sets import POINT_SETS, point_set
 from reference import DenseGP, assert_likelihood_promise, assert_prediction_promise, kernel_matrix
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletMarginalLogLikelihood
+from sampletgp_torch._h2.basis import Basis
+from sampletgp_torch._kernel import Noise, RadialSum
 from sampletgp_torch._native import progress
-from sampletgp_torch._system import ACQUISITION, PREDICTION, Cache, Noise, RadialSum, Request
+from sampletgp_torch._system import ACQUISITION, PREDICTION, Cache, Request
+from sampletgp_torch._system import fast_product as standalone
 from sampletgp_torch._system.choice import candidates
+from sampletgp_torch._system.conjugate_gradients import Known, conjugate_gradients
 from sampletgp_torch._system.methods import METHODS
-from sampletgp_torch._system.methods.multilevel import cells, plans, standalone, variances, widths
-from sampletgp_torch._system.methods.multilevel import system as systems
-from sampletgp_torch._system.methods.multilevel.basis import Basis
-from sampletgp_torch._system.methods.multilevel.iterate import Known, conjugate_gradients
+from sampletgp_torch._system.multilevel import cells, plans, variances, widths
+from sampletgp_torch._system.multilevel import system as systems
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 OPTIONS = Compression(dense_below=0, solver="multilevel")
@@ -115,9 +117,9 @@ def test_known_products_leave_the_iterates_as_they_are():
 def test_a_large_factor_is_rounded_where_that_is_harmless(monkeypatch, nu, noise, stored):
     request = request_for(point_set("clustered", 1200, 2), nu, noise=noise)
     white = np.random.default_rng(0).normal(size=(1200, 1))
-    monkeypatch.setattr("sampletgp_torch._system.methods.multilevel.roots._TASK", 500)
+    monkeypatch.setattr("sampletgp_torch._system.multilevel.roots._TASK", 500)
     expected = Cache().factor(request)
-    monkeypatch.setattr("sampletgp_torch._system.methods.multilevel.factor._LARGE", 0)
+    monkeypatch.setattr("sampletgp_torch._system.multilevel.factor._LARGE", 0)
     system = Cache().factor(request)
     assert (expected.roots.factor.rows.dtype, system.roots.factor.rows.dtype) == ("float64", stored)
     assert system.logdet == pytest.approx(expected.logdet, abs=1e-7 * 1200)

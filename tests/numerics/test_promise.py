@@ -23,7 +23,7 @@ from reference import (
 )
 
 from sampletgp_torch import Compression, SampletGP
-from sampletgp_torch._system.methods.sparse import prediction
+from sampletgp_torch._system.cholesky import prediction
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 SMOOTHNESS = [0.5, 1.5, 2.5, math.inf]

@@ -9,13 +9,18 @@ import pytest
 from methods import factor_by
 from point_sets import point_set
 
-from sampletgp_torch._basis.basis import Basis
-from sampletgp_torch._compression.matrix import CompressedMatrix, assemble, assemble_adjoint
-from sampletgp_torch._compression.planning import compress
-from sampletgp_torch._compression.rule import Rule
-from sampletgp_torch._system import Cache, Compression, Noise, RadialSum, Request, compressed_matrix
+from sampletgp_torch._kernel import Noise, RadialSum
+from sampletgp_torch._system import Cache, Compression, Request, compressed_matrix
+from sampletgp_torch._system.cholesky.basis.basis import Basis
+from sampletgp_torch._system.cholesky.checks import Probe
+from sampletgp_torch._system.cholesky.compression.matrix import (
+    CompressedMatrix,
+    assemble,
+    assemble_adjoint,
+)
+from sampletgp_torch._system.cholesky.compression.planning import compress
+from sampletgp_torch._system.cholesky.compression.rule import Rule
 from sampletgp_torch._system.methods import METHODS
-from sampletgp_torch._system.methods.sparse.checks import Probe
 
 COMPRESSED = Compression(dense_below=0, solver="supernodal")
 NOISE = Noise(np.array([0.01]))

@@ -10,10 +10,10 @@ import pytest
 from gp.helpers import assert_matches_dense, data, log_likelihood, samplet_gp
 
 from sampletgp_torch import Compression
-from sampletgp_torch._factor import substitution, supernodal
 from sampletgp_torch._native.atomics import fetch_add, wait_for
 from sampletgp_torch._native.compile import compiled
 from sampletgp_torch._native.threads import parallel_map
+from sampletgp_torch._system.cholesky.factor import substitution, supernodal
 
 PATIENCE = 60  # seconds after which a test that would hang fails instead
 

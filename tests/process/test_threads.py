@@ -15,9 +15,9 @@ from reference import flat_gradient
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from sampletgp_torch import Compression
-from sampletgp_torch._factor import supernodal
 from sampletgp_torch._native import pool, threads
 from sampletgp_torch._native.threads import parallel_map, serial_blas, thread_count
+from sampletgp_torch._system.cholesky.factor import supernodal
 from sampletgp_torch._system.options import SOLVERS
 
 PATIENCE = 60  # seconds after which a test that would hang fails instead

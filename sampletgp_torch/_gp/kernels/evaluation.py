@@ -12,16 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._native.types import Floats
-from ..._system import (
-    Compression,
-    FastProduct,
+from ..._kernel import (
     KernelFunction,
     exact_matrix,
     exact_product,
     exact_pull_back,
     exact_pull_back_left,
 )
+from ..._native.types import Floats
+from ..._system import Compression, FastProduct
 from ..derivatives import Operation, Tile
 from ..tensors import as_array, as_tensor, chunks, map_groups, numbered
 from .form import KernelForm

@@ -8,8 +8,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..._kernel import MAX_PRODUCT_COLUMNS, MAX_RADIAL_INPUTS, KernelFunction, ProductSum, RadialSum
 from ..._native.types import Floats
-from ..._system import MAX_PRODUCT_COLUMNS, MAX_RADIAL_INPUTS, KernelFunction, ProductSum, RadialSum
 from ..tensors import as_array, broadcast, with_batch
 from .factors import Factor, Term, expand
 from .general import GeneralForm

@@ -7,7 +7,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..._system import KernelFunction, LowRankSum, ProductSum, RadialSum
+from ..._kernel import KernelFunction, ProductSum, RadialSum
+from ..._system import LowRankSum
 from .general import TorchKernel
 from .lowrank.terms import LowRankTerms
 from .matern import matern_profile

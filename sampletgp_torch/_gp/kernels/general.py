@@ -14,8 +14,8 @@ from gpytorch.priors import Prior
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from ..._kernel import TORCH_COST, Traits
 from ..._native.types import Floats
-from ..._system import TORCH_COST, Traits
 from ..derivatives import untransformed
 from ..tensors import as_array, working
 from .matern import GeneralMaternKernel

@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..._system import matern_values
+from ..._kernel import matern_values
 from ..derivatives import ArrayFunction, save
 from ..tensors import as_array
 

@@ -14,8 +14,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from ..._kernel import KernelFunction, ProductSum, RadialSum
 from ..._native.types import Floats
-from ..._system import KernelFunction, ProductSum, RadialSum
 from ..derivatives import Operation, Tile
 from ..tensors import as_array, chunks
 

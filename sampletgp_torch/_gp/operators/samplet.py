@@ -10,8 +10,8 @@ from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from scipy.sparse import sparray
 from torch import Tensor
 
-from ..._basis import SampletBasis
 from ..._system import PREDICTION, TRAINING, Budget, compressed_matrix, unsplit
+from ..._system.cholesky.basis import SampletBasis
 from ..callers import called_from
 from ..derivatives import final
 from ..kernels.density import warn_if_dense

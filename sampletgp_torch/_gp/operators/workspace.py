@@ -8,8 +8,9 @@ import numpy as np
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
+from ..._kernel import Noise
 from ..._native.ranks import ALONE, Ranks
-from ..._system import Budget, Cache, Compression, Noise, Request
+from ..._system import Budget, Cache, Compression, Request
 from ..kernels.form import KernelForm
 from ..tensors import as_array, working
 from ..validation import require_finite, warn_if_collapsed

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._kernel import exact_matrix
 from ..._native.types import Floats
-from ..._system import exact_matrix
 from ..derivatives import Operation, Tile
 from ..kernels.evaluation import Blocks, Product, PullBack, product
 from ..operators.systems import DifferentiableSystem, LazySystem

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._compression.kernel import KernelFunction, Traits
+from ..._kernel.function import KernelFunction, Traits
 from ..._native.types import Floats
 
 

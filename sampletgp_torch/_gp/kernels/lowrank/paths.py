@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...._system import KernelFunction, LowRankSum
+from ...._kernel import KernelFunction
+from ...._system import LowRankSum
 from ...tensors import as_array
 from ..form import KernelForm, has_waves
 from ..spectrum import NUM_FREQUENCIES, PriorPaths

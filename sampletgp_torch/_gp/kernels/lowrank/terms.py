@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._kernel import TORCH_COST, Traits
 from ...._native.types import Floats
-from ...._system import TORCH_COST, Traits
 from ...tensors import as_array, chunks
 from .factors import Factor, safe_sqrt
 

@@ -1,0 +1,116 @@
+"""All that a package on top of the GP layer, such as `bo`, may use besides the public names.
+
+- To build a model class: `SampletModelMixin`, `SampletMultivariateNormal`, `wrapped`,
+  `samplet_kernels`, `default_constraint` for the noise, and `ACQUISITION`, the budget of a
+  factor that serves many solves.
+- To take data: `as_floating`, the one conversion of arrays and tables, `columns_of`,
+  `holds_times` and `require_finite`.
+- To work in bounded memory and on batches: `chunks` and `concatenate`.
+- To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
+- To put a model on several processes: `Ranks`, `ALONE`, `share_work` and `OutOfTime`.
+
+Operators, factors and the float64 working precision stay behind it.
+"""
+
+from collections.abc import Callable
+from typing import cast
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.models import ExactGP
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from ._gp.kernel import samplet_kernels
+from ._gp.kernels.lowrank.paths import has_prior_paths
+from ._gp.likelihood import SampletMultivariateNormal
+from ._gp.mixin import SampletModelMixin
+from ._gp.model import wrapped
+from ._gp.noise import default_constraint
+from ._gp.operators.samplet import as_samplet_operator
+from ._gp.prediction.paths import PosteriorPaths
+from ._gp.prediction.posterior import Posterior, TrainedPosterior
+from ._gp.prediction.strategy import SampletPredictionStrategy
+from ._gp.sharing import share_work
+from ._gp.tensors import chunks, concatenate, numbered, working
+from ._gp.validation import as_floating, require_finite
+from ._native.deadline import OutOfTime
+from ._native.inputs import columns_of, holds_times
+from ._native.ranks import ALONE, Ranks
+from ._system import ACQUISITION
+
+__all__ = [
+    "ACQUISITION",
+    "ALONE",
+    "OutOfTime",
+    "Ranks",
+    "SampletModelMixin",
+    "SampletMultivariateNormal",
+    "as_floating",
+    "chunks",
+    "columns_of",
+    "concatenate",
+    "default_constraint",
+    "has_wave_prior",
+    "holds_times",
+    "posterior_paths",
+    "require_finite",
+    "samplet_kernels",
+    "share_work",
+    "smoother",
+    "wrapped",
+]
+
+_Function = Callable[[Tensor], Tensor]
+"""Maps `(*batch, n, d)` inputs of the kernel to `(*batch, n)` values, differentiably."""
+
+
+def has_wave_prior(model: ExactGP) -> bool:
+    """Whether the kernel sums Matérn and RBF terms on at most four inputs, and low-rank ones."""
+    return has_prior_paths(_posterior(model).covariance.base.form)
+
+
+def posterior_paths(model: ExactGP, sample_shape: torch.Size) -> _Function:
+    """Draws from the posterior, less the prior mean, of a model that `has_wave_prior`.
+
+    Their batch shape is `(*sample_shape, *model's batch)`, and broadcasts with the inputs'.
+    """
+    posterior = _posterior(model)
+    paths = PosteriorPaths(posterior.covariance, sample_shape.numel())
+    which = numbered((*sample_shape, *[1] * len(posterior.batch_shape)))
+
+    def evaluate(points: Tensor) -> Tensor:
+        every = paths(points)
+        batch_shape = every.shape[1:-1]
+        flat = every.reshape(len(every), batch_shape.numel(), every.size(-1))
+        return posterior.mean(points) + flat[which, numbered(batch_shape)]
+
+    return _on_inputs(model.covar_module, evaluate)
+
+
+def smoother(kernel: Kernel, points: Tensor, noise: LinearOperator, values: Tensor) -> _Function:
+    """`k(·, X) (K + noise)⁻¹ values`, for `(*batch, N)` values at `(*batch, N, d)` points X."""
+    with torch.no_grad():
+        matrix = as_samplet_operator(as_samplet_operator(kernel(points)) + noise)
+        posterior = TrainedPosterior(matrix, working(values)).detached
+    return _on_inputs(kernel, posterior.mean)
+
+
+def _posterior(model: ExactGP) -> Posterior:
+    """That of the model's own factor, less the prior mean. Puts the model in eval mode."""
+    model.eval()
+    with torch.no_grad():
+        if isinstance(model, SampletModelMixin):
+            return model.samplet_strategy().posterior
+        model(model.train_inputs[0][..., :1, :])
+        return cast(SampletPredictionStrategy, model.prediction_strategy).posterior
+
+
+def _on_inputs(kernel: Kernel, function: _Function) -> _Function:
+    """Adapt a function of float64 points after `active_dims` to the kernel's own inputs."""
+
+    def evaluate(inputs: Tensor) -> Tensor:
+        points = as_samplet_operator(kernel(inputs)).x1
+        return function(working(points)).to(points)
+
+    return evaluate

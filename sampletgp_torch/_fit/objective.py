@@ -1,0 +1,186 @@
+"""What `fit` asks of a model, and the answer for any `ExactGP` with a Gaussian likelihood."""
+
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import torch
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import ExactGP
+from torch import Tensor, nn
+
+from .._gp.kernel import samplet_kernels
+from .._gp.likelihood import log_density
+from .._gp.missing import observed_mask
+from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
+from .._gp.tensors import working
+from .._gp.validation import as_targets
+from .._system import Cache
+from .subsample import weighted_rows
+
+_HOOK = "_fit_objective"
+_DENSE_BELOW = 1536  # so that the first subsample is dense, and its loss smooth
+_WILD = 100.0  # a known standard deviation, in median absolute deviations of the targets
+_ROUNDING = 1e-28  # a residual variance below this share of the targets' squares is none
+
+
+class Problem(NamedTuple):
+    """A regression: `(*batch, N)` prior mean, noisy covariance and targets, NaN where missing."""
+
+    mean: Tensor
+    covariance: SampletLinearOperator
+    targets: Tensor
+
+    def subset(self, rows: Tensor) -> "Problem":
+        return Problem(
+            self.mean[..., rows], self.covariance.principal(rows), self.targets[..., rows]
+        )
+
+    def without_wild_rows(self) -> "Problem":
+        """Those whose known noise dwarfs the targets' spread count as missing.
+
+        They tell the likelihood next to nothing, but would rule any unweighted average.
+        """
+        noise = working(self.covariance.noise.detach())
+        if noise.size(-1) < 2:
+            return self
+        centre = self.targets.nanmedian(dim=-1, keepdim=True).values
+        spread = (self.targets - centre).abs().nanmedian(dim=-1, keepdim=True).values
+        excess = noise - noise.median(dim=-1, keepdim=True).values
+        is_wild = (excess > (_WILD * spread).square()) & (spread > 0)
+        return self._replace(targets=torch.where(is_wild, torch.nan, self.targets))
+
+    def residuals(self) -> Tensor:
+        """`(*batch, N)`; zero where the target is missing."""
+        return torch.where(self.targets.isnan(), 0.0, self.targets - self.mean)
+
+    def average(self, values: Tensor) -> Tensor:
+        """`(*batch,)` means over the observed rows, of values that are zero in the others."""
+        return values.sum(dim=-1) / (~self.targets.isnan()).sum(dim=-1).clamp_min(1)
+
+    def residual_variance(self) -> Tensor:
+        """`(*batch,)` mean squares of the residuals; one where they vanish."""
+        variance = self.average(self.residuals().square())
+        level = self.average(self.targets.nan_to_num().square())
+        return torch.where(variance <= _ROUNDING * level, 1.0, variance)
+
+
+class FitObjective(Protocol):
+    """A loss to minimise. A model brings its own by a method `_fit_objective()`.
+
+    `fit` calls that once, in train mode, and keeps a deep copy of the result for standard errors.
+
+    Attributes:
+        size: Points in the largest matrix, which the cost grows with.
+        count: What the loss was divided by: times this, it is in nats.
+    """
+
+    size: int
+    count: int
+
+    def __call__(self) -> Tensor:
+        """The differentiable scalar loss at the model's current parameters, priors included."""
+
+    def subsample(self, size: int) -> "FitObjective":
+        """An estimate of the same loss from about that many points; see `weighted_rows`."""
+
+    def problem(self) -> Problem:
+        """The current prior, differentiably, with targets on its scale, not yet factored.
+
+        Starting values, units and a guess of the mean's curvature come from it, so rough
+        stand-ins for the targets and the noise will do.
+        """
+
+    def precision(self) -> Tensor:
+        """`(*batch,)` typical diagonal of `A⁻¹`; asked only if a Gaussian noise is learned."""
+
+
+class _Part(NamedTuple):
+    rows: Tensor
+    weight: float
+    cache: Cache
+
+    def of(self, problem: Problem) -> Problem:
+        """The problem on these rows, with a basis and a pattern of its own."""
+        mean, covariance, targets = problem.subset(self.rows)
+        options = covariance.workspace.compression
+        workspace = replace(
+            covariance.workspace,
+            compression=replace(options, dense_below=max(options.dense_below, _DENSE_BELOW)),
+            cache=self.cache,
+        )
+        covariance = SampletLinearOperator(
+            *covariance.representation(), form=covariance.form, workspace=workspace
+        )
+        return Problem(mean, covariance, targets)
+
+
+class Objective:
+    """The Gaussian `FitObjective`: minus the log marginal likelihood and log priors, per point.
+
+    Args:
+        size: Estimate it from about that many points.
+    """
+
+    def __init__(self, model: ExactGP, size: int | None = None) -> None:
+        self._model = model
+        self._mll = ExactMarginalLogLikelihood(model.likelihood, model)
+        with torch.no_grad():
+            problem = self.problem()
+            self.count = problem.residuals().numel()
+        self.size = problem.targets.size(-1)
+        self._parts: list[_Part] = []
+        if size is not None and size < self.size:
+            samples = weighted_rows(problem.covariance, problem.targets, size)
+            self._parts = [_Part(rows, weight, Cache()) for rows, weight in samples]
+            self.size = len(self._parts[-1].rows)
+
+    def __call__(self) -> Tensor:
+        problem = self.problem()
+        terms = [part.weight * log_density(*part.of(problem)) for part in self._parts]
+        density = terms[0] + terms[1] if terms else log_density(*problem)
+        density = self._mll._add_other_terms(
+            density.to(problem.covariance.device), self._model.train_inputs
+        )
+        return -density.mean() / problem.targets.size(-1)
+
+    def subsample(self, size: int) -> "Objective":
+        return Objective(self._model, size)
+
+    def problem(self) -> Problem:
+        model = self._model
+        marginal = model.likelihood(model(*model.train_inputs), *model.train_inputs)
+        targets = as_targets("train_targets", model.train_targets, marginal.loc.shape)
+        covariance = as_samplet_operator(marginal.lazy_covariance_matrix)
+        problem = Problem(working(marginal.loc), covariance, working(targets.detach()))
+        observed = observed_mask(targets)
+        if observed is None:
+            return problem
+        return problem.subset(observed.reshape(-1, observed.size(-1)).any(dim=0).nonzero()[:, 0])
+
+    def precision(self) -> Tensor:
+        """The mean of `(A⁻¹ r)²`, which near the maximum is that of the diagonal."""
+        with torch.no_grad():
+            problem = self._parts[-1].of(self.problem()) if self._parts else self.problem()
+        mean = problem.mean.expand_as(problem.residuals()).clone().requires_grad_()
+        density = log_density(mean, problem.covariance.detach(), problem.targets)
+        (weights,) = torch.autograd.grad(density.sum(), mean)
+        return problem.average(weights.square())
+
+
+def objective_of(model: nn.Module) -> FitObjective:
+    """The loss on all the data of a model in train mode."""
+    own = getattr(model, _HOOK, None)
+    return Objective(model) if own is None else own()
+
+
+def check_model(model: nn.Module) -> None:
+    """Raise unless `objective_of` can serve the model."""
+    if hasattr(model, _HOOK):
+        return
+    if not isinstance(model, ExactGP) or not samplet_kernels(model):
+        raise TypeError(
+            "fit needs a SampletGP, or an ExactGP whose kernel is wrapped in a SampletKernel, "
+            f"but got a {type(model).__name__} without one."
+        )
+    if model.train_inputs is None or model.train_targets is None:
+        raise ValueError("The model has no training data: call model.set_train_data first.")

@@ -1,0 +1,164 @@
+"""From starting values, through growing subsamples, to a checked maximum on the full data."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._native.types import Floats, Mask
+from .coordinates import Coordinates
+from .objective import FitObjective
+from .optimizers import (
+    PROBE,
+    Outcome,
+    Trial,
+    bfgs,
+    curvature,
+    doubtful_directions,
+    gain_left,
+    lbfgs,
+    positive_definite,
+    recheck,
+)
+from .search import FAILURES, Search
+from .start import Guess
+
+_LENGTHSCALE_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 512)
+_ROUGH = 2e-5  # nats per point; BFGS gains what is left in fewer evaluations than L-BFGS
+_SUBSAMPLE_ITERATIONS = 100
+_MOST_FOR_CURVATURE = 64  # parameters
+_LEAST_CURVATURE = 0.01  # in nats: a standard error of ten steps, which is flat
+_STALE = 30  # iterations, twice the usual; then axes and curvature are measured again
+_MUCH = 50  # tolerances gained, after which a measured curvature is out of date
+
+
+@dataclass(frozen=True)
+class Stages:
+    full: FitObjective
+    coordinates: Coordinates
+    search: Search
+    tolerance: float
+
+    def run(
+        self, sizes: list[int], lengthscales: list[Guess], iterations: int, warm_start: bool
+    ) -> Outcome:
+        """Through subsamples of these sizes, if any; the outcome is that on the full data."""
+        rough = max(self.tolerance, _ROUGH)
+        self.search.begin(self.full.subsample(sizes[0]) if sizes else self.full)
+        self._choose_lengthscales(lengthscales)
+        if sizes and not warm_start:
+            self._lbfgs(rough, _SUBSAMPLE_ITERATIONS)
+        if self.coordinates.axes.size > _MOST_FOR_CURVATURE:
+            return self._without_curvature(iterations)
+        if not sizes:
+            taken = self._lbfgs(rough, min(iterations, _STALE))
+            return self._finish(Outcome(taken, math.inf), iterations)
+
+        measured = self._measure()[1]
+        hessian = measured.copy()
+        for size in sizes[1:]:
+            self.search.begin(self.full.subsample(size))
+            tolerance = max(self.tolerance, 1 / size)
+            self._bfgs(self.search.restart(), hessian, tolerance, _SUBSAMPLE_ITERATIONS)
+        return self._from_curvature(hessian, measured, iterations)
+
+    def _choose_lengthscales(self, lengthscales: list[Guess]) -> None:
+        """Start from the best of a few: from a poor one, the data can pass for noise."""
+        lowest = math.inf
+        for factor in _LENGTHSCALE_FACTORS if lengthscales else ():
+            for parameter, value in lengthscales:
+                parameter.assign(factor * value)
+            if (loss := self.search.loss()) < lowest:
+                lowest = loss
+                self.search.keep()
+
+    def _from_curvature(self, hessian: Floats, measured: Floats, iterations: int) -> Outcome:
+        """On the full data, steered by what BFGS has made of the `measured` curvature."""
+        self.search.begin(self.full)
+        start = self.search.restart()
+        self._solve_for_mean(hessian)
+        outcome = self._bfgs(start, hessian, self.tolerance, min(iterations, _STALE))
+        if outcome.left < self.tolerance:
+            outcome = self._confirm(outcome, hessian, measured, iterations)
+        is_blocked = self.search.failure and outcome.iterations < _STALE
+        if outcome.left < self.tolerance or is_blocked:
+            return outcome
+        return self._finish(outcome, iterations)
+
+    def _confirm(
+        self, so_far: Outcome, hessian: Floats, measured: Floats, iterations: int
+    ) -> Outcome:
+        """Measure the doubtful part of the curvature, and go on while that reveals much."""
+        lower, upper = self.coordinates.axes.bounds()
+        while True:
+            start = self._best
+            among = np.minimum(start.point - lower, upper - start.point) > PROBE
+            among &= ~self._solve_for_mean(hessian)
+            directions = doubtful_directions(start, among, self.tolerance, hessian, measured)
+            hessian = recheck(self.search.probe, start, directions, hessian)
+            hessian = positive_definite(hessian, self._least)
+            last = self._bfgs(start, hessian, self.tolerance, iterations - so_far.iterations)
+            so_far = Outcome(so_far.iterations + last.iterations, last.left)
+            if last.left >= self.tolerance or self._best.gain_over(start) < _MUCH * self.tolerance:
+                return so_far
+
+    def _solve_for_mean(self, hessian: Floats) -> Mask:
+        """Put in the expected curvature of several coefficients; returns which those were.
+
+        A subsample misses rare and smooth covariates, and BFGS would need some steps for each. In
+        expectation, the mean is orthogonal to the covariance.
+        """
+        is_mean = self.coordinates.is_mean
+        if is_mean.sum() > 1 and not self.full.problem().targets.isnan().any():
+            with contextlib.suppress(*FAILURES):
+                block = positive_definite(self.search.mean_curvature(), self._least)
+                hessian[is_mean] = hessian[:, is_mean] = 0.0
+                hessian[np.ix_(is_mean, is_mean)] = block
+                return is_mean
+        return np.zeros_like(is_mean)
+
+    def _finish(self, so_far: Outcome, iterations: int) -> Outcome:
+        """Check the gradient against the full data's own curvature, and go on if it must."""
+        while so_far.iterations < iterations:
+            allowed = min(iterations - so_far.iterations, _STALE)
+            last = self._bfgs(*self._measure(), self.tolerance, allowed)
+            so_far = Outcome(so_far.iterations + last.iterations, last.left)
+            if last.iterations < allowed:
+                break
+        return so_far
+
+    def _without_curvature(self, iterations: int) -> Outcome:
+        if self.search.objective is not self.full:
+            self.search.begin(self.full)
+        taken = self._lbfgs(self.tolerance, iterations)
+        if taken >= iterations:
+            return Outcome(taken, math.inf)
+        box = self.coordinates.axes.bounds()
+        return Outcome(taken, gain_left(self.search.probe, self._best, box))
+
+    def _measure(self) -> tuple[Trial, Floats]:
+        """The best trial in coordinates that suit it, and the curvature there."""
+        self.search.restore()
+        self.coordinates.adapt(self.search.objective)
+        start = self.search.restart()
+        box = self.coordinates.axes.bounds()
+        return start, curvature(self.search.probe, start, box, self._least)
+
+    def _lbfgs(self, tolerance: float, iterations: int) -> int:
+        self.search.restore()
+        axes = self.coordinates.axes
+        return lbfgs(self.search, axes.read(), axes.bounds(), tolerance, iterations)
+
+    def _bfgs(self, start: Trial, hessian: Floats, tolerance: float, iterations: int) -> Outcome:
+        box = self.coordinates.axes.bounds()
+        return bfgs(self.search, start, box, tolerance, iterations, hessian)
+
+    @property
+    def _best(self) -> Trial:
+        assert self.search.best is not None
+        return self.search.best
+
+    @property
+    def _least(self) -> float:
+        return _LEAST_CURVATURE / self.full.count

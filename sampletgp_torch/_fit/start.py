@@ -1,0 +1,179 @@
+"""Starting values from the data, for the parameters that are still at GPyTorch's defaults."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from gpytorch import kernels
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from torch import Tensor, nn
+
+from .._gp.kernel import SampletKernel, samplet_kernels
+from .._gp.kernels.rotated import RotatedKernel, angles_of
+from .._gp.kernels.sphere import SphereKernel, cartesian, shares_lengthscale, without_positions
+from .._gp.kernels.tree import active_columns, leaves
+from .._gp.tensors import working
+from .._native.types import Floats
+from .directions import principal_axes
+from .objective import Problem
+from .parameters import Parameter
+
+_INNER_PRODUCTS = (kernels.LinearKernel, kernels.PolynomialKernel)
+_NOISE_SHARE = 0.05
+_SCALE_RATIO = 8.0  # between the lengthscales of successive terms, which must differ to part
+
+
+class Guess(NamedTuple):
+    parameter: Parameter
+    value: Floats
+
+
+@torch.no_grad()
+def set_starting_values(model: nn.Module, problem: Problem, is_former: bool) -> list[Guess]:
+    """Set variances, noise, axes and lengthscales. Returns the last, the least certain.
+
+    Args:
+        is_former: Start as version 0.2 did, whose checkpoint the fit goes on from.
+    """
+    variance = problem.residual_variance()
+    # Outer modules come first, so this includes a `ScaleKernel` around the wrapper.
+    whole = next(m for m in model.modules() if isinstance(m, Kernel) and samplet_kernels(m))
+    kernel = samplet_kernels(whole)[0].base_kernel
+    points = without_positions(kernel, working(problem.covariance.x1))
+    left = torch.ones_like(variance) if is_former else _left_by_trend(kernel, points, problem)
+    for module in model.modules():
+        if isinstance(module, HomoskedasticNoise):
+            _set_default(module, "raw_noise", _NOISE_SHARE * (left * variance).unsqueeze(-1))
+    _share_out(variance, left, whole, points, list(range(points.size(-1))))
+    lengthscales = list(_lengthscales(kernel, points, problem.targets - problem.mean))
+    for parameter, value in lengthscales:
+        parameter.assign(value)
+    return lengthscales
+
+
+def _set_default(module: nn.Module, name: str, values: Tensor) -> None:
+    parameter = Parameter(module, name)
+    if parameter.is_unset:
+        parameter.assign(parameter.conform(values))
+
+
+def _trend_columns(kernel: Kernel, columns: list[int]) -> list[int]:
+    """Those of the columns that a linear or polynomial part of the kernel sees."""
+    found = (own for leaf, own in leaves(kernel, columns) if isinstance(leaf, _INNER_PRODUCTS))
+    return sorted({column for own in found for column in own})
+
+
+def _left_by_trend(kernel: Kernel, points: Tensor, problem: Problem) -> Tensor:
+    """`(*batch,)` shares of the residuals' variance that the kernel's linear trend leaves."""
+    variance = problem.residual_variance()
+    columns = _trend_columns(kernel, list(range(points.size(-1))))
+    if not columns or points.size(-2) < 2 * (len(columns) + 1):
+        return torch.ones_like(variance)
+    design = points[..., columns] - points[..., columns].mean(dim=-2, keepdim=True)
+    design = torch.nn.functional.pad(design, (0, 1), value=1.0)
+    design = torch.nn.functional.normalize(design * ~problem.targets.isnan().unsqueeze(-1), dim=-2)
+    trend = design @ (torch.linalg.pinv(design) @ problem.residuals().unsqueeze(-1))
+    left = problem._replace(mean=problem.mean + trend.squeeze(-1)).residual_variance()
+    return (left / variance).clamp_max(1.0)
+
+
+def _share_out(
+    variance: Tensor, left: Tensor, kernel: Kernel, points: Tensor, columns: list[int]
+) -> Tensor:
+    """Give the kernel about these `(*batch,)` variances if it is free to; returns what it has.
+
+    Terms that are added to a trend share only what is `left` by it.
+    """
+
+    def of_part(share: Tensor, part: Kernel) -> Tensor:
+        own = active_columns(part, columns)
+        if is_beside_trend and not _trend_columns(part, own):
+            return _share_out(share * left, one, part, points, own)
+        return _share_out(share, left, part, points, own)
+
+    one = variance.new_ones(())
+    is_beside_trend = isinstance(kernel, kernels.AdditiveKernel) and _trend_columns(kernel, columns)
+    if isinstance(kernel, SampletKernel):
+        return _share_out(variance, left, kernel.base_kernel, points, columns)
+    if isinstance(kernel, kernels.ScaleKernel):
+        is_free = Parameter(kernel, "raw_outputscale").is_unset
+        share = one if is_free else variance / working(kernel.outputscale)
+        inner = _share_out(share, left, kernel.base_kernel, points, columns)
+        _set_default(kernel, "raw_outputscale", variance / inner)
+        return inner * working(kernel.outputscale)
+    if isinstance(kernel, kernels.AdditiveKernel):
+        return sum((of_part(variance / len(kernel.kernels), k) for k in kernel.kernels), 0 * one)
+    if isinstance(kernel, kernels.ProductKernel):
+        product = one
+        for part in kernel.kernels:
+            product = product * of_part(variance / product, part)
+        return product
+    if isinstance(kernel, kernels.ConstantKernel):
+        _set_default(kernel, "raw_constant", variance.unsqueeze(-1))
+        return working(kernel.constant).squeeze(-1)
+    if isinstance(kernel, _INNER_PRODUCTS):
+        return _share_out_to_inner_product(variance, kernel, points[..., columns])
+    if isinstance(kernel, SphereKernel):
+        points = cartesian(points[..., columns])
+        columns = list(range(points.size(-1)))
+    for part in kernel.children():
+        if isinstance(part, Kernel):
+            return _share_out(variance, left, part, points, columns)
+    return one
+
+
+def _share_out_to_inner_product(variance: Tensor, kernel: Kernel, points: Tensor) -> Tensor:
+    squares = points.square().mean(dim=-2, keepdim=True)  # (*batch, 1, d)
+    squares = torch.where(squares > 0, squares, 1.0)
+    if isinstance(kernel, kernels.PolynomialKernel):
+        _set_default(kernel, "raw_offset", squares.sum(dim=-1))
+        return (squares.sum(dim=-1) + working(kernel.offset)).squeeze(-1) ** kernel.power
+    if kernel.raw_variance.size(-1) == 1:
+        squares = squares.sum(dim=-1, keepdim=True)
+    _set_default(kernel, "raw_variance", variance[..., None, None] / (squares * squares.size(-1)))
+    return (working(kernel.variance) * squares).sum(dim=(-2, -1))
+
+
+def _lengthscales(
+    kernel: Kernel, points: Tensor, residuals: Tensor, ratio: float = 1.0
+) -> Iterator[Guess]:
+    """The spread of what each part sees, over `ratio`. Turns a `RotatedKernel` on the way."""
+    spread = points.std(dim=-2, keepdim=True, correction=0)
+    seen: list[list[int]] = []
+    for leaf, columns in leaves(kernel, list(range(points.size(-1)))):
+        own_ratio = ratio * _SCALE_RATIO ** seen.count(columns)
+        parameter = Parameter(leaf, "raw_lengthscale")
+        if isinstance(leaf, SphereKernel | RotatedKernel):
+            inner = _coordinates(leaf, points[..., columns], residuals)
+            yield from _lengthscales(leaf.base_kernel, inner, residuals, own_ratio)
+        elif parameter.is_unset and not isinstance(leaf, kernels.PeriodicKernel):
+            value = spread[..., columns]
+            if leaf.raw_lengthscale.size(-1) == 1:
+                value = _root_mean_square(value)
+            elif shares_lengthscale(leaf, columns):
+                value = torch.cat([_root_mean_square(value[..., :3]), value[..., 3:]], dim=-1)
+            value = torch.where(value > 0, value, 1.0) / own_ratio
+            yield Guess(parameter, parameter.conform(value))
+        else:
+            continue
+        seen.append(columns)
+
+
+def _root_mean_square(values: Tensor) -> Tensor:
+    return values.square().mean(dim=-1, keepdim=True).sqrt()
+
+
+def _coordinates(kernel: SphereKernel | RotatedKernel, points: Tensor, residuals: Tensor) -> Tensor:
+    """What its base kernel sees.
+
+    Axes start from the data. Otherwise, where the true ones lie on the diagonals, the start would
+    be a saddle at which neither the angle nor the ratio of the lengthscales has a slope.
+    """
+    if isinstance(kernel, SphereKernel):
+        return cartesian(points)
+    if Parameter(kernel, "raw_angles").is_unset:
+        first = points.reshape(-1, *points.shape[-2:])[0]
+        axes = principal_axes(first, residuals.reshape(-1, residuals.size(-1))[0])
+        _set_default(kernel, "raw_angles", angles_of(axes))
+    return points @ working(kernel.axes).mT

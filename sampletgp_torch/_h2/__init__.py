@@ -1,0 +1,1 @@
+"""H² matrices of a kernel on scattered points."""

@@ -1,0 +1,132 @@
+"""Kernel values of many pairs of rules, streamed through a buffer that stays in the cache."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernel.function import KernelFunction
+from .._kernel.tiled import kernel_tiles, pull_back_tiles
+from .._native.compile import compiled
+from .._native.progress import run_in_order
+from .._native.registers import new_tiles
+from .._native.types import Floats, Ints
+from .basis import Clusters
+
+BUFFER = 2048  # tiles: 1 MB, the second cache of one core
+TASK = 8 * BUFFER  # tiles: two milliseconds, against some tens of microseconds in Python
+
+
+class Layout(NamedTuple):
+    """`(rules,)` arrays, as in `Rules`."""
+
+    size: Ints
+    site: Ints
+    charge: Ints
+
+
+class Scratch(threading.local):
+    """Each thread's buffers, by name; memory fresh from the system is slow."""
+
+    def tiles(self, name: str, count: int, allocate: Callable[[int], Floats] = new_tiles) -> Floats:
+        """`(count, 8, 8)` with any content."""
+        if name not in vars(self) or len(vars(self)[name]) < count:
+            self.release(name)
+            vars(self)[name] = allocate(count + count // 4)
+        return vars(self)[name][:count]
+
+    def release(self, name: str) -> None:
+        vars(self).pop(name, None)
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """A kernel on the sites. `pairs` are `(n, 2)` rules; one with a negative first is skipped.
+
+    A pair's tiles are consecutive, row by row.
+    """
+
+    kernel: KernelFunction
+    sites: Floats
+    layout: Layout
+    scratch: Scratch
+    max_memory: float | None
+    shows_progress: bool
+
+    @classmethod
+    def of(
+        cls,
+        kernel: KernelFunction,
+        clusters: Clusters,
+        max_memory: float | None,
+        shows_progress: bool,
+    ) -> "Stream":
+        rules = clusters.rules
+        layout = Layout(rules.size, rules.site, rules.charge)
+        return cls(kernel, clusters.sites, layout, Scratch(), max_memory, shows_progress)
+
+    def values(self, pairs: np.ndarray) -> Iterator[tuple[slice, Floats]]:
+        """Runs of the pairs with their kernel values, which last until the next run."""
+        buffer = self.scratch.tiles("values", BUFFER)
+        for run, rows, columns in self._runs(pairs):
+            kernel_tiles(self.kernel, self.sites, rows, columns, buffer)
+            yield run, buffer
+
+    def pull_back(self, pairs: np.ndarray, fill: Callable[[slice, Floats], None]) -> Floats | float:
+        """`(P,)` gradient of the values' sum, with the weights that `fill(run, tiles)` writes."""
+        buffer = self.scratch.tiles("values", BUFFER)
+        gradient: Floats | float = 0.0
+        for run, rows, columns in self._runs(pairs):
+            fill(run, buffer)
+            gradient = gradient + pull_back_tiles(self.kernel, self.sites, rows, columns, buffer)
+        return gradient
+
+    def run(
+        self,
+        label: str,
+        function: Callable[[Any], Any],
+        tasks: Sequence[Any],
+        consume: Callable[[Any], object] | None = None,
+    ) -> None:
+        """`run_in_order` for tasks that call the kernel."""
+        shown = label if self.shows_progress else None
+        run_in_order(function, tasks, consume, parallel=self.kernel.releases_gil, label=shown)
+
+    def _runs(self, pairs: np.ndarray) -> Iterator[tuple[slice, Ints, Ints]]:
+        tiles = np.empty((2, BUFFER), np.int64)
+        start = 0
+        while start < len(pairs):
+            stop, count = _list_tiles(self.layout, pairs, start, tiles)
+            yield slice(start, stop), tiles[0, :count], tiles[1, :count]
+            start = stop
+
+
+def tile_counts(size: Ints, pairs: np.ndarray) -> Ints:
+    """`(n,)` tiles of each pair."""
+    return np.where(pairs[:, 0] >= 0, size.take(pairs, mode="clip").prod(axis=1), 0)
+
+
+def runs_of(work: np.ndarray, least: float = TASK) -> list[slice]:
+    """Cut items into runs with about `least` of this `(n,)` work each, or one item."""
+    before = (np.cumsum(work) - work) // least
+    edges = [*np.flatnonzero(np.diff(before, prepend=-1)).tolist(), len(work)]
+    return [slice(edges[k], edges[k + 1]) for k in range(len(edges) - 1)]
+
+
+@compiled
+def _list_tiles(layout: Layout, pairs: np.ndarray, start: int, tiles: Ints) -> tuple[int, int]:
+    count = 0
+    for n in range(start, len(pairs)):
+        a, b = pairs[n, 0], pairs[n, 1]
+        if a < 0:
+            continue
+        if count + layout.size[a] * layout.size[b] > tiles.shape[1]:
+            return n, count
+        for i in range(layout.size[a]):
+            for j in range(layout.size[b]):
+                tiles[0, count] = layout.site[a] + i
+                tiles[1, count] = layout.site[b] + j
+                count += 1
+    return len(pairs), count

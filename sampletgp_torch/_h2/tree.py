@@ -1,0 +1,112 @@
+"""A binary cluster tree that follows the points' density, with eight points to a leaf."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from .._native.compile import inlined
+from .._native.registers import WIDTH
+from .._native.types import Floats, Ints
+
+_LEAST_SHARE = 16  # a child gets a sixteenth of the points or more, which bounds the depth
+
+
+class Tree(NamedTuple):
+    """Clusters are numbered level by level from the root, 0; siblings are adjacent.
+
+    Attributes:
+        order: `(8 leaves,)` rows of the points, leaf by leaf. The last leaf is padded with copies.
+        start, count: `(clusters,)` each cluster's range in `order`, without the padding.
+        child: `(clusters,)` the first child, or -1. `child // 2` numbers the parents.
+        low, high: `(clusters, d)` bounding boxes.
+        radius: `(clusters,)` half of the box's diagonal.
+        spread: `(clusters,)` root mean square distance from the centroid.
+        levels: `(depth + 2,)` the first cluster of each level.
+    """
+
+    order: Ints
+    start: Ints
+    count: Ints  # type: ignore[assignment]  # nobody needs the tuple's method
+    child: Ints
+    low: Floats
+    high: Floats
+    radius: Floats
+    spread: Floats
+    levels: Ints
+
+    def level_slices(self) -> list[slice]:
+        return [slice(*ends) for ends in itertools.pairwise(self.levels.tolist())]
+
+    @property
+    def leaves(self) -> Ints:
+        """In the order of their points."""
+        leaves = np.flatnonzero(self.child < 0)
+        return leaves[np.argsort(self.start[leaves])]
+
+    @property
+    def parents(self) -> Ints:
+        """`(clusters,)` the parent of each cluster; the root is its own."""
+        return np.append(0, np.repeat(np.flatnonzero(self.child >= 0), 2))
+
+
+def build_tree(coordinates: Floats) -> Tree:
+    """Cut `(N, d)` points at their mean along the axis of most variance, to whole leaves.
+
+    Unlike the median, the mean parts outliers from the bulk within a few levels.
+    """
+    size = len(coordinates)
+    ranks = _ranks(coordinates)
+    order = np.arange(size)
+    start = np.zeros(1, np.int64)
+    count = np.array([size])
+    levels: list[tuple[np.ndarray, ...]] = []
+    numbered = 1
+    while len(start):
+        edges = np.cumsum(count) - count
+        cluster = np.repeat(np.arange(len(start)), count)
+        places = np.arange(count.sum()) + (start - edges)[cluster]
+        rows = order[places]
+        placed = coordinates.take(rows, 0)
+        low = np.minimum.reduceat(placed, edges)
+        high = np.maximum.reduceat(placed, edges)
+        placed -= low.take(cluster, 0)  # so that copies of one point have no variance at all
+        placed -= (np.add.reduceat(placed, edges) / count[:, None]).take(cluster, 0)
+        variances = np.add.reduceat(placed**2, edges) / count[:, None]
+
+        axes = variances.argmax(axis=1)[cluster]
+        order[places] = rows[np.argsort(cluster * size + ranks[axes, rows])]
+        sides = np.add.reduceat(np.sign(placed[np.arange(len(rows)), axes]), edges)
+        leaves = -(-count // WIDTH)
+        least = -(-leaves // _LEAST_SHARE)
+        below = np.rint((count - sides) / (2 * WIDTH)).astype(np.int64)
+        left = WIDTH * np.minimum(np.maximum(below, least), leaves - least)
+
+        splits = leaves > 1
+        child = np.where(splits, numbered + 2 * (np.cumsum(splits) - 1), -1)
+        levels.append((start, count, child, low, high, np.sqrt(variances.sum(axis=1))))
+        start = np.column_stack([start, start + left])[splits].ravel()
+        count = np.column_stack([left, count - left])[splits].ravel()
+        numbered += len(start)
+    start, count, child, low, high, spread = map(np.concatenate, zip(*levels, strict=True))
+    padded = np.append(order, np.full(-size % WIDTH, order[-1]))
+    radius = np.linalg.norm(high - low, axis=1) / 2
+    firsts = np.cumsum([0, *(len(level[0]) for level in levels)])
+    return Tree(padded, start, count, child, low, high, radius, spread, firsts)
+
+
+def _ranks(coordinates: Floats) -> Ints:
+    """`(d, N)` ranks along each axis; ties go by the others, so that a lattice line is cut once."""
+    ranks = np.empty(coordinates.shape[::-1], np.int64)
+    lexical = np.lexsort(coordinates.T)
+    for axis, column in enumerate(coordinates[lexical].T):
+        ranks[axis, lexical[np.argsort(column, kind="stable")]] = np.arange(len(column))
+    return ranks
+
+
+@inlined
+def box_distance(low: Floats, high: Floats, a: int, b: int) -> float:
+    squared = 0.0
+    for axis in range(low.shape[1]):
+        squared += max(low[a, axis] - high[b, axis], low[b, axis] - high[a, axis], 0.0) ** 2
+    return np.sqrt(squared)

@@ -1,0 +1,116 @@
+"""Each target given all the others, from one factor.
+
+With `α = A⁻¹ (y − mean)` and the precisions `p = diag(A⁻¹)`, target `i` has the variance `1 / pᵢ`
+and the mean `yᵢ − αᵢ / pᵢ` (Rasmussen and Williams 2006, equation 5.12).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import Module
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from .._gp.kernel import samplet_kernels
+from .._gp.missing import observed_mask, on_shared_rows
+from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
+from .._gp.tensors import as_array, broadcast, map_groups, numbered, with_batch, working
+from .._gp.validation import as_targets, require_one_output
+from .._system import PREDICTION, System
+from .._system.leave_one_out import weights_and_precisions
+from .units import Units
+
+
+class LeaveOneOut(NamedTuple):
+    """Of each target given the others, noise included; `(*batch, N)`, NaN where it is missing."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+def leave_one_out(model: ExactGP) -> LeaveOneOut:
+    """Predict each training target from all the others, for the cost of a training step or two.
+
+    The hyperparameters stay as they are, and the results have no gradient.
+
+    Args:
+        model: Any `ExactGP` whose covariance comes from a `SampletKernel`, in either mode. A
+            BoTorch model's outcome transform is undone.
+
+    Returns:
+        `.mean` and `.variance`, noise included, each shaped like `model.train_targets`.
+    """
+    if hasattr(model, "_predict_held_out"):
+        raise TypeError(
+            f"leave_one_out needs a Gaussian likelihood, which a {type(model).__name__} does not "
+            "have. Use cross_validate(model)."
+        )
+    check_model("leave_one_out", model)
+    # A general kernel's factor is differentiated by autograd, which inference mode would stop.
+    with torch.inference_mode(False), torch.no_grad():
+        inputs = list(model.train_inputs)
+        prior = Module.__call__(model, *inputs)
+        require_one_output(prior)
+        marginal = model.likelihood(prior, inputs)
+        operator = as_samplet_operator(marginal.lazy_covariance_matrix)
+        targets = as_targets("The training targets", model.train_targets, marginal.loc.shape)
+        residuals = working(targets) - working(marginal.loc)
+        errors, variance = _on_observed(operator, residuals, observed_mask(targets))
+        mean = working(targets) - errors
+        moments = Units(model, inputs[0]).moments(mean.to(operator.x1), variance.to(operator.x1))
+    return LeaveOneOut(*moments)
+
+
+def check_model(caller: str, model: ExactGP) -> None:
+    """Raise unless the model is an `ExactGP` with a `SampletKernel` and with data."""
+    if not isinstance(model, ExactGP) or not samplet_kernels(model):
+        raise TypeError(
+            f"{caller} needs a SampletGP, or an ExactGP whose kernel is wrapped in a "
+            f"SampletKernel, but got a {type(model).__name__} without one."
+        )
+    if model.train_inputs is None or model.train_targets is None:
+        raise ValueError("The model has no training data: call model.set_train_data first.")
+
+
+def _on_observed(
+    operator: SampletLinearOperator, residuals: Tensor, observed: Tensor | None
+) -> Tensor:
+    """`(2, *batch, N)` errors `y − mean` and variances; NaN off the `observed_mask`."""
+    batch_shape = broadcast(operator.batch_shape, residuals.shape[:-1])
+    residuals = with_batch(residuals, batch_shape, 1)
+    out = residuals.new_full((2, *residuals.shape), torch.nan)
+    if observed is not None and observed.dim() > 1:
+        operator = operator._expand_batch(batch_shape)
+        observed = with_batch(observed, batch_shape, 1)
+        for place in np.ndindex(*batch_shape):
+            out[:, *place] = _on_observed(operator[place], residuals[place], observed[place])
+        return out
+    operator, residuals = on_shared_rows(operator, residuals, observed)
+
+    def solve(element: int, rows: Tensor) -> Tensor:
+        return _errors_and_variances(operator, element, rows[..., 0].mT)
+
+    found = map_groups(solve, numbered(operator.batch_shape), residuals.unsqueeze(-1))
+    out[..., slice(None) if observed is None else observed] = found.movedim(-2, 0)
+    return out
+
+
+def _errors_and_variances(operator: SampletLinearOperator, element: int, columns: Tensor) -> Tensor:
+    """`(k, 2, N)`, for the `(N, k)` residuals that share one batch element's matrix."""
+    options = operator.workspace.prediction_compression
+    noise = operator.noise if operator.has_noise else operator.noise.new_zeros(1)
+    # A noise that asks for a gradient stays per point, even if its values are equal.
+    noise = noise.expand(operator.shape[:-1]).clone().requires_grad_()
+
+    @torch.enable_grad()
+    def factor(tolerance: float) -> System:
+        workspace = replace(operator.workspace, compression=replace(options, tolerance=tolerance))
+        matrix = SampletLinearOperator(
+            operator.x1, operator.x2, operator.theta, noise, form=operator.form, workspace=workspace
+        )
+        return matrix.system(element, PREDICTION, columns).lazy.system
+
+    weights, precisions = weights_and_precisions(factor, as_array(columns), options.tolerance)
+    return torch.from_numpy(np.stack([weights.T, np.ones(weights.T.shape)], axis=1) / precisions)

@@ -1,0 +1,73 @@
+"""Exact kernel matrices and their products, a cache-sized tile at a time."""
+
+import numpy as np
+
+from .._native.threads import parallel_map, spans
+from .._native.types import Floats
+from .function import KernelFunction
+
+TILE_ENTRIES = 2**17
+_TILE_COLUMNS = 2048
+
+
+def exact_matrix(kernel: KernelFunction, left: Floats, right: Floats) -> Floats:
+    """The dense `(n, k)` matrix of `(n, d)` against `(k, d)` points."""
+    out = np.empty((len(left), len(right)))
+
+    def fill(tile: tuple[slice, slice]) -> None:
+        out[tile] = kernel.blocks(left[None, tile[0]], right[None, tile[1]])[0]
+
+    rows, columns = _tiling(len(left), len(right))
+    parallel_map(fill, [(r, c) for r in rows for c in columns], parallel=kernel.releases_gil)
+    return out
+
+
+def exact_product(kernel: KernelFunction, left: Floats, right: Floats, rhs: Floats) -> Floats:
+    """`k(left, right) rhs`: `(n, d)`, `(k, d)` and `(k, c)` to `(n, c)`."""
+    out = np.zeros((len(left), rhs.shape[1]))
+
+    def multiply(task: tuple[slice, list[slice]]) -> Floats:
+        r, band = task
+        return sum(kernel.blocks(left[None, r], right[None, c])[0] @ rhs[c] for c in band)  # type: ignore[return-value]
+
+    rows, columns = _tiling(len(left), len(right))
+    bands = [columns[part] for part in spans(len(columns), -(-len(columns) * len(rows) // 8))]
+    tasks = [(r, band) for r in rows for band in bands]
+    parts = parallel_map(multiply, tasks, parallel=kernel.releases_gil)
+    for (r, _), part in zip(tasks, parts, strict=True):
+        out[r] += part
+    return out
+
+
+def exact_pull_back(kernel: KernelFunction, left: Floats, right: Floats, weights: Floats) -> Floats:
+    """`(P,)` gradient of `sum(weights * k(left, right))` for non-empty `(n, k)` weights."""
+
+    def pull(tile: tuple[slice, slice]) -> Floats:
+        return kernel.pull_back(left[None, tile[0]], right[None, tile[1]], weights[tile][None])
+
+    rows, columns = _tiling(len(left), len(right))
+    tiles = [(r, c) for r in rows for c in columns]
+    return np.sum(parallel_map(pull, tiles, parallel=kernel.releases_gil), axis=0)
+
+
+def exact_pull_back_left(
+    kernel: KernelFunction, left: Floats, right: Floats, weights: Floats
+) -> Floats:
+    """`(n, d)` gradient of the same sum in `left`."""
+
+    def pull(tile: tuple[slice, slice]) -> Floats:
+        return kernel.pull_back_left(left[None, tile[0]], right[None, tile[1]], weights[tile][None])
+
+    rows, columns = _tiling(len(left), len(right))
+    tiles = [(r, c) for r in rows for c in columns]
+    out = np.zeros(left.shape)
+    for tile, part in zip(
+        tiles, parallel_map(pull, tiles, parallel=kernel.releases_gil), strict=True
+    ):
+        out[tile[0]] += part[0]
+    return out
+
+
+def _tiling(num_rows: int, num_columns: int) -> tuple[list[slice], list[slice]]:
+    width = max(1, min(num_columns, max(_TILE_COLUMNS, TILE_ENTRIES // max(num_rows, 1))))
+    return spans(num_rows, TILE_ENTRIES // width), spans(num_columns, width)

@@ -1,0 +1,203 @@
+"""Newton's method for the posterior's mode. Arrays are `(N,)`.
+
+The latent values are `f = m + K a`, for weights `a`. The mode maximises
+`Ψ = log p(y | f) − aᵀ K a / 2`, and has `a = g`. From an expansion at any `f₀`, the next weights
+solve `(K + D) a = f₀ − m + D g`. One factor serves the steps until `D` has drifted from its own.
+
+Sizes are root mean squares in units of the pseudo-noise's deviation. So measured, a residual of the
+solve bounds the error that it leaves in `f`, and `D (g − a)` bounds the distance to the mode.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from linear_operator.utils.errors import NanError
+
+from .._kernel import Noise
+from .._native.types import Floats
+from .._system import Cache, Request
+from .._system.budget import _Training
+from .density import Density
+from .linear import Preconditioner, dot
+from .scalar import expand
+
+_FINEST = 1e-6  # tolerance; the floor on `W` that a lower one asks for drowns `K` in rounding
+_GAP = 1e-3  # per unit of tolerance; differences of the gradient then give its curvature
+_FORCING = 0.03  # a solve's residual, over the step that it gives
+_DRIFT = 8.0  # up to it, conjugate gradients gain a digit in three iterations
+_BEND = 0.25  # share of the change in `g` that may be nonlinear in a step that is surely uphill
+_MOST_STEPS = 200  # from far above a count, a step lowers `f` by only one
+_HALVINGS = 60
+_LEAST_SIZE = 1000  # with fewer points in its formula, the floor on `W` would show in the value
+
+
+@dataclass(frozen=True)
+class _Search(_Training):
+    """As accurate a product as in training, but the factor only preconditions."""
+
+    needs_gradient: ClassVar[bool] = False
+    divergence: ClassVar[float] = 3.0  # as for predictions
+
+
+class Expansion(NamedTuple):
+    """The log density around `latent`, with `g` and `W` as `slope` and `curvature`.
+
+    Attributes:
+        noise: `D`, which the floor on `W` keeps finite.
+    """
+
+    latent: Floats
+    value: float
+    slope: Floats
+    curvature: Floats
+    noise: Floats
+
+    def size(self, change: Floats) -> float:
+        """Of a change in the latent values."""
+        return math.sqrt(dot(change, change / self.noise) / len(change))
+
+    def residuals(self, mean: Floats) -> Floats:
+        """The pseudo-targets less the prior mean."""
+        return self.latent - mean + self.noise * self.slope
+
+
+@dataclass
+class Memory:
+    """What one search leaves to the next on the same rows. A pickle leaves it out."""
+
+    mode: Expansion | None = None
+    cache: Cache = field(default_factory=Cache)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Memory":
+        return Memory(self.mode)
+
+
+class _Point(NamedTuple):
+    weights: Floats
+    image: Floats  # K times the weights
+
+
+@dataclass(frozen=True)
+class Newton:
+    """The search for one prior and one set of targets.
+
+    Attributes:
+        request: For the kernel matrix; its noise and targets are ignored.
+    """
+
+    request: Request
+    mean: Floats
+    density: Density
+
+    @property
+    def tolerance(self) -> float:
+        return max(self.request.options.tolerance, _FINEST)
+
+    @property
+    def floor(self) -> float:
+        """Added to `W`. Even on all points at once, it lowers a variance by only the tolerance."""
+        size = max(self.request.size, _LEAST_SIZE)
+        return self.tolerance / (size * (self.request.variance or 1.0))
+
+    def regression(self, at: Expansion) -> Request:
+        """The request for the pseudo-data."""
+        targets = at.residuals(self.mean)[:, None]
+        return replace(self.request, noise=Noise(at.noise), targets=targets)
+
+    def mode(self, memory: Memory) -> Expansion:
+        """The expansion at the mode, starting from the remembered one if there is any."""
+        at = self._start(memory)
+        point = _Point(np.zeros(len(self.mean)), np.zeros(len(self.mean)))
+        height = -math.inf if (prior := self._expand(self.mean)) is None else prior.value
+        factor = None
+        for step in range(_MOST_STEPS):
+            if factor is None or factor.drift(at.noise) > _DRIFT:
+                del factor  # before the next takes its memory
+                request = replace(self.regression(at), budget=_Search())
+                factor = Preconditioner(memory.cache.factor(request), at.noise)
+                guess = _Point(*factor.solve(at.residuals(self.mean)))
+            else:
+                guess = point
+            moved = self._line_search(at, point, height, self._target(factor, at, guess))
+            if moved is None and (step or prior is None):
+                break
+            # An expansion that is not at `point`, as the first is, may lead nowhere uphill.
+            if moved is not None:
+                at, point = moved
+            elif prior is not None:
+                at = prior
+            self.density.require_concave(torch.from_numpy(at.curvature))
+            height = at.value - dot(*point) / 2
+            if at.size(at.noise * (at.slope - point.weights)) <= _GAP * self.tolerance:
+                memory.mode = at
+                return at
+        raise NanError(
+            "Newton's method did not find the posterior's mode. If an optimiser led here, lower "
+            "its learning rate or constrain the mean and the outputscale."
+        )
+
+    def _start(self, memory: Memory) -> Expansion:
+        known = memory.mode
+        at = self._expand(known.latent) if known and len(known.latent) == len(self.mean) else None
+        at = at or self._expand(self.density.stand_ins.numpy())
+        if at is None or not np.isfinite(self.mean).all():
+            raise NanError(
+                "The prior mean or the likelihood is NaN or infinite. If an optimiser led here, "
+                "lower its learning rate or constrain the parameters."
+            )
+        return at
+
+    def _expand(self, latent: Floats) -> Expansion | None:
+        """`None` where the likelihood overflows."""
+        try:
+            values, slope, second = expand(self.density, torch.from_numpy(latent))
+        except ValueError:  # torch's distributions refuse parameters that have overflowed
+            return None
+        value = float(values.sum())
+        if not math.isfinite(value + float(slope.sum() + second.sum())):
+            return None
+        curvature = -second.numpy()
+        noise = 1 / (np.maximum(curvature, 0.0) + self.floor)
+        return Expansion(latent, value, slope.numpy(), curvature, noise)
+
+    def _target(self, factor: Preconditioner, at: Expansion, guess: _Point) -> _Point:
+        """The mode of the expansion, to within a small share of the way there."""
+        miss = at.latent - self.mean - guess.image
+
+        def is_near(residual: Floats, step: Floats) -> bool:
+            return at.size(residual) <= max(_FORCING * at.size(step), _GAP * self.tolerance / 2)
+
+        rhs = miss + at.noise * (at.slope - guess.weights)
+        target = guess
+        if not is_near(rhs, miss):
+            for weights, image, residual in factor.iterates(at.noise, rhs):
+                target = _Point(guess.weights + weights, guess.image + image)
+                if is_near(residual, image - miss):
+                    break
+        return target
+
+    def _line_search(
+        self, at: Expansion, point: _Point, height: float, target: _Point
+    ) -> tuple[Expansion, _Point] | None:
+        """Step back from the target towards the point, where `Ψ` is `height`, until `Ψ` is higher.
+
+        A step within the expansion's reach passes too: near the mode, rounding and the error of
+        `K` hide its gain.
+        """
+        for _ in range(_HALVINGS):
+            new = self._expand(self.mean + target.image)
+            if new is not None:
+                step = new.latent - at.latent
+                bend = at.noise * (new.slope - at.slope + at.curvature * step)
+                with np.errstate(over="ignore"):
+                    is_linear = at.size(bend) <= _BEND * at.size(step) + _GAP * self.tolerance
+                if is_linear or new.value - dot(*target) / 2 > height:
+                    return new, target
+            target = _Point(*((near + far) / 2 for near, far in zip(point, target, strict=True)))
+        return None

@@ -1,0 +1,72 @@
+"""The `FitObjective` of the Laplace approximation."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._fit.objective import Problem, _Part
+from .._fit.subsample import weighted_rows
+from .._system import TRAINING, Cache
+from .density import Density
+from .evidence import Latent
+from .mode import Memory
+
+if TYPE_CHECKING:
+    from .model import SampletLaplaceGP
+
+# Rows of a subsample that differ from the commonest target. With far fewer rare events, its
+# maximum is often at a variance of zero, from where no gradient leads back.
+_LEAST_EVENTS = 100
+
+
+class LaplaceObjective:
+    """Minus the approximate log marginal likelihood and the log priors, per point.
+
+    Args:
+        whole, size: Estimate that objective from about this many points.
+    """
+
+    def __init__(
+        self, model: "SampletLaplaceGP", whole: "LaplaceObjective | None" = None, size: int = 0
+    ) -> None:
+        self._model = model
+        self._density: Density = model._density() if whole is None else whole._density
+        self.size = self.count = len(self._density.targets)
+        self._parts: list[tuple[_Part, Memory]] = []
+        if whole is not None:
+            with torch.no_grad():
+                _, covariance, targets = self.problem()
+            samples = weighted_rows(covariance, targets, size)
+            self._parts = [(_Part(rows, weight, Cache()), Memory()) for rows, weight in samples]
+            self.size = len(samples[-1][0])
+
+    def __call__(self) -> Tensor:
+        terms = [weight * latent.log_evidence(memory) for weight, latent, memory in self._terms()]
+        return -(torch.stack(terms).sum() + self._model._log_priors()) / self.count
+
+    def subsample(self, size: int) -> "LaplaceObjective":
+        commonest = int(self._density.targets.unique(return_counts=True)[1].max())
+        size = max(size, math.ceil(_LEAST_EVENTS * self.count / max(self.count - commonest, 1)))
+        return self if size >= self.count else LaplaceObjective(self._model, self, size)
+
+    def problem(self) -> Problem:
+        """With the pseudo-noise of the latest mode, or a noise of one before the first."""
+        mean, covariance = self._model._prior()
+        mode = self._model._memory.mode
+        noise = torch.ones(1) if mode is None else torch.from_numpy(mode.noise)
+        return Problem(mean, covariance.add_diagonal(noise), self._density.stand_ins)
+
+    def precision(self) -> Tensor:
+        _, latent, memory = self._terms()[-1]
+        return torch.from_numpy(latent.newton(TRAINING).mode(memory).slope).square().mean()
+
+    def _terms(self) -> list[tuple[float, Latent, Memory]]:
+        problem = Problem(*self._model._prior(), self._density.targets)
+        if not self._parts:
+            return [(1.0, Latent(*problem[:2], self._density), self._model._memory)]
+        return [
+            (part.weight, Latent(*part.of(problem)[:2], self._density.subset(part.rows)), memory)
+            for part, memory in self._parts
+        ]

@@ -1,0 +1,122 @@
+"""Sparse Cholesky of the kernel matrix in the samplet basis: the thesis's method."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..._native.threads import serial_blas
+from .. import geometry
+from ..control import control
+from ..effort import CORES, Effort, dense_seconds
+from ..interface import Method, System
+from ..options import Compression
+from ..request import Request
+from ..timing import timed
+from .basis import SampletBasis
+from .basis.basis import Basis
+from .checks import Probe
+from .patterns import Setting, mixed_rounding, new_pattern
+from .step import State, step
+
+# By inputs: for smooth kernels, for rough ones. The fastest steps of degrees 1 to 8 on the cases
+# of `experiments.speed.steps`.
+_DEGREES = {1: (5, 3), 2: (6, 4), 3: (4, 4), 4: (2, 2)}
+_WILD = 100.0  # times the typical rounding error; more comes only from rows of huge noise
+_MOST_OF_DENSE = 1.4  # the time of a factor that has filled in completely
+_SECONDS_PER_POINT = 1.5e-6  # of the transforms and the checks
+
+
+class Kept(NamedTuple):
+    """The basis, and the state of error control with what it was for."""
+
+    probe: Probe
+    state: State = State()
+    made_for: tuple[Compression, bool] | None = None
+
+
+@dataclass(frozen=True)
+class SparseCholesky:
+    """The `Method` that hands the compressed matrix to the solver of this name."""
+
+    name: str
+
+    def cost(self, request: Request) -> float:
+        """Nested dissection's powers, with factors fitted to measured steps."""
+        if self.name == "cholmod":
+            return math.inf  # optional, and no faster than the embedded solver
+        options, least = request.options, float(request.noise.variances.min())
+        bearable = max(options.tolerance * least, _WILD * request.rounding)
+        if mixed_rounding(request) > bearable and not options._needs_sparse_cholesky:
+            return math.inf
+        dimension = geometry.dimension(request)
+        cost, ridges = request.kernel.traits.cost, geometry.ridge_factor(request)
+        linear = _SECONDS_PER_POINT * request.size * cost * ridges
+        if dimension == 1:
+            return linear
+        share = max(request.active_share, 1 / request.size)
+        active = share * request.size
+        # Where few are active, many more are faintly so, and those couple to the rest.
+        if dimension == 2:
+            fill = 1.5e-6 * active**1.5 * min(share**-0.5, 4.5) * min(active / 4500, 1.0)
+        else:
+            fill = 1.4e-7 * active**2 * min(1 / share, 30.0)
+        filled = _MOST_OF_DENSE * dense_seconds(request) / CORES
+        return min(linear + fill * ridges, max(filled, fill))
+
+    def factor(self, request: Request, kept: Kept | None, effort: Effort) -> tuple[System, Kept]:
+        seconds: dict[str, float] = {}
+        with serial_blas():
+            with timed(seconds, "basis"):
+                kept = _updated(kept, request)  # frees a basis that no longer fits
+                kept = kept or Kept(_new_probe(request))
+            attempt = partial(step, self.name, Setting.of(request, kept.probe, seconds, effort))
+            if not request.budget.follows_history:
+                return control(attempt, State()).system, kept
+            purpose = request.options, request.noise.is_constant
+            accepted = control(attempt, kept.state if kept.made_for == purpose else State())
+        return accepted.system, Kept(kept.probe, accepted.state, purpose)
+
+
+METHODS: tuple[Method, ...] = (SparseCholesky("supernodal"), SparseCholesky("cholmod"))
+
+
+@serial_blas()
+def compressed_matrix(request: Request) -> tuple[scipy.sparse.csc_array, SampletBasis]:
+    """The `(N, N)` matrix that the first try would factor, and the basis that it is in."""
+    setting = Setting.of(request, _new_probe(request), {}, Effort(request))
+    matrix = new_pattern(setting, setting.first_limit, steepness=1.0).matrix
+    return matrix.to_scipy(), SampletBasis._of(setting.probe.basis)
+
+
+def _degree(request: Request, dimension: int) -> int:
+    degree = request.options.degree
+    return _DEGREES[dimension][geometry.is_rough(request)] if degree is None else degree
+
+
+def _new_probe(request: Request) -> Probe:
+    scales = geometry.rounded(geometry.axis_scales(request))
+    degree = _degree(request, int(np.count_nonzero(scales)))
+    return Probe(Basis.build(request.points, degree, scales, request.options.max_memory))
+
+
+def _updated(kept: Kept | None, request: Request) -> Kept | None:
+    """What was kept if its basis fits, with any appended points inserted; else `None`."""
+    if kept is None:
+        return None
+    basis = kept.probe.basis
+    known = len(basis.points)
+    if not np.array_equal(basis.points, request.points[:known]):
+        return None
+    scales = geometry.axis_scales(request)
+    if basis.degree != _degree(request, int(np.count_nonzero(scales))):
+        return None
+    if not geometry.still_serves(basis.scales, scales, request):
+        return None
+    if known == request.size:
+        return kept
+    extended = basis.extended(request.points[known:], max_memory=request.options.max_memory)
+    return Kept(Probe(extended))

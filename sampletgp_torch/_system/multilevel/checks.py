@@ -1,0 +1,125 @@
+"""Measuring how far the factor `R Rᵀ` is from `A`, by two products with random probes.
+
+If they were equal, `E = R⁻¹ A R⁻ᵀ − I` would vanish. For random signs `w`, the mean of `wᵀ Eᵖ w` is
+`trace(Eᵖ)` (Hutchinson's estimator), so `E w` and `E² w` give the traces of `E²`, `E³` and `E⁴`.
+
+A product takes eight columns for the price of one. Six of them are probes. One checks the product
+itself against exact rows, and one starts the conjugate gradients for the targets.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._native.registers import WIDTH, new_tiles
+from ..._native.types import Floats
+from ..conjugate_gradients import Known
+from ..sampled import rms
+from .groups import Groups
+from .matrix import NoisyMatrix
+from .roots import Roots
+
+_ROW_CHECK, _TARGETS = slice(0, 1), slice(1, 2)  # columns
+NUM_PROBES = WIDTH - 2
+PROBES = slice(WIDTH - NUM_PROBES, WIDTH)
+
+
+class Pass(NamedTuple):
+    """One application of `R⁻¹ A R⁻ᵀ` to `(1, own tiles, 8, 8)` columns `v`.
+
+    Attributes:
+        white, draws, products: `v`, `R⁻ᵀ v` and `A R⁻ᵀ v`.
+    """
+
+    white: Floats
+    draws: Floats
+    products: Floats
+
+
+class Findings(NamedTuple):
+    """What the two products show.
+
+    Attributes:
+        squares, cubes, fourths: The traces of `E²`, `E³` and `E⁴`, over N.
+        row_error: Root mean square norm of a row of the product's error.
+        eigenvalue: The size of the small eigenvalues.
+    """
+
+    squares: float
+    cubes: float
+    fourths: float
+    row_error: float
+    eigenvalue: float
+
+    @property
+    def divergence(self) -> float:
+        """Kullback-Leibler's, of the factor's Gaussian from the exact one, in nats per point."""
+        return self.squares / 4
+
+    @property
+    def peak(self) -> float:
+        """The mean of `E`'s squared eigenvalues, weighted by themselves: near the largest."""
+        return self.fourths / self.squares if self.squares else 0.0
+
+
+def probe(matrix: NoisyMatrix, roots: Roots) -> tuple[Findings, Pass, Pass]:
+    """The findings, and the passes on `w` and on `E w` that they come from."""
+    request, clusters, ranks = matrix.request, matrix.clusters, matrix.ranks
+    generator = np.random.default_rng(0)
+    signs = generator.choice([-1.0, 1.0], (request.size, 1))
+    targets = signs[:, :0] if request.targets is None else request.targets[:, :1]
+    white = roots.whiten(clusters.to_tiles(np.hstack([signs, targets])))
+    probes = generator.choice(np.array([-1, 1], np.int8), (request.size, NUM_PROBES))
+    white.reshape(-1, WIDTH)[roots.white.places, PROBES] = probes[roots.white.rows[ranks.rank]]
+
+    draws = roots.whiten_transposed(white)
+    eigenvalue = ranks.decide(1 / rms(clusters.from_tiles(draws[..., _ROW_CHECK], 1)))
+    draws[0, ..., _ROW_CHECK] = clusters.by_leaf(signs[:, 0])[..., None]
+    first = Pass(white, draws, matrix.multiply_tiles(draws))
+    row_error = matrix.error_on(signs, clusters.from_tiles(first.products[..., _ROW_CHECK], 1))
+
+    once = roots.whiten(first.products)
+    once -= white
+    once[..., _ROW_CHECK] = 0.0
+    draws = roots.whiten_transposed(once)
+    second = Pass(once, draws, matrix.multiply_tiles(draws))
+    twice = roots.whiten(second.products)
+    twice -= once
+
+    def trace(left: Floats, right: Floats) -> float:
+        sums = ranks.sum(np.einsum("knij,knij->j", left, right))
+        return float(sums[PROBES].mean()) / request.size
+
+    traces = trace(once, once), trace(once, twice), trace(twice, twice)
+    return Findings(*traces, row_error, eigenvalue), first, second
+
+
+def first_iterations(matrix: NoisyMatrix, first: Pass, second: Pass) -> Known | None:
+    """The products that the passes spare conjugate gradients, for a single column of targets."""
+    targets = matrix.request.targets
+    if targets is None or targets.shape[1] != 1:
+        return None
+    columns = first.draws, first.products, second.products
+    return Known(*(matrix.clusters.from_tiles(tiles[..., _TARGETS], 1) for tiles in columns))
+
+
+def divergences_by_group(matrix: NoisyMatrix, roots: Roots, groups: Groups) -> Floats:
+    """`(groups,)` in nats.
+
+    A group that was given enough is uncorrelated with all before it, so an entry of `E` counts
+    against the later of its two groups. One probe per stage tells which that is.
+    """
+    plan, rows, ranks = roots.factor.plan, roots.white, matrix.ranks
+    edges, is_own = plan.offsets.white, plan.owners == ranks.rank
+    # The finest stages have a probe each, and the others share the first.
+    probe = np.maximum(groups.stage - max(groups.stage[-1] + 1 - WIDTH, 0), 0)[is_own]
+    white = new_tiles(1, edges[-1])
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], matrix.request.size)
+    columns = np.repeat(probe, WIDTH * np.diff(edges))[rows.places]
+    white.reshape(-1, WIDTH)[rows.places, columns] = signs[rows.rows[ranks.rank]]
+    misses = (roots.whiten(matrix.multiply_tiles(roots.whiten_transposed(white))) - white)[0]
+    squares = np.add.reduceat(np.einsum("nij,nij->nj", misses, misses), edges[:-1])
+    copies = 1 + np.sign(probe[:, None] - np.arange(WIDTH))
+    divergences = np.zeros(len(is_own))
+    divergences[is_own] = (copies * squares).sum(axis=1) / 4
+    return ranks.sum(divergences)

@@ -1,0 +1,62 @@
+"""The correction that takes the factor's log-determinant to the matrix's.
+
+With `E = R⁻¹ A R⁻ᵀ − I`, the exact value is `logdet A = logdet R Rᵀ + logdet(I + E)`. Each group is
+whitened exactly, so `trace(E) = 0`, and
+
+    logdet(I + E) = −trace(E²) / 2 + trace(E³) / 3 − trace(E⁴) / 4 + …
+
+Training adds the first term, as `checks.probe` estimates it: `−mean ‖E w‖² / 2`. The probes `w`
+are fixed, so the value stays smooth in the hyperparameters. It errs only by the later terms and by
+the probes' scatter, which the same probes measure.
+
+With `z = R⁻ᵀ w` and `z' = R⁻ᵀ E w`, the derivative of `‖E w‖² / 2` is
+
+    z'ᵀ dA z + (E w)ᵀ dR⁻¹ A z + wᵀ dR⁻¹ A z'.
+
+The first part goes back through the product, and the others through the factor (`adjoint`).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._native.types import Floats
+from .adjoint import Through
+from .checks import NUM_PROBES, PROBES, Findings, Pass
+
+_DEVIATIONS = 2.0  # of the probes' scatter, which count as an error
+
+
+class Correction(NamedTuple):
+    """The value, and the constants of its derivative.
+
+    Attributes:
+        left, right: `(own leaves, 8, probes)`, for `trace(leftᵀ dA right)`.
+    """
+
+    value: float
+    left: Floats
+    right: Floats
+    through: Through
+
+
+def correction_from(found: Findings, size: int, first: Pass, second: Pass) -> Correction:
+    """It overwrites the passes, which are as large as the factor's smaller arrays."""
+    white = np.concatenate([second.white, first.white])
+    white /= 2 * NUM_PROBES
+    white[..., : PROBES.start] = 0.0
+    left = second.draws[0, ..., PROBES]
+    left /= -NUM_PROBES
+    through = Through(white, (first.products[0], second.products[0]))
+    return Correction(-size * found.squares / 2, left, first.draws[0, ..., PROBES], through)
+
+
+def scatter(found: Findings, size: int) -> float:
+    """The probes' share of `corrected_error`."""
+    return _DEVIATIONS * math.sqrt(2 * found.fourths / (NUM_PROBES * size)) / 4
+
+
+def corrected_error(found: Findings, size: int) -> float:
+    """The likelihood's error in nats per point; it has half of the log-determinant."""
+    return abs(found.cubes) / 6 + found.fourths / 8 + scatter(found, size)

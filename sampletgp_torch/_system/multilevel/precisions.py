@@ -1,0 +1,89 @@
+"""The diagonal of `A⁻¹`, from a window on all sides of each small subtree.
+
+The factor's own diagonal will not do: its windows are one-sided, and its error gathers at a few
+points. A window that holds a point explains `(A⁻¹ y)ᵢ` up to the excess that `widening` measures,
+and what it explains is its own precision there. For the data `A α`, that entry is `αᵢ`.
+"""
+
+import numpy as np
+
+from ..._h2.admissibility import Blocks
+from ..._h2.basis import Basis
+from ..._h2.evaluator import Stream
+from ..._h2.partition import ranges
+from ..._h2.tree import Tree
+from ..._native.registers import WIDTH
+from ..._native.types import Floats, Ints
+from ..interface import Allowed
+from .cells import TIES, Cells
+from .groups import Groups
+from .widening import Draws, Widening
+
+# By inputs: a first round then settles most of uniform points, for Matérn 1/2 to 5/2.
+_MOST_LEAVES = {1: 8, 2: 16, 3: 24, 4: 24}
+_FIRST_WIDTH = {1: 8, 2: 22, 3: 60, 4: 60}
+_SPACING = 2.0  # as `cells` measures it, in spreads of a leaf of uniform points
+
+
+class Precisions(Widening):
+    """`diag(A⁻¹)` given `(N,)` noise; the draws' predictions are their `α`.
+
+    Args:
+        allowed: Limits the excess.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        blocks: Blocks,
+        stream: Stream,
+        noise: Floats,
+        draws: Draws,
+        allowed: Allowed,
+    ) -> None:
+        tree, dimension = basis.clusters.tree, basis.clusters.dimension
+        self._allowed = allowed
+        self._first_width = _FIRST_WIDTH[dimension]
+        self._leaves = tree.leaves
+        self._subtrees, group = _subtrees(tree, _MOST_LEAVES[dimension])
+        spacing = np.maximum(_SPACING * tree.spread[self._leaves], blocks.quiet[self._leaves] / 2)
+        cells = Cells(
+            rows=tree.order.reshape(-1, WIDTH),
+            group=group,
+            spacing=spacing + TIES * tree.radius[0] + 1e-100,
+            gap=np.zeros(len(group)),
+            is_broad=np.zeros(len(group), bool),  # the second style only added work
+            is_own=(np.arange(len(tree.order)) < len(noise)).reshape(-1, WIDTH),
+            place=tree.start[self._leaves],
+        )
+        draws = draws._replace(predictions=draws.predictions / basis.scales[:, None])
+        super().__init__(basis, blocks, stream, noise, cells, draws)
+
+    def _held(self, groups: Ints) -> Groups:
+        every = self._subtrees
+        counts = np.diff(every.edges)[groups]
+        chosen = ranges(every.edges[groups], counts)
+        return every._replace(
+            edges=np.append(0, np.cumsum(counts)),
+            members=every.members[chosen],
+            is_top=every.is_top[chosen],
+        )
+
+    def _judge(self, leaves: Ints, explained: Floats, excess: Floats) -> tuple[Floats, Floats]:
+        rows = self._cells.rows[leaves]
+        squares = self._basis.scales[rows] ** 2
+        return squares * (explained + excess), self._allowed(rows, squares * explained) / squares
+
+
+def _subtrees(tree: Tree, most: int) -> tuple[Groups, Ints]:
+    """The largest subtrees of at most so many leaves, in order, and the one that has each leaf."""
+    is_small = tree.count <= WIDTH * most
+    is_head = is_small & ~is_small[tree.parents]
+    is_head[0] = is_small[0]
+    starts = np.sort(tree.start[is_head])
+    group = np.searchsorted(starts, tree.start, "right") - 1
+    members = np.flatnonzero(is_head | (is_small & (tree.child >= 0)))
+    members = members[np.argsort(group[members], kind="stable")]
+    edges = np.append(0, np.cumsum(np.bincount(group[members])))
+    of = np.where(tree.child < 0, len(starts), -1)  # any window may split any parent
+    return Groups(of, starts[:0], edges, members, is_head[members]), group[tree.leaves]

@@ -1,0 +1,203 @@
+"""One try of error control: plan, factor, check, and solve for the targets.
+
+A try that misses its limits picks a remedy for the next (`remedies`). Where none is left, the
+method gives way to another solver, or else its result comes with a warning.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
+
+from ..._h2.basis import DEGREES
+from ..._native.registers import WIDTH
+from ..._native.types import Floats
+from ..conjugate_gradients import Known
+from ..control import Accepted, Tighten, Verdict
+from ..interface import Diagnostics
+from ..jitter import cause_of_failure, factor_with_jitter, has_ample_noise, least_jitter
+from ..sampled import rms
+from ..timing import timed
+from . import remedies
+from .checks import Findings, first_iterations, probe
+from .correction import Correction, correction_from
+from .factor import Factor
+from .matrix import NoisyMatrix
+from .plans import BLOCK_PER_ROW, SHRINKS, Setting, State, planned
+from .roots import Roots
+from .solves import iterate
+from .system import MultilevelSystem
+
+
+class _Try(NamedTuple):
+    """A factor, with what its checks found and what they computed along the way."""
+
+    matrix: NoisyMatrix
+    roots: Roots
+    found: Findings
+    correction: Correction | None
+    known: Known | None
+    jitter: float
+
+
+class _Solved(NamedTuple):
+    """The targets' weights, the product that they rest on, and what its error amounts to there."""
+
+    weights: Floats | None
+    matrix: NoisyMatrix
+    state: State
+    effect: float
+
+
+def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
+    request, old_plan = setting.request, state.plan
+    state = planned(setting, state)
+    assert state.blocks
+    can_tighten = not is_last and state.blocks.limit > request.rounding
+    try:
+        tried = _factored(setting, state, jitter=0.0)
+    except np.linalg.LinAlgError:
+        if can_tighten and (finer := remedies.after_breakdown(state)):
+            return Tighten(finer)
+        _give_up(setting, "finds the matrix indefinite")
+        first = max(state.blocks.limit, least_jitter(request.variance))
+        tried = factor_with_jitter(
+            lambda jitter: _factored(setting, state, jitter), first, cause_of_failure(request)
+        )[0]
+    found = tried.found
+
+    row_limit = request.row_limit(min(2 * found.eigenvalue, setting.eigenvalue))
+    if found.row_error > max(row_limit, request.rounding) and can_tighten:
+        if finer := remedies.finer_blocks(setting, state, tried.matrix, found.row_error, row_limit):
+            return Tighten(finer)
+        is_last, can_tighten = True, False
+    usage = found.divergence / remedies.divergence_limit(setting, found)
+    is_misjudged = usage > 1 or remedies.is_wasteful(setting, state, found, usage)
+    if is_misjudged and not is_last:
+        if other := remedies.other_windows(setting, state, tried.matrix, tried.roots, found):
+            return Tighten(other)
+        is_last = True
+    if max(usage, found.row_error / max(row_limit, request.rounding)) > 1:
+        _give_up(setting, "cannot reach the promised accuracy")
+
+    try:
+        solved = _solve_targets(setting, state, tried, row_limit)
+    except np.linalg.LinAlgError as error:
+        if can_tighten and (finer := remedies.after_breakdown(state)):
+            return Tighten(finer)
+        _give_up(setting, "does not converge")
+        raise NotPSDError(f"{error} {cause_of_failure(request)}") from error
+    state = solved.state
+    if not is_last and (finer := remedies.finer_product(setting, state, solved.effect, row_limit)):
+        return Tighten(finer)
+    if request.options.tolerance and not tried.jitter:
+        _warn_if_missed(setting, found, usage, max(solved.effect, found.row_error) / row_limit)
+
+    reused = state.plan is old_plan and state.divergence > 0
+    assert state.blocks
+    system = MultilevelSystem(
+        solved.matrix,
+        tried.roots,
+        state.blocks,
+        setting.eigenvalue,
+        tried.correction,
+        solved.weights,
+        _describe(setting, tried, solved.matrix, reused),
+    )
+    state = remedies.relaxed(setting, state, found.row_error, solved.effect, row_limit)
+    state = replace(state, misses=(), breakdowns=0)
+    if not reused:
+        state = replace(state, divergence=found.divergence + 1e-300, shrinks=SHRINKS)
+    return Accepted(system, state)
+
+
+def _give_up(setting: Setting, reason: str) -> None:
+    """No other solver would do better where rounding is the cause."""
+    if has_ample_noise(setting.request):
+        setting.effort.give_up(reason)
+
+
+def _factored(setting: Setting, state: State, jitter: float) -> _Try:
+    assert state.product and state.plan
+    request, basis, stream = setting.request, setting.basis, setting.stream
+    matrix = NoisyMatrix(
+        request, request.noise.plus(jitter), state.product, stream, setting.seconds
+    )
+    condition = request.size * request.variance / setting.eigenvalue
+    is_rounded = state.plan.may_round(condition, request.options.tolerance)
+    needs_gradient = request.budget.needs_gradient
+    keeps = needs_gradient and state.plan.may_keep_triangles(request.options.max_memory)
+    storage = is_rounded, matrix.ranks.decide(keeps)
+    # A window that is indefinite on one rank is a breakdown on all.
+    with timed(setting.seconds, "factorization"), matrix.ranks.together("windows"):
+        factor = Factor.compute(basis, state.plan, stream, matrix.diagonal, *storage)
+    roots = Roots(factor, stream.scratch, setting.seconds)
+    found, *passes = probe(matrix, roots)
+    known = first_iterations(matrix, *passes)
+    correction = correction_from(found, request.size, *passes) if needs_gradient else None
+    return _Try(matrix, roots, found, correction, known, jitter)
+
+
+def _solve_targets(setting: Setting, state: State, tried: _Try, limit: float) -> _Solved:
+    """Unless a correction rests on the product, a finer one takes over where it is needed."""
+    matrix, known, targets = tried.matrix, tried.known, setting.request.targets
+    if targets is None:
+        return _Solved(None, matrix, state, 0.0)
+    start, residual = np.zeros(targets.shape), targets
+    for retry in range(remedies.RETRIES + 1):
+        solved = iterate(
+            matrix, tried.roots, setting.eigenvalue, residual, are_targets=True, known=known
+        )
+        weights = start + solved.solution
+        size = rms(weights)
+        # Errors can gather in a few rows, which a sample misses. So they count as no smaller than
+        # the plan makes them on average, unless only rounding is left to plan for.
+        is_planned = matrix.product.limit > setting.request.rounding
+        usual = is_planned * matrix.product.limit / (2 * BLOCK_PER_ROW) * size
+        error = max(matrix.error_on(weights, targets - solved.residual), usual)
+        effect = setting.request.budget.effect(error, size, tried.found.eigenvalue)
+        effect = matrix.ranks.decide(effect)
+        start = weights + solved.correction
+        if tried.correction or retry == remedies.RETRIES:
+            break
+        if not (finer := remedies.finer_product(setting, state, effect, limit)):
+            break
+        assert finer.product
+        state, matrix, known = finer, replace(matrix, product=finer.product), None
+        setting.effort.expect(WIDTH**2 * finer.product.num_tiles * remedies.RETRIES)
+        residual = targets - matrix.multiply(start)
+    return _Solved(start, matrix, state, effect)
+
+
+def _warn_if_missed(setting: Setting, found: Findings, usage: float, row_usage: float) -> None:
+    if max(usage, row_usage) > 1:
+        warnings.warn(
+            f"The multilevel factor diverges by {remedies.likelihood_error(setting, found):.0e} "
+            f"nats per point, and its product takes {row_usage:.1g} times its allowed error, which "
+            "is too much for the promised accuracy on these data. Try "
+            f'Compression(solver="supernodal"). {cause_of_failure(setting.request)}',
+            NumericalWarning,
+            stacklevel=2,
+        )
+
+
+def _describe(setting: Setting, tried: _Try, matrix: NoisyMatrix, reused: bool) -> Diagnostics:
+    plan, found, size = tried.roots.factor.plan, tried.found, setting.request.size
+    error = remedies.likelihood_error(setting, found)
+    return Diagnostics(
+        method="samplet",
+        solver="multilevel",
+        num_points=size,
+        degree=DEGREES[matrix.clusters.dimension],
+        entries_per_row=WIDTH**2 * matrix.product.num_tiles / size,
+        factor_entries_per_row=WIDTH**2 * plan.num_rows / size,
+        assembly_flops=2.0 * WIDTH**3 * plan.num_tiles,
+        factor_flops=plan.windows.flops,
+        estimated_error=max(found.row_error / found.eigenvalue, 2 * float(np.sqrt(error))),
+        jitter=tried.jitter,
+        reused_pattern=reused,
+        seconds=setting.seconds,
+    )

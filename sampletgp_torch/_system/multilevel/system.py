@@ -1,0 +1,276 @@
+"""The system whose solves are iterative, with the multilevel factor as their preconditioner."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from linear_operator.utils.errors import NotPSDError
+
+from ..._h2.admissibility import Blocks
+from ..._h2.basis import Basis
+from ..._h2.evaluator import Stream
+from ..._h2.sums import cross_product
+from ..._kernel.exact import exact_matrix
+from ..._native.ranks import Ranks
+from ..._native.registers import WIDTH
+from ..._native.threads import serial_blas, spans
+from ..._native.types import Floats, Ints
+from ..conjugate_gradients import Progress, conjugate_gradients, dots
+from ..interface import NO_POINT_GRADIENT, Allowed, Diagnostics, Gradient
+from ..jitter import cause_of_failure
+from ..precisions import precisions_by_solves
+from ..request import Request
+from ..timing import timed
+from .adjoint import pull_back_factor
+from .correction import Correction
+from .matrix import NoisyMatrix
+from .precisions import Precisions
+from .roots import Roots
+from .solves import ROUNDING, iterate
+from .variances import Variances
+from .widening import Draws
+
+_COLUMN_ENTRIES = 2**22  # of the columns that iterate together; there are seven such arrays
+_MEAN_SHARE = 1 / 30  # of the product's limit on a block: a mean may be far surer than the noise
+# The share of a value's allowed error that its measured excess may be. It then misses only if the
+# true excess is 4.3 times as large. 32 exact draws would allow that twice in a million times; ours
+# come from the factor, and are weaker in its worst directions.
+_EXCESS = 0.3
+_VARIANCE = 20.0  # per unit of tolerance: the promise
+_DRAWS = 32
+_SOLVE_WORK = 3.0  # per kernel tile and point: four products, six tile products each, eight points
+_ARGUMENTS = {  # as a user knows them
+    "test": "the test points",
+    "weights": "the weights of the mean",
+    **dict.fromkeys(("rhs", "columns"), "the right-hand sides or random draws"),
+    "logdet_weight": "the weight of the loss",
+    "left": "the gradient that is passed back",
+    "right": "the solution that it is for",
+}
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _on_all_ranks(method: _Method) -> _Method:
+    """For the calls from outside, which all ranks must make with the same arguments."""
+    name = method.__name__
+    parameters = list(inspect.signature(method).parameters)[1:]
+
+    @functools.wraps(method)
+    def call(system: "MultilevelSystem", *arguments: Any, **options: Any) -> Any:
+        with system.ranks.together(name), serial_blas():
+            named = zip(parameters, arguments, strict=False)
+            system.ranks.require_same({_ARGUMENTS[key]: value for key, value in named})
+            return method(system, *arguments, **options)
+
+    return cast(_Method, call)
+
+
+@dataclass(frozen=True, eq=False)
+class MultilevelSystem:
+    """The `System` of `A = k(X, X) + diag(noise)`; its root `R` is that of the factor.
+
+    Attributes:
+        eigenvalue: Size of the small eigenvalues.
+        correction: Of the log-determinant; only training needs it.
+        weights: `A⁻¹` times the request's targets, if it has any.
+    """
+
+    matrix: NoisyMatrix
+    roots: Roots
+    blocks: Blocks
+    eigenvalue: float
+    correction: Correction | None
+    weights: Floats | None
+    diagnostics: Diagnostics
+    is_iterative = True
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.matrix.ranks
+
+    @property
+    def logdet(self) -> float:
+        factor = self.roots.factor
+        of_factor = factor.logdet - 2 * float(np.log(factor.basis.scales).sum())
+        return of_factor + (self.correction.value if self.correction else 0.0)
+
+    @_on_all_ranks
+    def multiply(self, columns: Floats) -> Floats:
+        """`A columns`, both `(N, k)`."""
+        return self.matrix.multiply(columns)
+
+    @_on_all_ranks
+    def precondition(self, columns: Floats) -> Floats:
+        """`R⁻ᵀ R⁻¹ columns`, both `(N, k)`."""
+        return self.roots.precondition(columns)
+
+    @_on_all_ranks
+    def solve(self, rhs: Floats) -> Floats:
+        if self.weights is not None and np.array_equal(rhs, self.matrix.request.targets):  # type: ignore[arg-type]
+            return self.weights.copy()
+        out = np.empty(rhs.shape)
+        for run in spans(rhs.shape[1], _columns_at_once(len(rhs))):
+            with _refusing_breakdown(self.matrix.request):
+                found = iterate(
+                    self.matrix, self.roots, self.eigenvalue, rhs[:, run], are_targets=False
+                )
+            out[:, run] = found.solution + found.correction
+        return out
+
+    @_on_all_ranks
+    def whiten(self, rhs: Floats) -> Floats:
+        tiles = self.roots.whiten(self.matrix.clusters.to_tiles(rhs))
+        return self.roots.white.from_tiles(tiles, rhs.shape[1])
+
+    @_on_all_ranks
+    def whiten_transposed(self, rhs: Floats) -> Floats:
+        tiles = self.roots.whiten_transposed(self.roots.white.to_tiles(rhs))
+        return self.matrix.clusters.from_tiles(tiles, rhs.shape[1])
+
+    @_on_all_ranks
+    def color(self, rhs: Floats) -> Floats:
+        return self.matrix.clusters.from_tiles(
+            self.roots.color(self.roots.white.to_tiles(rhs)), rhs.shape[1]
+        )
+
+    @_on_all_ranks
+    def gradient(
+        self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
+    ) -> Gradient:
+        if wrt_points:
+            raise NotImplementedError(NO_POINT_GRADIENT)
+        kernel = self.matrix.request.kernel.pull_back_diagonal(
+            self.matrix.request.points[:1], np.zeros(1)
+        )  # zeros
+        correction = self.correction if logdet_weight else None
+        with timed(self.matrix.seconds, "adjoint"):
+            in_kernel, noise = self._pull_back_product(left, right, correction, logdet_weight)
+        kernel += in_kernel
+        if logdet_weight:
+            with timed(self.matrix.seconds, "factor adjoint"):
+                in_kernel, in_noise = pull_back_factor(
+                    self.roots.factor,
+                    self.matrix.stream,
+                    self.matrix.diagonal,
+                    correction and correction.through,
+                )
+            kernel += logdet_weight * in_kernel
+            noise += logdet_weight * in_noise
+        return Gradient(self.ranks.sum(kernel), self.matrix.noise.pull_back(noise), None)
+
+    def _pull_back_product(
+        self, left: Floats, right: Floats, correction: Correction | None, weight: float
+    ) -> tuple[Floats | float, Floats]:
+        """Of `trace(leftᵀ A right)`, with the correction's columns behind theirs."""
+        count = left.shape[1]
+        more = correction.left.shape[-1] if correction else 0
+        lefts, rights = (
+            self.matrix.clusters.portion.to_tiles(side, more) for side in (left, right)
+        )
+        if correction:
+            index, place = np.divmod(count + np.arange(more), WIDTH)
+            lefts[index, ..., place] = weight * np.moveaxis(correction.left, -1, 0)
+            rights[index, ..., place] = np.moveaxis(correction.right, -1, 0)
+        noise = self.matrix.clusters.by_point(np.einsum("knij,knij->ni", lefts, rights))
+        is_needed = more or left.any()
+        return self.matrix.product.pull_back(
+            self.matrix.stream, lefts, rights
+        ) if is_needed else 0.0, noise
+
+    @_on_all_ranks
+    def cross_product(self, test: Floats, weights: Floats) -> Floats:
+        if not len(test):
+            return np.zeros((0, weights.shape[1]))
+        return self._cross_product(test, self.matrix.clusters.to_tiles(weights), weights.shape[1])
+
+    def _cross_product(self, test: Floats, tiles: Floats, count: int) -> Floats:
+        limit = _MEAN_SHARE * self.matrix.product.limit
+        with timed(self.matrix.seconds, "predictive mean"):
+            survey = self.blocks.survey
+            return cross_product(
+                self.roots.factor.basis, survey, self.matrix.stream, limit, test, tiles, count
+            )
+
+    @_on_all_ranks
+    def variance(self, test: Floats) -> Floats:
+        """By windows, or by solves where those are cheaper."""
+        out = self._window_variances(test) if len(test) > WIDTH else np.full(len(test), np.nan)
+        left = np.flatnonzero(np.isnan(out))
+        for run in spans(len(left), _columns_at_once(self.matrix.request.size)):
+            out[left[run]] = self._solved_variances(test[left[run]])
+        return out
+
+    def precisions(self, allowed: Allowed) -> Floats:
+        """Likewise."""
+        with self.ranks.together("precisions"), serial_blas():
+            out = self._window_precisions(allowed)
+        left = np.flatnonzero(np.isnan(out))
+        out[left] = precisions_by_solves(self, left)
+        return out
+
+    def _window_variances(self, test: Floats) -> Floats:
+        draws = self._draws(lambda weights: self._cross_product(test, weights, _DRAWS))
+        allowed = _EXCESS * _VARIANCE * self.matrix.request.options.tolerance
+        with timed(self.matrix.seconds, "predictive variance"):
+            windows = Variances(*self._model, test, draws, allowed)
+            del draws
+            return windows.refined(_SOLVE_WORK * self.matrix.product.num_tiles)
+
+    def _window_precisions(self, allowed: Allowed) -> Floats:
+        draws = self._draws(lambda weights: self.matrix.clusters.from_tiles(weights, _DRAWS))
+        with timed(self.matrix.seconds, "precisions"):
+            windows = Precisions(*self._model, draws, lambda *given: _EXCESS * allowed(*given))
+            del draws
+            return windows.refined(_SOLVE_WORK * self.matrix.product.num_tiles)
+
+    @property
+    def _model(self) -> tuple[Basis, Blocks, Stream, Floats]:
+        return self.roots.factor.basis, self.blocks, self.matrix.stream, self.matrix.diagonal
+
+    def _draws(self, predict: Callable[[Floats], Floats]) -> Draws:
+        """`predict` takes the tiles of their weights."""
+        shape = self.matrix.request.size, _DRAWS
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
+        weights = self.roots.whiten_transposed(self.roots.white.to_tiles(signs))
+        return Draws(self.matrix.multiply_tiles(weights), predict(weights))
+
+    def _solved_variances(self, test: Floats) -> Floats:
+        """`k** − k*ᵀ A⁻¹ k*`. An iterate errs in it by its own energy norm, which can be seen."""
+        kernel = self.matrix.request.kernel
+        prior = kernel.diagonal(test)
+        columns = exact_matrix(kernel, test, self.matrix.request.points).T
+        tolerance = max(self.matrix.request.options.tolerance, ROUNDING)
+
+        def is_done(now: Progress, active: Ints) -> np.ndarray:
+            bound = prior[active] - dots(now.solution, columns[:, active] + now.residual)
+            return (
+                dots(now.residual, now.correction)
+                <= tolerance * bound + self.matrix.request.rounding
+            )
+
+        with _refusing_breakdown(self.matrix.request):
+            found = conjugate_gradients(
+                self.matrix.multiply, self.roots.precondition, columns, is_done, None, self.ranks
+            )
+        return (
+            prior
+            - dots(found.solution + found.correction, found.residual)
+            - dots(found.solution, columns)
+        )
+
+
+def _columns_at_once(size: int) -> int:
+    return WIDTH * max(_COLUMN_ENTRIES // (WIDTH * size), 1)
+
+
+@contextmanager
+def _refusing_breakdown(request: Request) -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise NotPSDError(f"{error} {cause_of_failure(request)}") from error

@@ -1,0 +1,59 @@
+"""How wide each group's window should be, from the divergence that it has at its present width."""
+
+import numpy as np
+
+from ..._native.types import Floats, Ints
+from ..options import DEFAULT_TOLERANCE
+from .conditioning import Windows
+
+# By inputs: widths that give a divergence of about 1e-3, a good preconditioner by default.
+FIRST = {1: 4, 2: 14, 3: 30, 4: 30}
+_LEAST = 2
+# By inputs: the divergence falls like this power of the width (measured from 3e-3 to 1e-4).
+_DECAY = {1: 4.0, 2: 2.0, 3: 2.9, 4: 2.0}
+_ERROR_POWER = 1.4  # the likelihood errs like about this power of the divergence
+_CAUTION = 1.5  # on shrinking: a try that then misses the limit costs more than it saved
+_WORK = 2.5  # the time of a window grows like this power of its size
+_MOST = 3.5  # the power laws are trusted up to this factor
+_SHRINK = 0.6  # and down to this one
+
+
+def first_width(dimension: int, tolerance: float) -> int:
+    factor = (DEFAULT_TOLERANCE / tolerance) ** (1 / (_ERROR_POWER * _DECAY[dimension]))
+    return max(round(FIRST[dimension] * factor), _LEAST)
+
+
+def adapted(
+    widths: Ints,
+    windows: Windows,
+    divergences: Floats,
+    aim: float,
+    dimension: int,
+    may_shrink: bool,
+) -> Ints:
+    """The `(groups,)` widths that are expected to reach a total of `aim` for the least work.
+
+    At the optimum, a unit of work removes the same divergence in every group.
+    """
+    decay = _DECAY[dimension]
+    # A window that holds all earlier clusters can gain nothing; it shows the errors of others.
+    own = np.where(is_complete(widths, windows), 0.0, divergences)
+    aim = max(aim - (divergences - own).sum(), aim / 2)
+    worth = (own / (widths * windows.sizes ** (_WORK - 1))) ** (1 / (decay + _WORK))
+    worth /= max(worth.max(), np.finfo(float).tiny)
+
+    def factors(price: float) -> Floats:
+        return np.where(own > 0, np.clip(price * worth, _SHRINK if may_shrink else 1.0, _MOST), 1.0)
+
+    def expected(factor: Floats) -> float:
+        return float(own @ factor ** -np.where(factor < 1, _CAUTION * decay, decay))
+
+    low, high = _SHRINK, 1e3
+    while high > 1.005 * low:
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if expected(factors(middle)) > aim else (low, middle)
+    return np.maximum(np.ceil(widths * factors(high) - 0.2), _LEAST).astype(np.int64)
+
+
+def is_complete(widths: Ints, windows: Windows) -> np.ndarray:
+    return windows.nearby < widths
