@@ -1,11 +1,11 @@
 """The 8 × 8 covariances between the scaling functions of any two clusters, and their adjoint.
 
-A block is given by a *code*, two integers. Most codes are a pair of rules, and the block is
-evaluated whenever it is needed. The blocks of clusters too close for any rule are *shared*: they
-are made once from the children's, and a code refers to them. So are costly ones that recur.
+A block is given by a *source*, two integers. Most sources are a pair of skeletons, and the block is
+evaluated whenever it is needed. The blocks of clusters too close for any skeleton are *shared*: they
+are made once from the children's, and a source refers to them. So are costly ones that recur.
 
 A coarse block is thus made from all the fine ones below it. A rank makes the shared blocks that are
-its own, for itself and for those that ask, and each rank combines the trunk's from what it gets.
+its own, for itself and for those that ask, and each rank combines the replicated part's from what it gets.
 """
 
 from collections.abc import Callable
@@ -28,11 +28,11 @@ from .._native.registers import (
 )
 from .._native.threads import spans
 from .._native.types import Floats, Ints
-from .admissibility import Survey
-from .basis import Clusters
-from .evaluator import BUFFER, Layout, Stream, runs_of, tile_counts
+from .admissibility import ErrorTable, admissible_skeletons
+from .clusters import Clusters
+from .evaluator import BUFFER, BlockEvaluator, SkeletonLayout, runs_of, tile_counts
 from .partition import Halo
-from .product import halves, rules_for
+from .product import split_pairs
 
 SHARED = -1  # then `2 × index`, plus one if the block is to be transposed
 _ZERO = -2
@@ -61,41 +61,41 @@ class SharedBlocks:
     """How to make the shared blocks.
 
     Attributes:
-        wanted: `(w,)` those that codes refer to, about a quarter; the rest are only their parts.
-        codes: `(n, 2)` the rules of those blocks that have any.
-        recipes: `(m, 6)` for the others: index, first tile of the rotation, whether the second
-            cluster is the one split, and references to the parts as `halves` lists them.
-        trunk_recipes: Those that come after the exchange between ranks.
-        block_halo, weight_halo, turn_halo: What other ranks provide.
+        wanted: `(w,)` those that sources refer to, about a quarter; the rest are only their parts.
+        sources: `(n, 2)` the skeletons of those blocks that have any.
+        merges: `(m, 6)` for the others: index, first tile of the rotation, whether the second
+            cluster is the one split, and references to the parts as `split_pairs` lists them.
+        replicated_merges: Those that come after the exchange between ranks.
+        block_halo, multipole_halo, rotation_halo: What other ranks provide.
     """
 
     wanted: Ints
-    codes: np.ndarray
-    recipes: Ints
-    trunk_recipes: Ints
+    sources: np.ndarray
+    merges: Ints
+    replicated_merges: Ints
     block_halo: Halo
-    weight_halo: Halo
-    turn_halo: Halo
+    multipole_halo: Halo
+    rotation_halo: Halo
 
     @classmethod
     def plan(
         cls,
         clusters: Clusters,
-        survey: Survey,
+        table: ErrorTable,
         wanted: Ints,
-        rules: np.ndarray,
+        skeletons: np.ndarray,
         limit: float,
         max_memory: float | None,
     ) -> "SharedBlocks":
         """The blocks of these ascending keys, and all that they are made from.
 
         Args:
-            rules: Those whose weights are needed besides, for blocks that are not shared.
+            skeletons: Those whose weights are needed besides, for blocks that are not shared.
         """
-        shard, ranks = clusters.shard, clusters.shard.ranks
+        partition, ranks = clusters.partition, clusters.partition.ranks
 
         def owners(keys: Ints) -> np.ndarray:
-            return shard.pair_owners(_pairs_of(keys))
+            return partition.pair_owners(_pairs_of(keys))
 
         def with_parts(new: Ints, is_made: Callable[[Ints], np.ndarray | slice]) -> Ints:
             keys = np.zeros(0, np.int64)
@@ -105,7 +105,7 @@ class SharedBlocks:
                 require_memory(
                     _BLOCK_BYTES * len(keys), max_memory, "The multilevel factor's blocks"
                 )
-                parts = keys_of(_split(survey, new[is_made(new)], limit)[2]).ravel()
+                parts = keys_of(_split(table, new[is_made(new)], limit)[2]).ravel()
                 new = _distinct(parts[parts >= 0])
                 new = new[keys.take(np.searchsorted(keys, new), mode="clip") != new]
             return keys
@@ -121,49 +121,49 @@ class SharedBlocks:
         orders[ranks.rank] = asked[ranks.rank] = needed[:0]
         keys = _distinct(np.concatenate([made, *orders])) if ranks.size > 1 else made
 
-        found, split, parts = _split(survey, made, limit)
+        found, split, parts = _split(table, made, limit)
         places = np.searchsorted(keys, made)
         second = found[split, 1] == -1
-        turns = 4 * (parts[:, 0, 0] // 2)
+        rotation_starts = 4 * (parts[:, 0, 0] // 2)
         references = np.where(parts[:, :, 0] < 0, -1, _references(keys, parts))
-        recipes = np.column_stack([places[split], turns, second, references])
-        is_trunk = owners(made[split]) < 0
+        merges = np.column_stack([places[split], rotation_starts, second, references])
+        is_replicated = owners(made[split]) < 0
         found[split] = _ZERO
-        codes = np.full((len(keys), 2), _ZERO, np.int32)
-        codes[places] = found
+        sources = np.full((len(keys), 2), _ZERO, np.int32)
+        sources[places] = found
         return cls(
             np.searchsorted(keys, wanted),
-            codes,
-            recipes[~is_trunk],
-            recipes[is_trunk],
+            sources,
+            merges[~is_replicated],
+            merges[is_replicated],
             Halo(ranks, *([np.searchsorted(keys, k) for k in side] for side in (orders, asked))),
-            clusters.rules.halo(shard, np.concatenate([rules, codes])),
-            shard.turn_halo(turns),
+            clusters.skeletons.halo(partition, np.concatenate([skeletons, sources])),
+            partition.rotation_halo(rotation_starts),
         )
 
-    def evaluate(self, stream: Stream, weights: Floats, rotations: Floats) -> Floats:
+    def evaluate(self, evaluator: BlockEvaluator, multipoles: Floats, rotations: Floats) -> Floats:
         """The `(w, 8, 8)` wanted blocks. It completes the other two arrays by their halos."""
-        self.weight_halo.fetch(weights)
-        self.turn_halo.fetch(rotations)
-        out = new_tiles(len(self.codes))
+        self.multipole_halo.fetch(multipoles)
+        self.rotation_halo.fetch(rotations)
+        out = new_tiles(len(self.sources))
 
         def evaluate(run: slice) -> None:
-            evaluate_blocks(stream, weights, self.codes[run], out, out[run])
+            evaluate_blocks(evaluator, multipoles, self.sources[run], out, out[run])
 
-        stream.run("Blocks", evaluate, self._tasks(stream))
-        _combine(self.recipes, rotations, out)
+        evaluator.run("Blocks", evaluate, self._tasks(evaluator))
+        _combine(self.merges, rotations, out)
         self.block_halo.fetch(out)
-        _combine(self.trunk_recipes, rotations, out)
+        _combine(self.replicated_merges, rotations, out)
         for run in spans(len(self.wanted), BUFFER):  # ascending, so none is overwritten too early
             out[run] = out[self.wanted[run]]
         return keep_first(out, len(self.wanted))
 
     def new_cotangent(self) -> Floats:
         """Zeros for `pull_back`. Only the first `w` tiles take memory until then."""
-        return new_tiles(len(self.codes))
+        return new_tiles(len(self.sources))
 
     def pull_back(
-        self, stream: Stream, weights: Floats, rotations: Floats, cotangent: Floats
+        self, evaluator: BlockEvaluator, multipoles: Floats, rotations: Floats, cotangent: Floats
     ) -> Floats | float:
         """This rank's term of the `(P,)` gradient of the wanted blocks' weighted sum.
 
@@ -174,62 +174,63 @@ class SharedBlocks:
             moved = cotangent[run].copy()
             cotangent[run] = 0.0
             cotangent[self.wanted[run]] = moved
-        _distribute(self.trunk_recipes, rotations, cotangent)
+        _distribute(self.replicated_merges, rotations, cotangent)
         self.block_halo.give_back(cotangent)
-        _distribute(self.recipes, rotations, cotangent)
+        _distribute(self.merges, rotations, cotangent)
         gradients: list[Floats | float] = []
 
         def pull(run: slice) -> Floats | float:
-            return pull_back_blocks(stream, weights, self.codes[run], cotangent[run])
+            return pull_back_blocks(evaluator, multipoles, self.sources[run], cotangent[run])
 
-        stream.run("Gradient of the blocks", pull, self._tasks(stream), gradients.append)
+        evaluator.run("Gradient of the blocks", pull, self._tasks(evaluator), gradients.append)
         return sum(gradients)
 
-    def _tasks(self, stream: Stream) -> list[slice]:
-        return runs_of(tile_counts(stream.layout.size, self.codes) + 1)
+    def _tasks(self, evaluator: BlockEvaluator) -> list[slice]:
+        return runs_of(tile_counts(evaluator.layout.size, self.sources) + 1)
 
 
-def encode(
-    clusters: Clusters, survey: Survey, pairs: Ints, limit: float, max_memory: float | None
+def plan_blocks(
+    clusters: Clusters, table: ErrorTable, pairs: Ints, limit: float, max_memory: float | None
 ) -> tuple[np.ndarray, SharedBlocks]:
-    """`(n, 2)` codes of these pairs of clusters, and the shared blocks that they refer to."""
-    codes = rules_for(survey, pairs, limit)
-    is_shared = (codes[:, 0] == -1) | (codes[:, 1] == -1)
-    tiles = tile_counts(survey.size, codes)
+    """`(n, 2)` sources of these pairs of clusters, and the shared blocks that they refer to."""
+    sources = admissible_skeletons(table, pairs, limit)
+    is_shared = (sources[:, 0] == -1) | (sources[:, 1] == -1)
+    tiles = tile_counts(table.size, sources)
     dear = np.flatnonzero(tiles >= _WORTH_SHARING // 2)
     _, which, uses = np.unique(keys_of(pairs[dear]), return_inverse=True, return_counts=True)
     is_shared[dear] = tiles[dear] * (uses[which] - 1) >= _WORTH_SHARING
     close = np.flatnonzero(is_shared)
-    codes = codes.astype(np.int32)
-    codes[close] = SHARED
+    sources = sources.astype(np.int32)
+    sources[close] = SHARED
     wanted = _distinct(keys_of(pairs[close]))
-    shared = SharedBlocks.plan(clusters, survey, wanted, codes, limit, max_memory)
-    codes[close, 1] = _references(wanted, pairs[close])
-    return codes, shared
+    shared = SharedBlocks.plan(clusters, table, wanted, sources, limit, max_memory)
+    sources[close, 1] = _references(wanted, pairs[close])
+    return sources, shared
 
 
 def evaluate_blocks(
-    stream: Stream, weights: Floats, codes: np.ndarray, shared: Floats, out: Floats
+    evaluator: BlockEvaluator, multipoles: Floats, sources: np.ndarray, shared: Floats, out: Floats
 ) -> None:
-    for run, values in stream.values(codes):
-        _contract(stream.layout, codes[run], values, weights, shared, out[run])
+    for run, values in evaluator.values(sources):
+        _contract(evaluator.layout, sources[run], values, multipoles, shared, out[run])
 
 
 def pull_back_blocks(
-    stream: Stream, weights: Floats, codes: np.ndarray, cotangent: Floats
+    evaluator: BlockEvaluator, multipoles: Floats, sources: np.ndarray, cotangent: Floats
 ) -> Floats | float:
     """`(P,)` gradient of the weighted sum of those blocks that are not shared."""
-    return stream.pull_back(
-        codes, lambda run, out: _expand(stream.layout, codes[run], cotangent[run], weights, out)
+    return evaluator.pull_back(
+        sources,
+        lambda run, out: _expand(evaluator.layout, sources[run], cotangent[run], multipoles, out),
     )
 
 
-def _split(survey: Survey, keys: Ints, limit: float) -> tuple[Ints, Ints, Ints]:
-    """The pairs' rules, the places of those that have none, and their `halves`."""
+def _split(table: ErrorTable, keys: Ints, limit: float) -> tuple[Ints, Ints, Ints]:
+    """The pairs' skeletons, the places of those that have none, and their `split_pairs`."""
     pairs = _pairs_of(keys)
-    rules = rules_for(survey, pairs, limit)
-    split = np.flatnonzero((rules[:, 0] == -1) | (rules[:, 1] == -1))
-    return rules, split, halves(survey.child, pairs[split], rules[split, 1] == -1)
+    skeletons = admissible_skeletons(table, pairs, limit)
+    split = np.flatnonzero((skeletons[:, 0] == -1) | (skeletons[:, 1] == -1))
+    return skeletons, split, split_pairs(table.child, pairs[split], skeletons[split, 1] == -1)
 
 
 def _references(keys: Ints, pairs: Ints) -> Ints:
@@ -257,65 +258,76 @@ def deposit_blocks(references: np.ndarray, tiles: Floats, cotangent: Floats) -> 
 
 @compiled
 def _contract(
-    layout: Layout, codes: np.ndarray, values: Floats, weights: Floats, shared: Floats, out: Floats
+    layout: SkeletonLayout,
+    sources: np.ndarray,
+    values: Floats,
+    multipoles: Floats,
+    shared: Floats,
+    out: Floats,
 ) -> None:
     tile = 0
-    for n in range(len(codes)):
-        a, b = codes[n, 0], codes[n, 1]
+    for n in range(len(sources)):
+        a, b = sources[n, 0], sources[n, 1]
         block = _fetch(shared, b) if a == SHARED else zero()
         for i in range(layout.size[a] if a >= 0 else 0):
             half = zero()
             for j in range(layout.size[b]):
-                half = add_product(half, values, tile, load(weights, layout.charge[b] + j))
+                half = add_product(
+                    half, values, tile, load(multipoles, layout.multipole_start[b] + j)
+                )
                 tile += 1
-            block = add_flipped(block, weights, layout.charge[a] + i, half)
+            block = add_flipped(block, multipoles, layout.multipole_start[a] + i, half)
         store(out, n, block)
 
 
 @compiled
 def _expand(
-    layout: Layout, codes: np.ndarray, cotangent: Floats, weights: Floats, out: Floats
+    layout: SkeletonLayout, sources: np.ndarray, cotangent: Floats, multipoles: Floats, out: Floats
 ) -> None:
     """The transpose of `_contract` in the values."""
     tile = 0
-    for n in range(len(codes)):
-        a, b = codes[n, 0], codes[n, 1]
+    for n in range(len(sources)):
+        a, b = sources[n, 0], sources[n, 1]
         if a < 0:
             continue
         height, width = layout.size[a], layout.size[b]
         for j in range(width):
-            half = add_product(zero(), cotangent, n, transpose(load(weights, layout.charge[b] + j)))
+            half = add_product(
+                zero(), cotangent, n, transpose(load(multipoles, layout.multipole_start[b] + j))
+            )
             for i in range(height):
-                row = add_product(zero(), weights, layout.charge[a] + i, half)
+                row = add_product(zero(), multipoles, layout.multipole_start[a] + i, half)
                 store(out, tile + i * width + j, row)
         tile += height * width
 
 
 @compiled
-def _combine(recipes: Ints, rotations: Floats, blocks: Floats) -> None:
-    for n in range(len(recipes) - 1, -1, -1):
-        turn, across = recipes[n, 1], recipes[n, 5]
-        left, right = _fetch(blocks, recipes[n, 3]), _fetch(blocks, recipes[n, 4])
+def _combine(merges: Ints, rotations: Floats, blocks: Floats) -> None:
+    for n in range(len(merges) - 1, -1, -1):
+        rotation, across = merges[n, 1], merges[n, 5]
+        left, right = _fetch(blocks, merges[n, 3]), _fetch(blocks, merges[n, 4])
         if across >= 0:  # a cluster with itself: turn the columns first
-            left = add_product(zero(), rotations, turn, left)
-            left = transpose(add_product(left, rotations, turn + 1, _fetch(blocks, across)))
-            right = add_product(zero(), rotations, turn + 1, right)
-            right = transpose(add_product(right, rotations, turn, _fetch(blocks, across ^ 1)))
-        block = add_product(add_product(zero(), rotations, turn, left), rotations, turn + 1, right)
-        store(blocks, recipes[n, 0], transpose(block) if recipes[n, 2] else block)
+            left = add_product(zero(), rotations, rotation, left)
+            left = transpose(add_product(left, rotations, rotation + 1, _fetch(blocks, across)))
+            right = add_product(zero(), rotations, rotation + 1, right)
+            right = transpose(add_product(right, rotations, rotation, _fetch(blocks, across ^ 1)))
+        block = add_product(
+            add_product(zero(), rotations, rotation, left), rotations, rotation + 1, right
+        )
+        store(blocks, merges[n, 0], transpose(block) if merges[n, 2] else block)
 
 
 @compiled
-def _distribute(recipes: Ints, rotations: Floats, cotangent: Floats) -> None:
+def _distribute(merges: Ints, rotations: Floats, cotangent: Floats) -> None:
     """The transpose of `_combine`."""
-    for n in range(len(recipes)):
-        turn, across = recipes[n, 1], recipes[n, 5]
-        block = _fetch(cotangent, 2 * recipes[n, 0] + recipes[n, 2])
+    for n in range(len(merges)):
+        rotation, across = merges[n, 1], merges[n, 5]
+        block = _fetch(cotangent, 2 * merges[n, 0] + merges[n, 2])
         for side in range(2):
-            part = add_flipped(zero(), rotations, turn + side, block)
+            part = add_flipped(zero(), rotations, rotation + side, block)
             if across >= 0:
                 part = transpose(part)
-                mixed = add_flipped(zero(), rotations, turn + 1 - side, part)
+                mixed = add_flipped(zero(), rotations, rotation + 1 - side, part)
                 _deposit(cotangent, across ^ side, mixed)
-                part = add_flipped(zero(), rotations, turn + side, part)
-            _deposit(cotangent, recipes[n, 3 + side], part)
+                part = add_flipped(zero(), rotations, rotation + side, part)
+            _deposit(cotangent, merges[n, 3 + side], part)

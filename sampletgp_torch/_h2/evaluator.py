@@ -1,4 +1,4 @@
-"""Kernel values of many pairs of rules, streamed through a buffer that stays in the cache."""
+"""Kernel values of many pairs of skeletons, streamed through a buffer that stays in the cache."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -13,18 +13,18 @@ from .._native.compile import compiled
 from .._native.progress import run_in_order
 from .._native.registers import new_tiles
 from .._native.types import Floats, Ints
-from .basis import Clusters
+from .clusters import Clusters
 
 BUFFER = 2048  # tiles: 1 MB, the second cache of one core
 TASK = 8 * BUFFER  # tiles: two milliseconds, against some tens of microseconds in Python
 
 
-class Layout(NamedTuple):
-    """`(rules,)` arrays, as in `Rules`."""
+class SkeletonLayout(NamedTuple):
+    """`(skeletons,)` arrays, as in `Skeletons`."""
 
     size: Ints
-    site: Ints
-    charge: Ints
+    point_start: Ints
+    multipole_start: Ints
 
 
 class Scratch(threading.local):
@@ -42,15 +42,15 @@ class Scratch(threading.local):
 
 
 @dataclass(frozen=True, eq=False)
-class Stream:
-    """A kernel on the sites. `pairs` are `(n, 2)` rules; one with a negative first is skipped.
+class BlockEvaluator:
+    """A kernel on the skeleton points. `pairs` are `(n, 2)` skeletons; one with a negative first is skipped.
 
     A pair's tiles are consecutive, row by row.
     """
 
     kernel: KernelFunction
-    sites: Floats
-    layout: Layout
+    skeleton_points: Floats
+    layout: SkeletonLayout
     scratch: Scratch
     max_memory: float | None
     shows_progress: bool
@@ -62,16 +62,16 @@ class Stream:
         clusters: Clusters,
         max_memory: float | None,
         shows_progress: bool,
-    ) -> "Stream":
-        rules = clusters.rules
-        layout = Layout(rules.size, rules.site, rules.charge)
-        return cls(kernel, clusters.sites, layout, Scratch(), max_memory, shows_progress)
+    ) -> "BlockEvaluator":
+        skeletons = clusters.skeletons
+        layout = SkeletonLayout(skeletons.size, skeletons.point_start, skeletons.multipole_start)
+        return cls(kernel, clusters.skeleton_points, layout, Scratch(), max_memory, shows_progress)
 
     def values(self, pairs: np.ndarray) -> Iterator[tuple[slice, Floats]]:
         """Runs of the pairs with their kernel values, which last until the next run."""
         buffer = self.scratch.tiles("values", BUFFER)
         for run, rows, columns in self._runs(pairs):
-            kernel_tiles(self.kernel, self.sites, rows, columns, buffer)
+            kernel_tiles(self.kernel, self.skeleton_points, rows, columns, buffer)
             yield run, buffer
 
     def pull_back(self, pairs: np.ndarray, fill: Callable[[slice, Floats], None]) -> Floats | float:
@@ -80,7 +80,9 @@ class Stream:
         gradient: Floats | float = 0.0
         for run, rows, columns in self._runs(pairs):
             fill(run, buffer)
-            gradient = gradient + pull_back_tiles(self.kernel, self.sites, rows, columns, buffer)
+            gradient = gradient + pull_back_tiles(
+                self.kernel, self.skeleton_points, rows, columns, buffer
+            )
         return gradient
 
     def run(
@@ -116,7 +118,9 @@ def runs_of(work: np.ndarray, least: float = TASK) -> list[slice]:
 
 
 @compiled
-def _list_tiles(layout: Layout, pairs: np.ndarray, start: int, tiles: Ints) -> tuple[int, int]:
+def _list_tiles(
+    layout: SkeletonLayout, pairs: np.ndarray, start: int, tiles: Ints
+) -> tuple[int, int]:
     count = 0
     for n in range(start, len(pairs)):
         a, b = pairs[n, 0], pairs[n, 1]
@@ -126,7 +130,7 @@ def _list_tiles(layout: Layout, pairs: np.ndarray, start: int, tiles: Ints) -> t
             return n, count
         for i in range(layout.size[a]):
             for j in range(layout.size[b]):
-                tiles[0, count] = layout.site[a] + i
-                tiles[1, count] = layout.site[b] + j
+                tiles[0, count] = layout.point_start[a] + i
+                tiles[1, count] = layout.point_start[b] + j
                 count += 1
     return len(pairs), count

@@ -6,15 +6,20 @@ import numpy as np
 
 from .._native.registers import WIDTH
 from .._native.types import Floats
-from .admissibility import Survey
-from .basis import Basis, coordinates_of, tiles_of
-from .evaluator import Layout, Stream
+from .admissibility import ErrorTable
+from .clusters import coordinates_of, tiles_of
+from .evaluator import BlockEvaluator, SkeletonLayout
+from .scaling import ScalingBasis
 
 
 def with_leaves(
-    basis: Basis, survey: Survey, stream: Stream, points: Floats, strictness: int = 1
-) -> tuple[Survey, Stream]:
-    """With `(8 n, d)` points as `n` more leaves, each with an empty rule and an exact one.
+    basis: ScalingBasis,
+    table: ErrorTable,
+    evaluator: BlockEvaluator,
+    points: Floats,
+    strictness: int = 1,
+) -> tuple[ErrorTable, BlockEvaluator]:
+    """With `(8 n, d)` points as `n` more leaves, each with an empty skeleton and an exact one.
 
     Args:
         strictness: How much tighter than the limit their blocks are.
@@ -22,14 +27,16 @@ def with_leaves(
     coordinates = coordinates_of(points, basis.clusters.axis_scales)
     boxes = coordinates.reshape(-1, WIDTH, coordinates.shape[1])
     count = len(boxes)
-    empty = len(survey.size) + 2 * np.arange(count)
+    empty = len(table.size) + 2 * np.arange(count)
     sizes = np.tile([0, 1], count)
-    errors = np.empty((2 * count, survey.errors.shape[1]), np.float32)
+    errors = np.empty((2 * count, table.errors.shape[1]), np.float32)
     errors[0::2] = np.inf
     errors[1::2] = -np.inf
-    more = Survey(
+    more = ErrorTable(
         child=np.full(count, -1),
-        count=np.full(count, WIDTH * strictness**2),  # `choose_rules` shares the limit among them
+        count=np.full(
+            count, WIDTH * strictness**2
+        ),  # `admissible_skeletons` shares the limit among them
         low=boxes.min(axis=1),
         high=boxes.max(axis=1),
         radius=np.zeros(count),
@@ -38,10 +45,12 @@ def with_leaves(
         size=sizes,
         errors=errors,
     )
-    identity = np.full(2 * count, basis.clusters.rules.num_charges - 1)
-    layout = Layout(sizes, len(stream.sites) + np.arange(2 * count) // 2, identity)
-    return Survey(*map(np.concatenate, zip(survey, more, strict=True))), replace(
-        stream,
-        sites=np.concatenate([stream.sites, tiles_of(points)]),
-        layout=Layout(*map(np.concatenate, zip(stream.layout, layout, strict=True))),
+    identity = np.full(2 * count, basis.clusters.skeletons.num_multipoles - 1)
+    layout = SkeletonLayout(
+        sizes, len(evaluator.skeleton_points) + np.arange(2 * count) // 2, identity
+    )
+    return ErrorTable(*map(np.concatenate, zip(table, more, strict=True))), replace(
+        evaluator,
+        skeleton_points=np.concatenate([evaluator.skeleton_points, tiles_of(points)]),
+        layout=SkeletonLayout(*map(np.concatenate, zip(evaluator.layout, layout, strict=True))),
     )

@@ -1,12 +1,12 @@
 """One rank's part of the cluster tree, and what it borrows from the others.
 
 Each rank has an equal run of the leaves, and owns the clusters that lie within it. Those that
-straddle two runs, a few on each level, are the *trunk*, which all ranks hold. So a pass up the tree
-does the own subtrees, shares their roots, and does the trunk; a pass down goes the other way. A
+straddle two runs, a few on each level, are the *replicated part*, which all ranks hold. So a pass up the tree
+does the own subtrees, shares their roots, and does the replicated part; a pass down goes the other way. A
 *halo* is what a rank reads of the others' clusters: those along its border, and some coarse ones.
 
 An array with tiles for every cluster has the same indices on all ranks, but only the pages that a
-rank writes to take memory. A process on its own owns the root, and has no trunk and no halo.
+rank writes to take memory. A process on its own owns the root, and has no replicated part and no halo.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ from .._native.threads import parallel_map, spans
 from .._native.types import Floats, Ints
 from .tree import Tree
 
-TRUNK = -1
+REPLICATED = -1
 _TEST = -2  # the owner of any further leaf, of test points; all ranks hold those too
 
 Visit = Callable[[int, int], object]
@@ -61,47 +61,47 @@ class Halo(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Shard:
+class Partition:
     """Who owns which cluster.
 
     Attributes:
         edges: `(ranks + 1,)` each rank's run of leaves.
-        owner: `(clusters + 1,)` a rank, or `TRUNK`; the last entry stands for further leaves.
-        turn_owner: `(parents,)` the same for the parents alone, as rotations are numbered.
+        owner: `(clusters + 1,)` a rank, or `REPLICATED`; the last entry stands for further leaves.
+        rotation_owner: `(parents,)` the same for the parents alone, as rotations are numbered.
         levels: The own clusters of each level.
-        trunk: Ascending.
-        roots: The trunk's children that a rank owns.
+        replicated: Ascending.
+        roots: The replicated part's children that a rank owns.
     """
 
     ranks: Ranks
     edges: Ints
     owner: np.ndarray
-    turn_owner: np.ndarray
+    rotation_owner: np.ndarray
     levels: list[slice]
-    trunk: Ints
+    replicated: Ints
     roots: Ints
 
     @classmethod
-    def of(cls, tree: Tree, ranks: Ranks) -> "Shard":
+    def of(cls, tree: Tree, ranks: Ranks) -> "Partition":
         """For a tree with at least one leaf for each rank."""
         edges = len(tree.order) // WIDTH * np.arange(ranks.size + 1) // ranks.size
         first, last = (
             np.searchsorted(WIDTH * edges, ends, "right") - 1
             for ends in (tree.start, tree.start + tree.count - 1)
         )
-        owner = np.where(first == last, first, TRUNK).astype(np.int32)
+        owner = np.where(first == last, first, REPLICATED).astype(np.int32)
         own = np.flatnonzero(owner == ranks.rank)
         by_level = np.split(own, np.searchsorted(own, tree.levels[1:-1]))
-        trunk = np.flatnonzero(owner == TRUNK)
-        children = (tree.child[trunk, None] + np.arange(2)).ravel()
+        replicated = np.flatnonzero(owner == REPLICATED)
+        children = (tree.child[replicated, None] + np.arange(2)).ravel()
         return cls(
             ranks,
             edges,
             np.append(owner, np.int32(_TEST)),
             owner[tree.child >= 0],
             [slice(int(run[0]), int(run[-1]) + 1) for run in by_level if len(run)],
-            trunk,
-            children[owner[children] != TRUNK],
+            replicated,
+            children[owner[children] != REPLICATED],
         )
 
     @property
@@ -110,10 +110,10 @@ class Shard:
         return slice(int(self.edges[self.ranks.rank]), int(self.edges[self.ranks.rank + 1]))
 
     def holds(self, clusters: Ints) -> np.ndarray:
-        return np.isin(self.owner[clusters], (self.ranks.rank, TRUNK))
+        return np.isin(self.owner[clusters], (self.ranks.rank, REPLICATED))
 
     def answers_for(self, clusters: Ints) -> np.ndarray:
-        """Whether this is the one rank that measures each: its owner, or rank 0 for the trunk."""
+        """Whether this is the one rank that measures each: its owner, or rank 0 for the replicated part."""
         return np.maximum(self.owner[clusters], 0) == self.ranks.rank
 
     def pair_owners(self, pairs: Ints) -> np.ndarray:
@@ -126,7 +126,7 @@ class Shard:
 
     def may_lead_here(self, pairs: Ints) -> np.ndarray:
         """Whether any part of each of `(n, 2)` pairs can be this rank's."""
-        is_open = (self.owner.take(pairs, mode="clip") == TRUNK).any(axis=1)
+        is_open = (self.owner.take(pairs, mode="clip") == REPLICATED).any(axis=1)
         return is_open | (self.pair_owners(pairs) == self.ranks.rank)
 
     def takes(self, pairs: Ints) -> np.ndarray:
@@ -149,7 +149,7 @@ class Shard:
     def halo(self, owners: np.ndarray, first: Ints, counts: Ints | int = 1) -> Halo:
         """For `(n,)` distinct runs of rows; those that this rank holds are left out."""
         counts = np.broadcast_to(counts, len(first))
-        foreign = np.where(owners == self.ranks.rank, TRUNK, owners)
+        foreign = np.where(owners == self.ranks.rank, REPLICATED, owners)
         borrowed = [
             ranges(first[foreign == rank], counts[foreign == rank])
             for rank in range(self.ranks.size)
@@ -169,10 +169,10 @@ class Shard:
         distinct = self.distinct(clusters, len(self.owner) - 1)
         return self.halo(self.owner[distinct], distinct)
 
-    def turn_halo(self, turns: Ints) -> Halo:
+    def rotation_halo(self, rotation_starts: Ints) -> Halo:
         """For the rotations that start at these tiles."""
-        distinct = self.distinct(turns // 4, len(self.turn_owner))
-        return self.halo(self.turn_owner[distinct], 4 * distinct, 4)
+        distinct = self.distinct(rotation_starts // 4, len(self.rotation_owner))
+        return self.halo(self.rotation_owner[distinct], 4 * distinct, 4)
 
     def distinct(self, indices: np.ndarray, count: int) -> Ints:
         """Those in `range(count)`, each once; none for a process that has nobody to borrow from."""
@@ -186,18 +186,18 @@ class Shard:
         """Children before parents, in tasks of `size` clusters.
 
         Args:
-            join: Gets the other ranks' `roots`, before the trunk.
+            join: Gets the other ranks' `roots`, before the replicated part.
         """
         for level in reversed(self.levels):
             _visit_level(visit, level, size)
         join()
-        for v in reversed(self.trunk.tolist()):
+        for v in reversed(self.replicated.tolist()):
             visit(v, v + 1)
 
-    def downward(self, visit: Visit, size: int, array: Floats, trunk_rows: Ints) -> None:
+    def downward(self, visit: Visit, size: int, array: Floats, replicated_rows: Ints) -> None:
         """Parents before children, once these rows of `array` are summed over the ranks."""
-        array[trunk_rows] = self.ranks.sum(array[trunk_rows])
-        for v in self.trunk.tolist():
+        array[replicated_rows] = self.ranks.sum(array[replicated_rows])
+        for v in self.replicated.tolist():
             visit(v, v + 1)
         for level in self.levels:
             _visit_level(visit, level, size)
@@ -208,7 +208,7 @@ def _visit_level(visit: Visit, level: slice, size: int) -> None:
     parallel_map(lambda run: visit(run.start, run.stop), runs)
 
 
-class Portion(NamedTuple):
+class RowDistribution(NamedTuple):
     """Which rows of `(N, k)` columns each rank holds, as `(⌈k / 8⌉, length, 8, 8)` tiles.
 
     Attributes:

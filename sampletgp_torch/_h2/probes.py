@@ -6,14 +6,14 @@ from .._kernel.function import KernelFunction
 from .._native.compile import compiled
 from .._native.registers import WIDTH
 from .._native.types import Floats, Ints
-from .basis import Clusters, tiles_of
+from .clusters import Clusters, tiles_of
 
 # Errors are measured at distances of `(2ᵘ − 1) / 4` radii from a cluster's box, for u = 0 to 7,
 # where their logarithm is nearly linear in u.
 DISTANCES = (2.0 ** np.arange(8) - 1) / 4
-# Spreads, by axis. On a lattice's plane of symmetry, a poor rule can interpolate a probe exactly.
+# Spreads, by axis. On a lattice's plane of symmetry, a poor skeleton can interpolate a probe exactly.
 _ASKEW = np.array([0.031, 0.047, 0.019, 0.059])
-_APART = 0.02  # spreads; nearer to an earlier site, a point counts as tied with it
+_APART = 0.02  # spreads; nearer to an earlier skeleton point, a point counts as tied with it
 _NARROW = 10.0  # the elongation from which a ridge along an axis can slip past those probes
 _SHELLS = 24  # halvings of the squared distance: from the data's diameter to 1 / 4,000 of it
 _SAMPLES, _CLIMBS = 256, 3  # on each shell; each climb narrows the search to a sixth
@@ -84,29 +84,31 @@ def _as_points(clusters: Clusters, coordinates: Floats, template: Floats) -> Flo
 def place_probes(
     clusters: Clusters, chosen: Ints, ridges: Floats, is_stationary: bool
 ) -> tuple[Floats, np.ndarray]:
-    """`(n distances, d, 8)` sites around `(n,)` clusters, and `(n, distances, 8)` which count.
+    """`(n distances, d, 8)` skeleton points around `(n,)` clusters, and `(n, distances, 8)` which count.
 
-    The probes at distance zero are sites that the rules leave out, so that a peak narrower than
-    the sites' spacing cannot hide. The others lie beyond the faces of the cluster's box, opposite
+    The probes at distance zero are skeleton points that the skeletons leave out, so that a peak narrower than
+    the skeleton points' spacing cannot hide. The others lie beyond the faces of the cluster's box, opposite
     its own points, since the rest of the box may be empty. Two of them follow any ridge. Only a
     stationary kernel is sure to be defined outside the data's box.
     """
-    tree, rules = clusters.tree, clusters.rules
+    tree, skeletons = clusters.tree, clusters.skeletons
     low, high = tree.low[chosen, None, None], tree.high[chosen, None, None]
     axis, side = np.arange(WIDTH) // 2 % clusters.dimension, np.tile([1, -1], WIDTH // 2)
-    full = rules.first[chosen + 1] - 1
-    first = clusters.sites[rules.site[full]].mT
-    ends = rules.site[full], rules.site[full] + rules.size[full]
-    last = _late_sites(clusters.sites, clusters.axis_scales, *ends, _APART * tree.spread[chosen])
+    full = skeletons.first[chosen + 1] - 1
+    first = clusters.skeleton_points[skeletons.point_start[full]].mT
+    ends = skeletons.point_start[full], skeletons.point_start[full] + skeletons.size[full]
+    last = _late_points(
+        clusters.skeleton_points, clusters.axis_scales, *ends, _APART * tree.spread[chosen]
+    )
     used = clusters.axis_scales > 0
     own = np.concatenate([first, last], axis=1)[..., used] * clusters.axis_scales[used]
 
-    def outermost(sites: Floats) -> Floats:
+    def outermost(skeleton_points: Floats) -> Floats:
         """`(n, 1, 8, d)`, towards each probe's face."""
-        best = (sites[:, :, axis] * side).argmax(axis=1)
-        return np.take_along_axis(sites, best[..., None], axis=1)[:, None]
+        best = (skeleton_points[:, :, axis] * side).argmax(axis=1)
+        return np.take_along_axis(skeleton_points, best[..., None], axis=1)[:, None]
 
-    # The first sites are the outliers, and the last ones lie where points are dense.
+    # The first skeleton points are the outliers, and the last ones lie where points are dense.
     is_dense = (np.arange(len(DISTANCES)) % 2 == 0)[:, None, None]
     feet = np.where(is_dense, outermost(own[:, WIDTH:]), outermost(own))
     feet[:, :, 2 * clusters.dimension :] = (low + high) / 2
@@ -135,10 +137,12 @@ def place_probes(
 
 
 @compiled
-def _late_sites(sites: Floats, scales: Floats, starts: Ints, stops: Ints, gaps: Floats) -> Floats:
-    """`(n, 8, d)`: the last sites of each range, of which two are tied with no earlier one.
+def _late_points(
+    skeleton_points: Floats, scales: Floats, starts: Ints, stops: Ints, gaps: Floats
+) -> Floats:
+    """`(n, 8, d)`: the last skeleton points of each range, of which two are tied with no earlier one.
 
-    A rule interpolates the copies of its own sites exactly, so those say nothing of its error.
+    A skeleton interpolates the copies of its own skeleton points exactly, so those say nothing of its error.
     """
     out = np.empty((len(starts), WIDTH, len(scales)))
     for n in range(len(starts)):
@@ -146,9 +150,11 @@ def _late_sites(sites: Floats, scales: Floats, starts: Ints, stops: Ints, gaps: 
         chosen = np.arange(end - 1, end - 1 - WIDTH, -1)
         for i in range(end - 1, WIDTH * starts[n], -1):
             j = WIDTH * starts[n]
-            while j < i and _squared_distance(sites, scales, i, j) > gaps[n] ** 2:
+            while j < i and _squared_distance(skeleton_points, scales, i, j) > gaps[n] ** 2:
                 j += 1
-            if j == i:  # it moves to the front, and the earliest site drops out if it is new
+            if (
+                j == i
+            ):  # it moves to the front, and the earliest skeleton point drops out if it is new
                 for k in range(min(end - 1 - i, WIDTH - 1), found, -1):
                     chosen[k] = chosen[k - 1]
                 chosen[found] = i
@@ -157,14 +163,17 @@ def _late_sites(sites: Floats, scales: Floats, starts: Ints, stops: Ints, gaps: 
                     break
         for k in range(WIDTH):
             for axis in range(len(scales)):
-                out[n, k, axis] = sites[chosen[k] // WIDTH, axis, chosen[k] % WIDTH]
+                out[n, k, axis] = skeleton_points[chosen[k] // WIDTH, axis, chosen[k] % WIDTH]
     return out
 
 
 @compiled
-def _squared_distance(sites: Floats, scales: Floats, i: int, j: int) -> float:
+def _squared_distance(skeleton_points: Floats, scales: Floats, i: int, j: int) -> float:
     total = 0.0
     for axis in range(len(scales)):
-        step = sites[i // WIDTH, axis, i % WIDTH] - sites[j // WIDTH, axis, j % WIDTH]
+        step = (
+            skeleton_points[i // WIDTH, axis, i % WIDTH]
+            - skeleton_points[j // WIDTH, axis, j % WIDTH]
+        )
         total += (scales[axis] * step) ** 2
     return total

@@ -1,9 +1,9 @@
-"""Nested interpolation rules: a few of a cluster's points that stand in for all of them.
+"""Nested interpolation skeletons: a few of a cluster's points that stand in for all of them.
 
-A cluster's *sites* are those of its children's largest rules, reordered so that every leading run
-of them interpolates polynomials well. Each run of a listed length is a *rule*. The *charges* of a
-rule are weights on its sites that act on smooth functions as given weights on all points do.
-Sites, charges and links are all counted in tiles of eight.
+A cluster's *skeleton points* are those of its children's largest skeletons, reordered so that every leading run
+of them interpolates polynomials well. Each run of a listed length is a *skeleton*. The *multipoles* of a
+skeleton are weights on its skeleton points that act on smooth functions as given weights on all points do.
+Sites, multipoles and transfers are all counted in tiles of eight.
 """
 
 import itertools
@@ -28,15 +28,15 @@ from .._native.registers import (
     zero,
 )
 from .._native.types import Floats, Ints
-from .partition import Halo, Shard, ranges
+from .partition import Halo, Partition, ranges
 from .tree import Tree
 
-_SIZES = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16])  # of rules; each 1.5 times the last, or so
+_SIZES = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16])  # of skeletons; each 1.5 times the last, or so
 _LARGEST = {1: 2, 2: 6, 3: 12, 4: 12}  # by inputs: polynomials of degree 15, 8, 6 and 4
 _DEGREE_WEIGHT = 0.3  # a power of the radius counts this much less than the one before
 _DEPENDENT = 1e-14  # of the constant; a smaller residual is rounding
-MOST_SITES = 2 * max(_LARGEST.values())  # tiles, of one cluster
-_TASK = 1024  # clusters whose charges take about a millisecond
+MOST_POINT_TILES = 2 * max(_LARGEST.values())  # tiles, of one cluster
+_TASK = 1024  # clusters whose multipoles take about a millisecond
 
 
 class Monomials(NamedTuple):
@@ -57,53 +57,57 @@ class Monomials(NamedTuple):
         return cls(np.array(factors), np.array([axes[-1] if axes else 0 for axes in products]))
 
 
-class Rules(NamedTuple):
-    """A cluster's rules ascend in size from the empty one to that of all its sites.
+class Skeletons(NamedTuple):
+    """A cluster's skeletons ascend in size from the empty one to that of all its skeleton points.
 
     Attributes:
-        first: `(clusters + 1,)` each cluster's first rule.
-        top: `(clusters,)` its largest rule in use; a later one only gathers the children's,
-            and has no charges.
-        size, site, charge, link: `(rules,)` length, and first tile in the arrays of those names.
-        rows: `(8 site tiles,)` the point at each site.
-        source: `(8 site tiles,)` its place among the sites of the two children's top rules.
-        links: `(tiles, 8, 8)`; for each rule, the matrix that interpolates from its sites to those
-            that the next rule adds. A rank has them, and `source`, for the clusters it holds.
+        first: `(clusters + 1,)` each cluster's first skeleton.
+        top: `(clusters,)` its largest skeleton in use; a later one only gathers the children's,
+            and has no multipoles.
+        size, point_start, multipole_start, transfer: `(skeletons,)` length, and first tile in the arrays of those names.
+        rows: `(8 point_start tiles,)` the point at each skeleton point.
+        source: `(8 point_start tiles,)` its place among the skeleton points of the two children's top skeletons.
+        transfers: `(tiles, 8, 8)`; for each skeleton, the matrix that interpolates from its skeleton points to those
+            that the next skeleton adds. A rank has them, and `source`, for the clusters it holds.
     """
 
     first: Ints
     top: Ints
     size: Ints
-    site: Ints
-    charge: Ints
-    link: Ints
+    point_start: Ints
+    multipole_start: Ints
+    transfer_start: Ints
     rows: np.ndarray
-    source: np.ndarray
-    links: Floats
+    origin: np.ndarray
+    transfers: Floats
 
     @property
-    def num_charges(self) -> int:
-        """Of all rules, and one more at the end for the leaves of test points."""
-        return int(self.charge[-1] + self.size[-1]) + 1
+    def num_multipoles(self) -> int:
+        """Of all skeletons, and one more at the end for the leaves of test points."""
+        return int(self.multipole_start[-1] + self.size[-1]) + 1
 
-    def halo(self, shard: Shard, rules: np.ndarray) -> Halo:
-        """For the charges of these rules; negative ones and those of test points are left out."""
-        distinct = shard.distinct(rules, len(self.size))
+    def halo(self, partition: Partition, skeletons: np.ndarray) -> Halo:
+        """For the multipoles of these skeletons; negative ones and those of test points are left out."""
+        distinct = partition.distinct(skeletons, len(self.size))
         clusters = np.searchsorted(self.first, distinct, "right") - 1
-        return shard.halo(shard.owner[clusters], self.charge[distinct], self.size[distinct])
+        return partition.halo(
+            partition.owner[clusters], self.multipole_start[distinct], self.size[distinct]
+        )
 
-    def root_halo(self, shard: Shard) -> Halo:
-        """For the charges that the trunk gathers."""
-        tops = self.top[shard.roots]
-        return shard.root_halo(self.charge[tops], self.size[tops])
+    def root_halo(self, partition: Partition) -> Halo:
+        """For the multipoles that the replicated part gathers."""
+        tops = self.top[partition.roots]
+        return partition.root_halo(self.multipole_start[tops], self.size[tops])
 
-    def charges_of(self, clusters: Ints) -> Ints:
-        """The tiles of all their rules."""
-        first, top = self.charge[self.first[clusters]], self.top[clusters]
-        return ranges(first, self.charge[top] + self.size[top] - first)
+    def multipole_tiles(self, clusters: Ints) -> Ints:
+        """The tiles of all their skeletons."""
+        first, top = self.multipole_start[self.first[clusters]], self.top[clusters]
+        return ranges(first, self.multipole_start[top] + self.size[top] - first)
 
 
-def build_rules(tree: Tree, shard: Shard, coordinates: Floats, max_memory: float | None) -> Rules:
+def build_skeletons(
+    tree: Tree, partition: Partition, coordinates: Floats, max_memory: float | None
+) -> Skeletons:
     largest = _LARGEST[coordinates.shape[1]]
     width = np.ones(len(tree.child), np.int64)
     for level in reversed(tree.level_slices()):
@@ -116,39 +120,45 @@ def build_rules(tree: Tree, shard: Shard, coordinates: Floats, max_memory: float
     size = np.append(_SIZES, 0)[np.arange(first[-1]) - first[cluster]]
     size[first[1:] - 1] = width
     top = first[1:] - 1 - (width > largest)
-    charge_tiles = np.where(np.arange(first[-1]) <= top[cluster], size, 0)
-    is_held = shard.holds(cluster)
-    link_tiles = is_held * size * np.maximum(np.append(size[1:], 0) - size, 0)
-    needed = 512.0 * (link_tiles.sum() + 2 * charge_tiles[is_held].sum())  # with a product's
+    multipole_tiles = np.where(np.arange(first[-1]) <= top[cluster], size, 0)
+    is_held = partition.holds(cluster)
+    transfer_tiles = is_held * size * np.maximum(np.append(size[1:], 0) - size, 0)
+    needed = 512.0 * (transfer_tiles.sum() + 2 * multipole_tiles[is_held].sum())  # with a product's
     require_memory(needed, max_memory, "The multilevel basis")
-    rules = Rules(
+    skeletons = Skeletons(
         first,
         top,
         size,
         (np.cumsum(width) - width)[cluster],
-        np.cumsum(charge_tiles) - charge_tiles,
-        np.cumsum(link_tiles) - link_tiles,
+        np.cumsum(multipole_tiles) - multipole_tiles,
+        np.cumsum(transfer_tiles) - transfer_tiles,
         np.zeros(WIDTH * width.sum(), np.int32),
         np.zeros(WIDTH * width.sum(), np.uint8),
-        new_tiles(link_tiles.sum()),
+        new_tiles(transfer_tiles.sum()),
     )
     # Half as many again, since some polynomials vanish on thin or curved point sets.
     monomials = Monomials.at_least(3 * WIDTH * largest // 2, coordinates.shape[1])
-    choose = partial(_choose_sites, tree, rules, coordinates, monomials)
-    shard.upward(choose, 128, lambda: np.copyto(rules.rows, shard.ranks.sum(rules.rows)))
-    return rules
+    choose = partial(_choose_points, tree, skeletons, coordinates, monomials)
+    partition.upward(
+        choose, 128, lambda: np.copyto(skeletons.rows, partition.ranks.sum(skeletons.rows))
+    )
+    return skeletons
 
 
-def raise_charges(tree: Tree, rules: Rules, shard: Shard, values: Floats, charges: Floats) -> None:
-    """From `(own leaves, 8, 8)` weights on the points, eight columns, to the held `charges`."""
-    visit = partial(_raise, tree, rules, values, shard.leaves.start, charges)
-    shard.upward(visit, _TASK, lambda: rules.root_halo(shard).fetch(charges))
+def raise_multipoles(
+    tree: Tree, skeletons: Skeletons, partition: Partition, values: Floats, multipoles: Floats
+) -> None:
+    """From `(own leaves, 8, 8)` weights on the points, eight columns, to the held `multipoles`."""
+    visit = partial(_raise, tree, skeletons, values, partition.leaves.start, multipoles)
+    partition.upward(visit, _TASK, lambda: skeletons.root_halo(partition).fetch(multipoles))
 
 
-def lower_charges(tree: Tree, rules: Rules, shard: Shard, charges: Floats, values: Floats) -> None:
-    """The transpose of `raise_charges`. It overwrites both arrays."""
-    visit = partial(_lower, tree, rules, charges, values, shard.leaves.start)
-    shard.downward(visit, _TASK, charges, rules.charges_of(shard.trunk))
+def lower_multipoles(
+    tree: Tree, skeletons: Skeletons, partition: Partition, multipoles: Floats, values: Floats
+) -> None:
+    """The transpose of `raise_multipoles`. It overwrites both arrays."""
+    visit = partial(_lower, tree, skeletons, multipoles, values, partition.leaves.start)
+    partition.downward(visit, _TASK, multipoles, skeletons.multipole_tiles(partition.replicated))
 
 
 @compiled
@@ -171,40 +181,47 @@ def monomials_at(
 
 
 @compiled
-def _choose_sites(
-    tree: Tree, rules: Rules, coordinates: Floats, monomials: Monomials, start: int, stop: int
+def _choose_points(
+    tree: Tree,
+    skeletons: Skeletons,
+    coordinates: Floats,
+    monomials: Monomials,
+    start: int,
+    stop: int,
 ) -> None:
     for v in range(start, stop):
-        full = rules.first[v + 1] - 1
-        base = WIDTH * rules.site[full]
-        count = WIDTH * rules.size[full]
+        full = skeletons.first[v + 1] - 1
+        base = WIDTH * skeletons.point_start[full]
+        count = WIDTH * skeletons.size[full]
         if tree.child[v] < 0:
             for i in range(WIDTH):
-                rules.rows[base + i] = tree.order[tree.start[v] + i]
+                skeletons.rows[base + i] = tree.order[tree.start[v] + i]
             continue
         candidates = np.empty(count, np.int32)
         found = 0
         for c in range(tree.child[v], tree.child[v] + 2):
-            for i in range(WIDTH * rules.size[rules.top[c]]):
-                candidates[found] = rules.rows[WIDTH * rules.site[rules.top[c]] + i]
+            for i in range(WIDTH * skeletons.size[skeletons.top[c]]):
+                candidates[found] = skeletons.rows[
+                    WIDTH * skeletons.point_start[skeletons.top[c]] + i
+                ]
                 found += 1
-        steps = WIDTH * rules.size[full - 1]
+        steps = WIDTH * skeletons.size[full - 1]
         features = min(len(monomials.axis), 2 * steps + 4)
-        table = monomials_at(tree, v, coordinates, candidates, monomials, features)
-        source = _eliminate(table, steps)
+        vandermonde = monomials_at(tree, v, coordinates, candidates, monomials, features)
+        source = _eliminate(vandermonde, steps)
         for i in range(count):
-            rules.source[base + i] = source[i]
-            rules.rows[base + i] = candidates[source[i]]
-        _write_links(rules, v, table)
+            skeletons.origin[base + i] = source[i]
+            skeletons.rows[base + i] = candidates[source[i]]
+        _write_transfers(skeletons, v, vandermonde)
 
 
 @compiled
-def _eliminate(table: Floats, steps: int) -> Ints:
-    """Gaussian elimination on `(polynomials, sites)` with full pivoting; the order of the sites.
+def _eliminate(vandermonde: Floats, steps: int) -> Ints:
+    """Gaussian elimination on `(polynomials, skeleton_points)` with full pivoting; the order of the skeleton points.
 
-    Row `k` ends as the Newton function of site `k`: one there, and zero at earlier sites.
+    Row `k` ends as the Newton function of skeleton point `k`: one there, and zero at earlier skeleton points.
     """
-    height, count = table.shape
+    height, count = vandermonde.shape
     source = np.arange(count)
     norms = np.zeros(height)
     norms[0] = 1.0  # the constant comes first
@@ -215,20 +232,20 @@ def _eliminate(table: Floats, steps: int) -> Ints:
         if norms[best] <= _DEPENDENT**2:
             for f in range(k, steps):
                 for i in range(count):
-                    table[f, i] = 0.0
+                    vandermonde[f, i] = 0.0
             break
         pivot = k
         for i in range(count):
-            table[k, i], table[best, i] = table[best, i], table[k, i]
-            pivot = i if i > k and abs(table[k, i]) > abs(table[k, pivot]) else pivot
+            vandermonde[k, i], vandermonde[best, i] = vandermonde[best, i], vandermonde[k, i]
+            pivot = i if i > k and abs(vandermonde[k, i]) > abs(vandermonde[k, pivot]) else pivot
         source[k], source[pivot] = source[pivot], source[k]
         for f in range(height):
-            table[f, k], table[f, pivot] = table[f, pivot], table[f, k]
-        newton = table[k, k + 1 :]
+            vandermonde[f, k], vandermonde[f, pivot] = vandermonde[f, pivot], vandermonde[f, k]
+        newton = vandermonde[k, k + 1 :]
         for i in range(len(newton)):
-            newton[i] /= table[k, k]
+            newton[i] /= vandermonde[k, k]
         for f in range(k + 1, height):
-            norms[f] = _subtract_row(table[f, k + 1 :], table[f, k], newton)
+            norms[f] = _subtract_row(vandermonde[f, k + 1 :], vandermonde[f, k], newton)
     return source
 
 
@@ -243,92 +260,131 @@ def _subtract_row(row: Floats, factor: float, other: Floats) -> float:
 
 
 @compiled
-def _write_links(rules: Rules, v: int, table: Floats) -> None:
-    """Turn the Newton functions into Lagrange's, one rule after the other."""
-    for rule in range(rules.first[v] + 1, rules.first[v + 1] - 1):
-        size = rules.size[rule]
-        for k in range(WIDTH * rules.size[rule - 1], WIDTH * size):
+def _write_transfers(skeletons: Skeletons, v: int, vandermonde: Floats) -> None:
+    """Turn the Newton functions into Lagrange's, one skeleton after the other."""
+    for skeleton in range(skeletons.first[v] + 1, skeletons.first[v + 1] - 1):
+        size = skeletons.size[skeleton]
+        for k in range(WIDTH * skeletons.size[skeleton - 1], WIDTH * size):
             for j in range(k):
-                _subtract_row(table[j, k + 1 :], table[j, k], table[k, k + 1 :])
-        for added in range(WIDTH * (rules.size[rule + 1] - size)):
+                _subtract_row(vandermonde[j, k + 1 :], vandermonde[j, k], vandermonde[k, k + 1 :])
+        for added in range(WIDTH * (skeletons.size[skeleton + 1] - size)):
             for j in range(WIDTH * size):
-                tile = rules.link[rule] + added // WIDTH * size + j // WIDTH
-                rules.links[tile, added % WIDTH, j % WIDTH] = table[j, WIDTH * size + added]
+                tile = skeletons.transfer_start[skeleton] + added // WIDTH * size + j // WIDTH
+                skeletons.transfers[tile, added % WIDTH, j % WIDTH] = vandermonde[
+                    j, WIDTH * size + added
+                ]
 
 
 @compiled
-def gather_charges(
-    rules: Rules,
+def gather_multipoles(
+    skeletons: Skeletons,
     v: int,
     source: Floats,
     left: int,
     split: int,
     right: int,
     work: Floats,
-    charges: Floats,
+    multipoles: Floats,
 ) -> None:
-    """Charges of `v`'s rules from its children's: `split` tiles at `left`, the rest at `right`.
+    """Charges of `v`'s skeletons from its children's: `split` tiles at `left`, the rest at `right`.
 
-    `work` has `MOST_SITES` tiles, in which each rule's charges turn into the next smaller one's.
+    `work` has `MOST_POINT_TILES` tiles, in which each skeleton's multipoles turn into the next smaller one's.
     """
-    full = rules.first[v + 1] - 1
-    for i in range(WIDTH * rules.size[full]):
-        place = np.int64(rules.source[WIDTH * rules.site[full] + i])
+    full = skeletons.first[v + 1] - 1
+    for i in range(WIDTH * skeletons.size[full]):
+        place = np.int64(skeletons.origin[WIDTH * skeletons.point_start[full] + i])
         first = left if place < WIDTH * split else right - split
         copy_row(work, i, source, WIDTH * first + place)
-    for j in range(rules.size[full] if rules.top[v] == full else 0):
-        store(charges, rules.charge[full] + j, load(work, j))
-    for rule in range(full - 1, rules.first[v], -1):
-        size = rules.size[rule]
+    for j in range(skeletons.size[full] if skeletons.top[v] == full else 0):
+        store(multipoles, skeletons.multipole_start[full] + j, load(work, j))
+    for skeleton in range(full - 1, skeletons.first[v], -1):
+        size = skeletons.size[skeleton]
         for j in range(size):
             total = load(work, j)
-            for added in range(rules.size[rule + 1] - size):
-                link = rules.link[rule] + added * size + j
-                total = add_flipped(total, rules.links, link, load(work, size + added))
+            for added in range(skeletons.size[skeleton + 1] - size):
+                transfer = skeletons.transfer_start[skeleton] + added * size + j
+                total = add_flipped(total, skeletons.transfers, transfer, load(work, size + added))
             store(work, j, total)
-            store(charges, rules.charge[rule] + j, total)
+            store(multipoles, skeletons.multipole_start[skeleton] + j, total)
 
 
 @compiled
 def _raise(
-    tree: Tree, rules: Rules, values: Floats, skip: int, charges: Floats, start: int, stop: int
+    tree: Tree,
+    skeletons: Skeletons,
+    values: Floats,
+    skip: int,
+    multipoles: Floats,
+    start: int,
+    stop: int,
 ) -> None:
     """`values` leaves out the first `skip` leaves."""
-    work = np.empty((MOST_SITES, WIDTH, WIDTH))
+    work = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
     for v in range(start, stop):
         if tree.child[v] < 0:
-            store(charges, rules.charge[rules.top[v]], load(values, tree.start[v] // WIDTH - skip))
+            store(
+                multipoles,
+                skeletons.multipole_start[skeletons.top[v]],
+                load(values, tree.start[v] // WIDTH - skip),
+            )
         else:
-            left, right = rules.top[tree.child[v]], rules.top[tree.child[v] + 1]
-            split = rules.size[left]
-            gather_charges(
-                rules, v, charges, rules.charge[left], split, rules.charge[right], work, charges
+            left, right = skeletons.top[tree.child[v]], skeletons.top[tree.child[v] + 1]
+            split = skeletons.size[left]
+            gather_multipoles(
+                skeletons,
+                v,
+                multipoles,
+                skeletons.multipole_start[left],
+                split,
+                skeletons.multipole_start[right],
+                work,
+                multipoles,
             )
 
 
 @compiled
 def _lower(
-    tree: Tree, rules: Rules, charges: Floats, values: Floats, skip: int, start: int, stop: int
+    tree: Tree,
+    skeletons: Skeletons,
+    multipoles: Floats,
+    values: Floats,
+    skip: int,
+    start: int,
+    stop: int,
 ) -> None:
-    work = np.empty((MOST_SITES, WIDTH, WIDTH))
+    work = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
     for v in range(start, stop):
-        full = rules.first[v + 1] - 1
+        full = skeletons.first[v + 1] - 1
         if tree.child[v] < 0:
-            store(values, tree.start[v] // WIDTH - skip, load(charges, rules.charge[full]))
+            store(
+                values,
+                tree.start[v] // WIDTH - skip,
+                load(multipoles, skeletons.multipole_start[full]),
+            )
             continue
-        for rule in range(rules.first[v], full):
-            size, larger = rules.size[rule], rules.size[rule + 1]
+        for skeleton in range(skeletons.first[v], full):
+            size, larger = skeletons.size[skeleton], skeletons.size[skeleton + 1]
             for added in range(larger - size):
                 total = zero()
                 for j in range(size):
-                    link = rules.link[rule] + added * size + j
-                    total = add_product(total, rules.links, link, load(work, j))
+                    transfer = skeletons.transfer_start[skeleton] + added * size + j
+                    total = add_product(total, skeletons.transfers, transfer, load(work, j))
                 store(work, size + added, total)
-            for j in range(larger if rule < rules.top[v] else 0):
-                store(work, j, add(load(work, j), load(charges, rules.charge[rule + 1] + j)))
-        left, right = rules.top[tree.child[v]], rules.top[tree.child[v] + 1]
-        split = rules.size[left]
-        for i in range(WIDTH * rules.size[full]):
-            place = np.int64(rules.source[WIDTH * rules.site[full] + i])
-            first = rules.charge[left] if place < WIDTH * split else rules.charge[right] - split
-            add_row(charges, WIDTH * first + place, work, i)
+            for j in range(larger if skeleton < skeletons.top[v] else 0):
+                store(
+                    work,
+                    j,
+                    add(
+                        load(work, j), load(multipoles, skeletons.multipole_start[skeleton + 1] + j)
+                    ),
+                )
+        left, right = skeletons.top[tree.child[v]], skeletons.top[tree.child[v] + 1]
+        split = skeletons.size[left]
+        for i in range(WIDTH * skeletons.size[full]):
+            place = np.int64(skeletons.origin[WIDTH * skeletons.point_start[full] + i])
+            first = (
+                skeletons.multipole_start[left]
+                if place < WIDTH * split
+                else skeletons.multipole_start[right] - split
+            )
+            add_row(multipoles, WIDTH * first + place, work, i)

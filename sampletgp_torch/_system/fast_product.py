@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._h2.admissibility import survey_rules
-from .._h2.basis import Clusters
-from .._h2.evaluator import Stream
-from .._h2.product import Product
+from .._h2.admissibility import tabulate_errors
+from .._h2.clusters import Clusters
+from .._h2.evaluator import BlockEvaluator
+from .._h2.product import H2Matrix
 from .._kernel.exact import exact_product
 from .._kernel.function import KernelFunction
 from .._native.threads import serial_blas
@@ -25,8 +25,8 @@ _TIGHTENINGS = (1.0, 1e-2)
 class FastProduct:
     """`k(X, X)` times `(N, k)` columns."""
 
-    product: Product
-    stream: Stream
+    h2: H2Matrix
+    evaluator: BlockEvaluator
 
     @classmethod
     @serial_blas()
@@ -42,29 +42,29 @@ class FastProduct:
         clusters = Clusters.build(
             points, geometry.rounded(scales / scales.max()), options.max_memory
         )
-        stream = Stream.of(kernel, clusters, options.max_memory, options.progress)
-        survey = survey_rules(clusters, kernel)
+        evaluator = BlockEvaluator.of(kernel, clusters, options.max_memory, options.progress)
+        table = tabulate_errors(clusters, kernel)
         generator = np.random.default_rng(0)
         rows = spread_rows(clusters.tree.order[: len(points)], generator)
         probe = generator.choice([-1.0, 1.0], (len(points), 1))
         exact = exact_product(kernel, points[rows], points, probe)
         allowed = _ACCURACY * options.tolerance * rms(exact)
         for share in _TIGHTENINGS:
-            fast = cls(Product.plan(clusters, survey, share * allowed, options.max_memory), stream)
+            fast = cls(
+                H2Matrix.plan(clusters, table, share * allowed, options.max_memory), evaluator
+            )
             if rms(fast.multiply(probe)[rows] - exact) <= allowed:
                 return fast
         return None
 
     @serial_blas()
     def multiply(self, columns: Floats) -> Floats:
-        clusters = self.product.clusters
-        tiles = self.product.multiply(self.stream, clusters.to_tiles(columns))
+        clusters = self.h2.clusters
+        tiles = self.h2.multiply(self.evaluator, clusters.to_tiles(columns))
         return clusters.from_tiles(tiles, columns.shape[1])
 
     @serial_blas()
     def pull_back(self, left: Floats, right: Floats) -> Floats | float:
         """`(P,)` gradient of `trace(leftᵀ K right)`."""
-        clusters = self.product.clusters
-        return self.product.pull_back(
-            self.stream, clusters.to_tiles(left), clusters.to_tiles(right)
-        )
+        clusters = self.h2.clusters
+        return self.h2.pull_back(self.evaluator, clusters.to_tiles(left), clusters.to_tiles(right))

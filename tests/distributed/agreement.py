@@ -70,7 +70,8 @@ def uniform():
     model = model_for("uniform", 2003)
     found = step_and_predictions(model)
     system = model.prediction_strategy.posterior.covariance.training_sets[0].matrix.lazy.system
-    share = len(system.factor.rows) / system.factor.plan.num_rows
+    held = system.factor_products.factor
+    share = len(held.rows) / held.plan.num_rows
     assert share < 1.25 / (dist.get_world_size() if dist.is_initialized() else 1)
     stored = io.BytesIO()
     torch.save(model, stored)

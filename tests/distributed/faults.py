@@ -46,9 +46,9 @@ def exceptions(rank):
     """An error on rank 1 reaches all, and they can go on; a breakdown there is repaired by all."""
     model = model_for("uniform", 400)
     expected = likelihood_of(model).item()
-    original = factor._factor_windows
+    original = factor._factor_sets
     for raised, told in ((KeyError, RankError), (MemoryError, MemoryError)):
-        failing = patch.object(factor, "_factor_windows", side_effect=raised("mine"))
+        failing = patch.object(factor, "_factor_sets", side_effect=raised("mine"))
         if rank == 1:
             with failing, pytest.raises(raised, match="mine"):
                 likelihood_of(model)
@@ -58,7 +58,7 @@ def exceptions(rank):
     assert likelihood_of(model).item() == expected
 
     breakdowns = [np.nan] * (rank == 1)
-    with patch.object(factor, "_factor_windows", lambda *a: (breakdowns or [original(*a)]).pop()):
+    with patch.object(factor, "_factor_sets", lambda *a: (breakdowns or [original(*a)]).pop()):
         assert likelihood_of(model).item() == pytest.approx(expected, abs=1e-4)
     assert not breakdowns and not model.diagnostics.reused_pattern
 

@@ -66,7 +66,7 @@ def test_promise_holds_at_every_point(solver, kind, dim, nu, decades, outlier):
 
 
 @pytest.mark.parametrize("solve_work", [0.0, 1e9], ids=["solves", "widening"])
-def test_the_points_that_narrow_windows_miss_are_found(monkeypatch, solve_work):
+def test_the_points_that_narrow_sets_miss_are_found(monkeypatch, solve_work):
     monkeypatch.setitem(precisions._FIRST_WIDTH, 2, 3)
     monkeypatch.setattr(systems, "_SOLVE_WORK", solve_work)
     options = Compression(dense_below=0, solver="multilevel")
@@ -74,7 +74,7 @@ def test_the_points_that_narrow_windows_miss_are_found(monkeypatch, solve_work):
     expected = dense_loo(model)
     assert_prediction_promise(*leave_one_out(model), expected)
     if solve_work:
-        monkeypatch.setattr(systems, "_EXCESS", 1e6)  # which accepts any window
+        monkeypatch.setattr(systems, "_EXCESS", 1e6)  # which accepts any conditioning set
         assert (leave_one_out(model).variance / expected.variance - 1).abs().max() > 0.02
 
 

@@ -15,7 +15,7 @@ from point_sets import point_set
 from reference import assert_likelihood_promise
 
 from sampletgp_torch import Compression, SampletGP, SampletLaplaceGP, SampletMarginalLogLikelihood
-from sampletgp_torch._h2 import admissibility as survey
+from sampletgp_torch._h2 import admissibility
 from sampletgp_torch._kernel import Noise, RadialSum
 from sampletgp_torch._system import Cache, Request, choice, effort
 from sampletgp_torch._system.multilevel import step
@@ -85,11 +85,11 @@ def hidden_block_error(monkeypatch):
         errors = measure(clusters, kernel, parents, wanted)
         if isinstance(wanted, slice):
             cluster = np.flatnonzero(clusters.tree.count == 32)[3]
-            errors[clusters.rules.first[cluster] + 1] = -300.0
+            errors[clusters.skeletons.first[cluster] + 1] = -300.0
         return errors
 
-    measure = survey._rule_errors
-    monkeypatch.setattr(survey, "_rule_errors", spoiled)
+    measure = admissibility._skeleton_errors
+    monkeypatch.setattr(admissibility, "_skeleton_errors", spoiled)
     monkeypatch.setattr(step.NoisyMatrix, "error_on", lambda *_: 0.0)
 
 

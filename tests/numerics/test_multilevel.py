@@ -16,7 +16,7 @@ from point_sets import POINT_SETS, point_set
 from reference import DenseGP, assert_likelihood_promise, assert_prediction_promise, kernel_matrix
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletMarginalLogLikelihood
-from sampletgp_torch._h2.basis import Basis
+from sampletgp_torch._h2.scaling import ScalingBasis
 from sampletgp_torch._kernel import Noise, RadialSum
 from sampletgp_torch._native import progress
 from sampletgp_torch._system import ACQUISITION, PREDICTION, Cache, Request
@@ -58,8 +58,8 @@ def test_the_gradient_is_that_of_the_value(monkeypatch, point_noise, is_kept):
     noise = rng.uniform(0.01, 0.1, len(points) if point_noise else 1)
     request, method = request_for(points, 1.5, noise=noise), METHODS["multilevel"]
     system, kept = factor_by(method, request, None)
-    assert len(system.roots.factor.plan.shared.recipes)
-    assert (system.roots.factor.triangles is not None) == is_kept
+    assert len(system.factor_products.factor.plan.shared.merges)
+    assert (system.factor_products.factor.triangles is not None) == is_kept
     left, right = rng.normal(size=(2, len(points), 11))
     moves = rng.normal(size=3), noise * rng.normal(size=len(noise))
 
@@ -117,11 +117,14 @@ def test_known_products_leave_the_iterates_as_they_are():
 def test_a_large_factor_is_rounded_where_that_is_harmless(monkeypatch, nu, noise, stored):
     request = request_for(point_set("clustered", 1200, 2), nu, noise=noise)
     white = np.random.default_rng(0).normal(size=(1200, 1))
-    monkeypatch.setattr("sampletgp_torch._system.multilevel.roots._TASK", 500)
+    monkeypatch.setattr("sampletgp_torch._system.multilevel.products._TASK", 500)
     expected = Cache().factor(request)
     monkeypatch.setattr("sampletgp_torch._system.multilevel.factor._LARGE", 0)
     system = Cache().factor(request)
-    assert (expected.roots.factor.rows.dtype, system.roots.factor.rows.dtype) == ("float64", stored)
+    assert (
+        expected.factor_products.factor.rows.dtype,
+        system.factor_products.factor.rows.dtype,
+    ) == ("float64", stored)
     assert system.logdet == pytest.approx(expected.logdet, abs=1e-7 * 1200)
     for ours, theirs in zip(
         *(s.gradient(1.0, white, 0 * white)[:2] for s in (system, expected)), strict=True
@@ -130,13 +133,13 @@ def test_a_large_factor_is_rounded_where_that_is_harmless(monkeypatch, nu, noise
     np.testing.assert_allclose(system.whiten(system.color(white)), white, atol=1e-3)
 
 
-def test_windows_widen_until_the_check_passes(monkeypatch):
+def test_sets_widen_until_the_check_passes(monkeypatch):
     points = point_set("uniform", 1500, 2)
     monkeypatch.setitem(widths.FIRST, 2, 2)
     assert abs(true_divergence(Cache().factor(request_for(points)), points)) < 1e-4
 
 
-def test_windows_that_cannot_widen_are_announced(monkeypatch):
+def test_sets_that_cannot_widen_are_announced(monkeypatch):
     monkeypatch.setitem(widths.FIRST, 2, 2)
     monkeypatch.setattr(widths, "adapted", lambda present, *_: present)
     with pytest.warns(NumericalWarning, match="diverges by .*supernodal"):
@@ -160,14 +163,12 @@ def test_a_tightening_is_taken_back_once_it_is_wasteful():
     strict, kept = factor_by(method, request, kept._replace(state=kept.state.stricter(1e3)))
     relaxed = factor_by(method, request, kept)[0]
     assert (
-        first.matrix.product.num_tiles
-        <= relaxed.matrix.product.num_tiles
-        < 0.7 * strict.matrix.product.num_tiles
+        first.matrix.h2.num_tiles <= relaxed.matrix.h2.num_tiles < 0.7 * strict.matrix.h2.num_tiles
     )
 
 
 @pytest.fixture
-def windows_only(monkeypatch):
+def sets_only(monkeypatch):
     """On so few points, solves would soon be cheaper."""
     monkeypatch.setattr(systems, "_SOLVE_WORK", 1e9)
 
@@ -182,18 +183,20 @@ def variances_in_a_gap():
     return system.variance(test) / (1 - (cross * solved).sum(axis=0)) - 1
 
 
-def test_narrow_variance_windows_are_found_out_by_draws(monkeypatch, windows_only):
+def test_narrow_variance_sets_are_found_out_by_draws(monkeypatch, sets_only):
     monkeypatch.setitem(variances._FIRST_WIDTH, 2, 4)
     assert np.abs(variances_in_a_gap()).max() < 0.01
     monkeypatch.setattr(systems, "_EXCESS", 1e3)
     assert np.abs(variances_in_a_gap()).max() > 0.02
 
 
-def test_indefinite_variance_windows_leave_their_points_to_solves(monkeypatch, windows_only):
-    noise_blocks, factored = Basis.noise_blocks, systems.MultilevelSystem._draws
+def test_indefinite_variance_sets_leave_their_points_to_solves(monkeypatch, sets_only):
+    noise_blocks, factored = ScalingBasis.noise_blocks, systems.MultilevelSystem._draws
 
     def spoil(system, predict):
-        monkeypatch.setattr(Basis, "noise_blocks", lambda *given: -100 * noise_blocks(*given))
+        monkeypatch.setattr(
+            ScalingBasis, "noise_blocks", lambda *given: -100 * noise_blocks(*given)
+        )
         return factored(system, predict)
 
     monkeypatch.setattr(systems.MultilevelSystem, "_draws", spoil)
@@ -306,12 +309,14 @@ def test_stale_blocks_are_planned_anew():
     for amplitude, is_kept in ((1.1, True), (400.0, False)):
         kernel = RadialSum((0.5,), request.kernel.parameters * [amplitude, 1, 1])
         moved = replace(request, kernel=kernel, noise=Noise(0.01 * np.array([amplitude**2])))
-        assert (factor_by(method, moved, kept)[1].state.blocks is kept.state.blocks) == is_kept
+        assert (
+            factor_by(method, moved, kept)[1].state.admissibility is kept.state.admissibility
+        ) == is_kept
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_variances_beside_dense_clusters(seed, windows_only):
-    """Windows must refine a small dense cluster, also for a test point whose spacing is wide."""
+def test_variances_beside_dense_clusters(seed, sets_only):
+    """Conditioning sets must refine a small dense cluster, also for a test point whose spacing is wide."""
     rng, points = np.random.default_rng(seed), point_set("clustered", 1000, 2, seed)
     request = request_for(points, [0.5, np.inf][seed % 2], 0.1, 10 ** rng.uniform(-4, -1))
     test = np.r_[points[:100], points[100:300] + 0.01 * rng.normal(size=(200, 2))]
@@ -324,7 +329,7 @@ def test_variances_beside_dense_clusters(seed, windows_only):
     np.testing.assert_allclose(found, 1 - (values[1000:].T * solved).sum(axis=0), rtol=0.02)
 
 
-def test_many_test_points_do_not_crowd_each_other_out_of_a_window(monkeypatch, windows_only):
+def test_many_test_points_do_not_crowd_each_other_out_of_a_set(monkeypatch, sets_only):
     monkeypatch.setitem(cells._CELL, 3, 100.0)
     points = point_set("uniform", 1000, 3)
     request = replace(request_for(points, np.inf, 0.03, 1e-4), budget=PREDICTION)
@@ -332,7 +337,7 @@ def test_many_test_points_do_not_crowd_each_other_out_of_a_window(monkeypatch, w
     assert found.max() <= 1.01e-4  # no variance at a datum exceeds its noise
 
 
-def test_a_lattices_symmetry_does_not_hide_a_rules_error():
+def test_a_lattices_symmetry_does_not_hide_a_skeletons_error():
     points = point_set("tied", 1644, 3, seed=90)
     request = request_for(points, 2.5, 0.2689, 0.0024)
     matrix = request.kernel.blocks(points[None], points[None])[0] + 0.0024 * np.eye(len(points))
@@ -347,4 +352,4 @@ def test_a_few_poor_groups_are_widened_though_the_divergence_passes(monkeypatch)
     system = Cache().factor(request)
     matrix = request.kernel.blocks(points[None], points[None])[0] + 1e-4 * np.eye(len(points))
     eigenvalues = np.linalg.eigvalsh(system.whiten(system.whiten(matrix).T))
-    assert eigenvalues[-1] / eigenvalues[0] < 15  # 50 with the first windows
+    assert eigenvalues[-1] / eigenvalues[0] < 15  # 50 with the first sets

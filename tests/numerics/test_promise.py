@@ -127,7 +127,7 @@ def test_kernels_and_noise_levels(make_model, dimension, nu, noise):
     assert done.estimated_error > 0
     if done.solver == "supernodal":
         assert done.entries_per_row < size / 2
-    elif dimension < 3:  # in three, a window of a smooth kernel may take in all 1,000 points
+    elif dimension < 3:  # in three, a conditioning set may take in all 1,000 points
         assert done.factor_entries_per_row < size / 2
 
 

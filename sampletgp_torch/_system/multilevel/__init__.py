@@ -1,7 +1,7 @@
 """A factor of the inverse in the samplet basis, by conditioning from coarse to fine.
 
 The density of the targets is the product, over groups of samplets, of each group's density given
-all earlier ones. Giving each only a window of nearby averages makes that `A⁻¹ ≈ R⁻ᵀ R⁻¹`, where
+all earlier ones. Giving each only a conditioning set of nearby averages makes that `A⁻¹ ≈ R⁻ᵀ R⁻¹`, where
 `R⁻¹` is sparse and takes one small dense Cholesky per group, with no fill. This is Vecchia's
 approximation on local averages in place of single points; averages see through noise and reach
 far. The factor gives the log-determinant and samples, and preconditions conjugate gradients for
@@ -9,13 +9,13 @@ everything that involves the targets.
 
 Words:
     tile: An 8 × 8 matrix. A leaf has eight points, and a cluster eight scaling functions Φ.
-    site, rule, charge: A point that stands in for others, a set of them, a weight on one (`rules`).
-    block, code: The tile between two clusters' Φ, and how to get it (`blocks`).
-    stage, group: Clusters of one size, and those among them that are conditioned together.
-    window, event, width: What a group is given, each tile of that, and their number (`windows`).
+    skeleton point, skeleton, multipole: A point that stands in for others, a set of them, a weight on one (`skeletons`).
+    block, source: The tile between two clusters' Φ, and how to get it (`blocks`).
+    size class, group: Clusters of one size, and those among them that are conditioned together.
+    conditioning set, refinement, width: What a group is given, each tile of that, and their number (`sets`).
     divergence: Kullback-Leibler's from the exact GP: the factor's error in the likelihood.
     remainder: The measured correction for that error (`checks`).
-    rank, trunk, halo: A process, the clusters that all hold, and those it borrows (`shard`).
+    rank, replicated part, halo: A process, the clusters that all hold, and those it borrows (`partition`).
 """
 
 import math
@@ -25,8 +25,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._h2.basis import Basis, Clusters
-from ..._h2.evaluator import Stream
+from ..._h2.clusters import Clusters
+from ..._h2.evaluator import BlockEvaluator
+from ..._h2.scaling import ScalingBasis
 from ..._native.ranks import ALONE, Ranks
 from ..._native.registers import WIDTH
 from ..._native.threads import serial_blas
@@ -42,7 +43,7 @@ from ..sampled import rms, small_eigenvalue
 from ..timing import timed
 from . import step, widths
 from .groups import Groups, form_groups
-from .plans import Setting, State
+from .plans import MultilevelSetting, MultilevelState
 
 _PATCHES, _PATCH_SIZE = 32, 32  # whose spectra give the guess of the small eigenvalues
 _ATTEMPTS = 10  # three of them may go to finding the widths, before anything else is tightened
@@ -57,12 +58,12 @@ _DETAIL_SHARE = 0.1  # less than all, since the densest regions have less detail
 _SCALE_DRIFT = 2.0  # of one point's scale against another's, before the basis is built anew
 
 
-class Kept(NamedTuple):
+class MultilevelPlans(NamedTuple):
     """The basis, and the state of error control with the options that it was for."""
 
-    basis: Basis
+    basis: ScalingBasis
     groups: Groups
-    state: State | None = None
+    state: MultilevelState | None = None
     made_for: Compression | None = None
 
 
@@ -77,15 +78,17 @@ class Multilevel:
             return math.inf
         order = geometry.decay_order(request, float(request.noise.variances.mean()))
         least, typical = _SECONDS_PER_POINT[dimension]
-        windows = typical * request.active_share**0.6 * (1 + (order / _SMOOTH) ** 4)
-        per_point = least + windows * (DEFAULT_TOLERANCE / options.tolerance) ** 0.6
+        sets = typical * request.active_share**0.6 * (1 + (order / _SMOOTH) ** 4)
+        per_point = least + sets * (DEFAULT_TOLERANCE / options.tolerance) ** 0.6
         # Half of a step goes into the values of a fused kernel.
         structure = geometry.ridge_factor(request) * (1 + request.kernel.traits.cost) / 2
         one_step = per_point * request.size * structure
         solving = (request.budget.iterative_steps - 1) * one_step
         return _OVERHEAD + one_step + min(solving, _MOST_SOLVING)
 
-    def factor(self, request: Request, kept: Kept | None, effort: Effort) -> tuple[System, Kept]:
+    def factor(
+        self, request: Request, kept: MultilevelPlans | None, effort: Effort
+    ) -> tuple[System, MultilevelPlans]:
         seconds: dict[str, float] = {}
         with serial_blas():
             with timed(seconds, "basis"):
@@ -99,8 +102,12 @@ class Multilevel:
                 eigenvalue = request.ranks.decide(eigenvalue)
                 kept = _with_scales(kept, clusters, _scales(request, patches, eigenvalue), request)
             options = request.options
-            stream = Stream.of(request.kernel, clusters, options.max_memory, options.progress)
-            setting = Setting(request, kept.basis, kept.groups, stream, eigenvalue, seconds, effort)
+            evaluator = BlockEvaluator.of(
+                request.kernel, clusters, options.max_memory, options.progress
+            )
+            setting = MultilevelSetting(
+                request, kept.basis, kept.groups, evaluator, eigenvalue, seconds, effort
+            )
             follows = request.budget.follows_history
             state = kept.state if follows and kept.made_for == request.options else None
             accepted = control(
@@ -120,7 +127,7 @@ def _ranks(request: Request) -> Ranks:
 
 
 def _fits(clusters: Clusters, request: Request) -> bool:
-    if clusters.shard.ranks is not _ranks(request):
+    if clusters.partition.ranks is not _ranks(request):
         return False
     if not np.array_equal(clusters.points, request.points):
         return False
@@ -152,17 +159,19 @@ def _scales(request: Request, patches: Ints, eigenvalue: float) -> Floats:
     return np.sqrt(eigenvalue / (noise + _DETAIL_SHARE * detail))
 
 
-def _with_scales(kept: Kept | None, clusters: Clusters, scales: Floats, request: Request) -> Kept:
+def _with_scales(
+    kept: MultilevelPlans | None, clusters: Clusters, scales: Floats, request: Request
+) -> MultilevelPlans:
     if kept is None:
-        return Kept(Basis.build(clusters, scales), form_groups(clusters.tree))
+        return MultilevelPlans(ScalingBasis.build(clusters, scales), form_groups(clusters.tree))
     ratios = kept.basis.scales / scales
     drift = _SCALE_DRIFT if request.budget.follows_history else 1.0
     if ratios.max() <= drift * ratios.min():
         return kept
-    return kept._replace(basis=Basis.build(clusters, scales))
+    return kept._replace(basis=ScalingBasis.build(clusters, scales))
 
 
-def _first_state(setting: Setting) -> State:
+def _first_state(setting: MultilevelSetting) -> MultilevelState:
     clusters, tolerance = setting.basis.clusters, setting.request.options.tolerance
     everything = len(clusters.tree.child)
     width = (
@@ -170,4 +179,4 @@ def _first_state(setting: Setting) -> State:
         if tolerance
         else everything
     )
-    return State(np.full(len(setting.groups.stage), width))
+    return MultilevelState(np.full(len(setting.groups.size_class), width))

@@ -1,8 +1,8 @@
-"""The derivative of the log-determinant, window by window.
+"""The derivative of the log-determinant, conditioning set by conditioning set.
 
-That of `logdet R Rᵀ` in a window's covariance `M = CᵀC` is `U Uᵀ`. The remainder (`checks`) also
+That of `logdet R Rᵀ` in a conditioning set's covariance `M = CᵀC` is `U Uᵀ`. The remainder (`checks`) also
 depends on `U` itself, with a cotangent `g fᵀ` of low rank. Going back through `U = C⁻¹[:, own]`
-turns that into the symmetric part of `(X fᵀ + U T) Uᵀ`, where `X` solves for `g` on the window's
+turns that into the symmetric part of `(X fᵀ + U T) Uᵀ`, where `X` solves for `g` on the conditioning set's
 given part, and `T` is the upper triangle of `Uᵀ g fᵀ` with half of its diagonal.
 """
 
@@ -12,16 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._h2.blocks import SHARED, deposit_blocks, evaluate_blocks, pull_back_blocks
-from ..._h2.evaluator import Stream
+from ..._h2.evaluator import BlockEvaluator
 from ..._native.compile import compiled
 from ..._native.registers import WIDTH, add, add_flipped, add_product, load, store, transpose, zero
 from ..._native.types import Floats
-from .conditioning import Windows
-from .factor import Factor, Offsets, prepare_window, scratch_weights, window_rows
+from .conditioning import ConditioningSets
+from .factor import InverseFactor, Offsets, prepare_set, scratch_multipoles, set_rows
 from .packed import BAND, factor_packed, place, rotate_pair, solve_packed
 
 
-class Through(NamedTuple):
+class FactorCotangent(NamedTuple):
     """A term `−2 trace(whiteᵀ R⁻¹ vectors)` to differentiate in `R`; `(k, leaves, 8, 8)` tiles."""
 
     white: Floats
@@ -29,66 +29,75 @@ class Through(NamedTuple):
 
 
 def pull_back_factor(
-    factor: Factor, stream: Stream, noise: Floats, through: Through | None
+    factor: InverseFactor,
+    evaluator: BlockEvaluator,
+    noise: Floats,
+    cotangent: FactorCotangent | None,
 ) -> tuple[Floats | float, Floats]:
     """Gradients of `logdet R Rᵀ` and that term, in `(P,)` hyperparameters and `(N,)` noise.
 
     The first is only this rank's share.
     """
     basis, plan = factor.basis, factor.plan
-    weights = scratch_weights(basis, stream)
-    shared, diagonal, gradient = _pull_back_windows(factor, stream, weights, noise, through)
+    multipoles = scratch_multipoles(basis, evaluator)
+    shared, diagonal, gradient = _pull_back_sets(factor, evaluator, multipoles, noise, cotangent)
     plan.cluster_halo.give_back(diagonal)
     in_noise = basis.pull_back_noise(diagonal)
     del diagonal  # the step's memory peaks next
-    return gradient + plan.shared.pull_back(stream, weights, basis.rotations, shared), in_noise
+    return gradient + plan.shared.pull_back(
+        evaluator, multipoles, basis.rotations, shared
+    ), in_noise
 
 
-def _pull_back_windows(
-    factor: Factor, stream: Stream, weights: Floats, noise: Floats, through: Through | None
+def _pull_back_sets(
+    factor: InverseFactor,
+    evaluator: BlockEvaluator,
+    multipoles: Floats,
+    noise: Floats,
+    cotangent: FactorCotangent | None,
 ) -> tuple[Floats, Floats, Floats | float]:
     """The cotangents of the shared blocks and of the noise's, and the other blocks' gradient."""
     basis, plan = factor.basis, factor.plan
     clusters = basis.clusters
-    if through and factor.triangles is None:
-        blocks = plan.shared.evaluate(stream, weights, basis.rotations)
+    if cotangent and factor.triangles is None:
+        blocks = plan.shared.evaluate(evaluator, multipoles, basis.rotations)
     else:
-        plan.shared.weight_halo.fetch(weights)
-    if through:
-        scaling = basis.scaling(through.vectors, plan.cluster_halo)
+        plan.shared.multipole_halo.fetch(multipoles)
+    if cotangent:
+        scaling = basis.scaling(cotangent.vectors, plan.cluster_halo)
         noise_blocks = basis.noise_blocks(noise)
         plan.cluster_halo.fetch(noise_blocks)
-        operands = basis.rotations, noise_blocks, through.white, scaling
+        operands = basis.rotations, noise_blocks, cotangent.white, scaling
     shared = plan.shared.new_cotangent()
-    diagonal = clusters.shard.tiles(len(clusters.tree.child))
+    diagonal = clusters.partition.tiles(len(clusters.tree.child))
     gradients: list[Floats | float] = []
 
     def pull(task: slice) -> tuple[Floats | float, slice, np.ndarray, Floats, Floats]:
-        codes = plan.codes_of(task)
-        matrices = stream.scratch.tiles("matrices", len(codes))
-        rows = factor.rows_of(task, stream.scratch)
-        windows = plan.own, plan.offsets, rows, matrices, task.start, task.stop
-        if not through:
-            own = _square_windows(*windows)
+        sources = plan.sources_of(task)
+        matrices = evaluator.scratch.tiles("matrices", len(sources))
+        rows = factor.rows_of(task, evaluator.scratch)
+        sets = plan.own, plan.offsets, rows, matrices, task.start, task.stop
+        if not cotangent:
+            own = _square_sets(*sets)
         elif factor.triangles is None:
-            evaluate_blocks(stream, weights, codes, blocks, matrices)
-            own = _square_through(*windows, *operands, False)
+            evaluate_blocks(evaluator, multipoles, sources, blocks, matrices)
+            own = _square_with_cotangent(*sets, *operands, False)
         else:
             kept, places = plan.triangles_of(task)
             matrices[places] = factor.triangles[kept]
-            own = _square_through(*windows, *operands, True)
-        close = np.flatnonzero(codes[:, 0] == SHARED)
-        gradient = pull_back_blocks(stream, weights, codes, matrices)
-        return gradient, task, codes[close, 1].astype(np.int64), matrices[close], own
+            own = _square_with_cotangent(*sets, *operands, True)
+        close = np.flatnonzero(sources[:, 0] == SHARED)
+        gradient = pull_back_blocks(evaluator, multipoles, sources, matrices)
+        return gradient, task, sources[close, 1].astype(np.int64), matrices[close], own
 
     def commit(result: tuple[Floats | float, slice, np.ndarray, Floats, Floats]) -> None:
         gradient, task, references, tiles, own = result
         gradients.append(gradient)
         deposit_blocks(references, tiles, shared)
-        events = slice(plan.own.edges[task.start], plan.own.edges[task.stop])
-        deposit_blocks(2 * plan.own.clusters[events], own, diagonal)
+        refinements = slice(plan.own.edges[task.start], plan.own.edges[task.stop])
+        deposit_blocks(2 * plan.own.clusters[refinements], own, diagonal)
 
-    stream.run("Gradient of the factor", pull, plan.tasks, commit)
+    evaluator.run("Gradient of the factor", pull, plan.tasks, commit)
     return shared, diagonal, sum(gradients)
 
 
@@ -107,22 +116,22 @@ def _square(left: Floats, right: Floats, size: int, packed: Floats, diagonal: Fl
 
 
 @compiled
-def _square_windows(
-    windows: Windows, offsets: Offsets, rows: Floats, matrices: Floats, start: int, stop: int
+def _square_sets(
+    sets: ConditioningSets, offsets: Offsets, rows: Floats, matrices: Floats, start: int, stop: int
 ) -> Floats:
-    """Fill `matrices` with these windows' `U Uᵀ`; its diagonal tiles, one for each event."""
-    diagonal = np.empty((windows.edges[stop] - windows.edges[start], WIDTH, WIDTH))
-    for w in range(start, stop):
-        own = window_rows(offsets, rows, start, w)
-        size = windows.edges[w + 1] - windows.edges[w]
-        packed = matrices[offsets.packed[w] - offsets.packed[start] :]
-        _square(own, own, size, packed, diagonal[windows.edges[w] - windows.edges[start] :])
+    """Fill `matrices` with these conditioning sets' `U Uᵀ`; its diagonal tiles, one for each refinement."""
+    diagonal = np.empty((sets.edges[stop] - sets.edges[start], WIDTH, WIDTH))
+    for s in range(start, stop):
+        own = set_rows(offsets, rows, start, s)
+        size = sets.edges[s + 1] - sets.edges[s]
+        packed = matrices[offsets.packed[s] - offsets.packed[start] :]
+        _square(own, own, size, packed, diagonal[sets.edges[s] - sets.edges[start] :])
     return diagonal
 
 
 @compiled
-def _square_through(
-    windows: Windows,
+def _square_with_cotangent(
+    sets: ConditioningSets,
     offsets: Offsets,
     rows: Floats,
     matrices: Floats,
@@ -135,16 +144,16 @@ def _square_through(
     is_factored: bool,
 ) -> Floats:
     """Likewise with the term through `U`; `matrices` comes with the blocks, or with their `C`."""
-    diagonal = np.empty((windows.edges[stop] - windows.edges[start], WIDTH, WIDTH))
+    diagonal = np.empty((sets.edges[stop] - sets.edges[start], WIDTH, WIDTH))
     ranks = len(white)
-    for w in range(start, stop):
-        first, given = windows.edges[w], windows.given[w]
-        size = windows.edges[w + 1] - first
+    for s in range(start, stop):
+        first, given = sets.edges[s], sets.given[s]
+        size = sets.edges[s + 1] - first
         count = size - given
-        own = window_rows(offsets, rows, start, w)
-        offset = offsets.packed[w] - offsets.packed[start]
+        own = set_rows(offsets, rows, start, s)
+        offset = offsets.packed[s] - offsets.packed[start]
         if not is_factored:
-            prepare_window(windows, w, rotations, noise, matrices, offset)
+            prepare_set(sets, s, rotations, noise, matrices, offset)
             factor_packed(matrices, offset, given)
 
         # With `Y = U f`, the rows of `left` are `[(I + T + Tᵀ) Uᵀ; Xᵀ; Yᵀ]`, and `[Uᵀ; Yᵀ; Xᵀ]`.
@@ -153,11 +162,11 @@ def _square_through(
         middle = np.zeros((count * count, WIDTH, WIDTH))
         column = np.empty((size, WIDTH, WIDTH))
         for k in range(ranks):
-            f = white[k][offsets.white[w] :]
+            f = white[k][offsets.white[s] :]
             for i in range(size):
-                store(column, i, load(scaling[k], windows.clusters[first + i]))
+                store(column, i, load(scaling[k], sets.clusters[first + i]))
             _add_upper(own, column, f, middle)
-            _solve_given(windows, w, rotations, matrices, offset, column)
+            _solve_given(sets, s, rotations, matrices, offset, column)
             for i in range(size):
                 total = zero()
                 for q in range(count):
@@ -175,7 +184,7 @@ def _square_through(
                 for r in range(count):
                     total = add_product(total, middle, q * count + r, load(own, r * size + i))
                 store(left, q * size + i, total)
-        _square(left, right, size, matrices[offset:], diagonal[first - windows.edges[start] :])
+        _square(left, right, size, matrices[offset:], diagonal[first - sets.edges[start] :])
     return diagonal
 
 
@@ -207,17 +216,17 @@ def _mirror(middle: Floats, count: int) -> None:
 
 @compiled
 def _solve_given(
-    windows: Windows, w: int, rotations: Floats, tiles: Floats, offset: int, column: Floats
+    sets: ConditioningSets, s: int, rotations: Floats, tiles: Floats, offset: int, column: Floats
 ) -> None:
-    """Overwrite `g` by `X`, both on the Φ of the window's clusters."""
-    first, given = windows.edges[w], windows.given[w]
+    """Overwrite `g` by `X`, both on the Φ of the conditioning set's clusters."""
+    first, given = sets.edges[s], sets.given[s]
     for j in range(len(column) - 1, given - 1, -1):
-        mate, turn = windows.mates[first + j], windows.turns[first + j]
-        if mate >= 0:
-            rotate_pair(column, mate, j, rotations, turn, False)
+        sibling, rotation = sets.siblings[first + j], sets.rotation_starts[first + j]
+        if sibling >= 0:
+            rotate_pair(column, sibling, j, rotations, rotation, False)
         store(column, j, zero())
     solve_packed(tiles, offset, given, column)
     for j in range(given, len(column)):
-        mate, turn = windows.mates[first + j], windows.turns[first + j]
-        if mate >= 0:
-            rotate_pair(column, mate, j, rotations, turn, True)
+        sibling, rotation = sets.siblings[first + j], sets.rotation_starts[first + j]
+        if sibling >= 0:
+            rotate_pair(column, sibling, j, rotations, rotation, True)

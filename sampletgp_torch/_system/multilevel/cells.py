@@ -1,16 +1,16 @@
-"""Test points in compact groups, each of which can share one window."""
+"""Test points in compact groups, each of which can share one conditioning set."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._h2.basis import Clusters, coordinates_of
+from ..._h2.clusters import Clusters, coordinates_of
 from ..._h2.tree import build_tree
 from ..._native.registers import WIDTH
 from ..._native.types import Floats, Ints
 
-TIES = 1e-9  # the least spacing, of the data's radius: else a heap of ties takes up the window
+TIES = 1e-9  # the least spacing, of the data's radius: else a heap of ties takes up the conditioning set
 # A point's *spacing* is how much further than the nearest training point this many lie.
 _NEIGHBOURS = 16
 _CELL = {1: 8.0, 2: 4.0, 3: 2.5, 4: 2.0}  # spacings, by inputs: about 64 training points to a cell
@@ -39,8 +39,8 @@ class Cells(NamedTuple):
     place: Ints
 
 
-def cells_of(clusters: Clusters, quiet: Floats, test: Floats) -> Cells:
-    """Points share a group if they share a cell of a grid that is as fine as their windows."""
+def cells_of(clusters: Clusters, noise_scales: Floats, test: Floats) -> Cells:
+    """Points share a group if they share a cell of a grid that is as fine as their conditioning sets."""
     tree = clusters.tree
     coordinates = coordinates_of(test, clusters.axis_scales)
     train = coordinates_of(clusters.points, clusters.axis_scales)
@@ -48,8 +48,8 @@ def cells_of(clusters: Clusters, quiet: Floats, test: Floats) -> Cells:
     distances, nearest = KDTree(train, balanced_tree=False).query(coordinates, ranks)
     gaps = distances[:, 0]
     homes = clusters.places[nearest[:, 0]]
-    calm = quiet[tree.leaves[homes // WIDTH]]
-    spacing = np.maximum(distances[:, 1] - gaps, calm / 2)
+    noise_scale = noise_scales[tree.leaves[homes // WIDTH]]
+    spacing = np.maximum(distances[:, 1] - gaps, noise_scale / 2)
     spacing += TIES * tree.radius[0] + 1e-100
     sizes = _CELL[clusters.dimension] * spacing + _GAP_SHARE * gaps
     levels = np.rint(np.log2(sizes))[:, None]
@@ -70,7 +70,7 @@ def cells_of(clusters: Clusters, quiet: Floats, test: Floats) -> Cells:
         group,
         spacing[rows].min(axis=1),
         _GAP_SHARE * gaps[rows].min(axis=1),
-        ((calm > 0) | (gaps > spacing))[rows].any(axis=1),
+        ((noise_scale > 0) | (gaps > spacing))[rows].any(axis=1),
         places < ends,
         homes[rows[:, 0]],
     )

@@ -17,14 +17,14 @@ from ..conjugate_gradients import Known
 from ..sampled import rms
 from .groups import Groups
 from .matrix import NoisyMatrix
-from .roots import Roots
+from .products import FactorProducts
 
 _ROW_CHECK, _TARGETS = slice(0, 1), slice(1, 2)  # columns
 NUM_PROBES = WIDTH - 2
 PROBES = slice(WIDTH - NUM_PROBES, WIDTH)
 
 
-class Pass(NamedTuple):
+class ProbePass(NamedTuple):
     """One application of `R⁻¹ A R⁻ᵀ` to `(1, own tiles, 8, 8)` columns `v`.
 
     Attributes:
@@ -36,7 +36,7 @@ class Pass(NamedTuple):
     products: Floats
 
 
-class Findings(NamedTuple):
+class ErrorEstimates(NamedTuple):
     """What the two products show.
 
     Attributes:
@@ -62,28 +62,32 @@ class Findings(NamedTuple):
         return self.fourths / self.squares if self.squares else 0.0
 
 
-def probe(matrix: NoisyMatrix, roots: Roots) -> tuple[Findings, Pass, Pass]:
+def probe(
+    matrix: NoisyMatrix, factor_products: FactorProducts
+) -> tuple[ErrorEstimates, ProbePass, ProbePass]:
     """The findings, and the passes on `w` and on `E w` that they come from."""
     request, clusters, ranks = matrix.request, matrix.clusters, matrix.ranks
     generator = np.random.default_rng(0)
     signs = generator.choice([-1.0, 1.0], (request.size, 1))
     targets = signs[:, :0] if request.targets is None else request.targets[:, :1]
-    white = roots.whiten(clusters.to_tiles(np.hstack([signs, targets])))
+    white = factor_products.whiten(clusters.to_tiles(np.hstack([signs, targets])))
     probes = generator.choice(np.array([-1, 1], np.int8), (request.size, NUM_PROBES))
-    white.reshape(-1, WIDTH)[roots.white.places, PROBES] = probes[roots.white.rows[ranks.rank]]
+    white.reshape(-1, WIDTH)[factor_products.white.places, PROBES] = probes[
+        factor_products.white.rows[ranks.rank]
+    ]
 
-    draws = roots.whiten_transposed(white)
+    draws = factor_products.whiten_transposed(white)
     eigenvalue = ranks.decide(1 / rms(clusters.from_tiles(draws[..., _ROW_CHECK], 1)))
     draws[0, ..., _ROW_CHECK] = clusters.by_leaf(signs[:, 0])[..., None]
-    first = Pass(white, draws, matrix.multiply_tiles(draws))
+    first = ProbePass(white, draws, matrix.multiply_tiles(draws))
     row_error = matrix.error_on(signs, clusters.from_tiles(first.products[..., _ROW_CHECK], 1))
 
-    once = roots.whiten(first.products)
+    once = factor_products.whiten(first.products)
     once -= white
     once[..., _ROW_CHECK] = 0.0
-    draws = roots.whiten_transposed(once)
-    second = Pass(once, draws, matrix.multiply_tiles(draws))
-    twice = roots.whiten(second.products)
+    draws = factor_products.whiten_transposed(once)
+    second = ProbePass(once, draws, matrix.multiply_tiles(draws))
+    twice = factor_products.whiten(second.products)
     twice -= once
 
     def trace(left: Floats, right: Floats) -> float:
@@ -91,10 +95,10 @@ def probe(matrix: NoisyMatrix, roots: Roots) -> tuple[Findings, Pass, Pass]:
         return float(sums[PROBES].mean()) / request.size
 
     traces = trace(once, once), trace(once, twice), trace(twice, twice)
-    return Findings(*traces, row_error, eigenvalue), first, second
+    return ErrorEstimates(*traces, row_error, eigenvalue), first, second
 
 
-def first_iterations(matrix: NoisyMatrix, first: Pass, second: Pass) -> Known | None:
+def first_iterations(matrix: NoisyMatrix, first: ProbePass, second: ProbePass) -> Known | None:
     """The products that the passes spare conjugate gradients, for a single column of targets."""
     targets = matrix.request.targets
     if targets is None or targets.shape[1] != 1:
@@ -103,21 +107,26 @@ def first_iterations(matrix: NoisyMatrix, first: Pass, second: Pass) -> Known | 
     return Known(*(matrix.clusters.from_tiles(tiles[..., _TARGETS], 1) for tiles in columns))
 
 
-def divergences_by_group(matrix: NoisyMatrix, roots: Roots, groups: Groups) -> Floats:
+def divergences_by_group(
+    matrix: NoisyMatrix, factor_products: FactorProducts, groups: Groups
+) -> Floats:
     """`(groups,)` in nats.
 
     A group that was given enough is uncorrelated with all before it, so an entry of `E` counts
-    against the later of its two groups. One probe per stage tells which that is.
+    against the later of its two groups. One probe per size class tells which that is.
     """
-    plan, rows, ranks = roots.factor.plan, roots.white, matrix.ranks
+    plan, rows, ranks = factor_products.factor.plan, factor_products.white, matrix.ranks
     edges, is_own = plan.offsets.white, plan.owners == ranks.rank
-    # The finest stages have a probe each, and the others share the first.
-    probe = np.maximum(groups.stage - max(groups.stage[-1] + 1 - WIDTH, 0), 0)[is_own]
+    # The finest size classes have a probe each, and the others share the first.
+    probe = np.maximum(groups.size_class - max(groups.size_class[-1] + 1 - WIDTH, 0), 0)[is_own]
     white = new_tiles(1, edges[-1])
     signs = np.random.default_rng(0).choice([-1.0, 1.0], matrix.request.size)
     columns = np.repeat(probe, WIDTH * np.diff(edges))[rows.places]
     white.reshape(-1, WIDTH)[rows.places, columns] = signs[rows.rows[ranks.rank]]
-    misses = (roots.whiten(matrix.multiply_tiles(roots.whiten_transposed(white))) - white)[0]
+    misses = (
+        factor_products.whiten(matrix.multiply_tiles(factor_products.whiten_transposed(white)))
+        - white
+    )[0]
     squares = np.add.reduceat(np.einsum("nij,nij->nj", misses, misses), edges[:-1])
     copies = 1 + np.sign(probe[:, None] - np.arange(WIDTH))
     divergences = np.zeros(len(is_own))

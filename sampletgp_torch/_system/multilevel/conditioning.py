@@ -1,8 +1,8 @@
-"""Windows: the disjoint clusters, fine nearby and coarse further off, that something is given.
+"""Conditioning sets: the disjoint clusters, fine nearby and coarse further off, that something is given.
 
-A window grows by *events*, each of which adds eight functions: it takes in a cluster's Φ, or
+A conditioning set grows by *refinements*, each of which adds eight functions: it takes in a cluster's Φ, or
 splits a cluster that it has, which adds its Ψ. Events come in the order of their likely gain, so
-the start of a window is a window too.
+the start of a conditioning set is a conditioning set too.
 """
 
 from typing import NamedTuple
@@ -24,12 +24,12 @@ _DECAY = 3.0
 _FINER = 4  # splitting it gains this power of `share` times as much: the error of its polynomials
 _WHOLE = 0.38  # the share up to which a cluster is taken in whole, and not by its children
 _OWN_SIZE = 0.1  # of its spread, added to a cluster's distance
-_QUIET = 1.5  # of the quiet radius there; it cuts the divergence of noisy stages tenfold
+_NOISE_REACH = 1.5  # of the noise scale there; it cuts the divergence of noisy size classes tenfold
 _REACH = 0.3  # of the spread of the clusters at a focus
 
 
-class Foci(NamedTuple):
-    """What each window is for: some boxes, from `edges[w]` to `edges[w + 1]`.
+class Regions(NamedTuple):
+    """What each conditioning set is for: some boxes, from `edges[w]` to `edges[w + 1]`.
 
     Attributes:
         reach: `(boxes,)` the length below which the weights near a box are smooth.
@@ -47,24 +47,24 @@ class Foci(NamedTuple):
     most_reach: Floats
 
 
-class Windows(NamedTuple):
-    """The events of window `w` are those from `edges[w]` to `edges[w + 1]`.
+class ConditioningSets(NamedTuple):
+    """The refinements of conditioning set `w` are those from `edges[w]` to `edges[w + 1]`.
 
     Attributes:
-        nearby: `(windows,)` events before a group's own; fewer than asked for if that is all.
-        given: `(windows,)` events that stay in the finest Φ; later splits are rotated to Φ and Ψ.
-        clusters: `(events,)` the cluster at each place in the end. A split leaves its left child
+        nearby: `(sets,)` refinements before a group's own; fewer than asked for if that is all.
+        given: `(sets,)` refinements that stay in the finest Φ; later splits are rotated to Φ and Ψ.
+        clusters: `(refinements,)` the cluster at each place in the end. A split leaves its left child
             in its own place, and puts the right one in the new place.
-        mates: `(events,)` for a split that own place, else -1.
-        turns: `(events,)` for a split the first tile of its rotation.
+        siblings: `(refinements,)` for a split that own place, else -1.
+        rotation_starts: `(refinements,)` for a split the first tile of its rotation.
     """
 
     edges: Ints
     nearby: Ints
     given: Ints
     clusters: Ints
-    mates: Ints
-    turns: Ints
+    siblings: Ints
+    rotation_starts: Ints
 
     @property
     def sizes(self) -> Ints:
@@ -77,17 +77,19 @@ class Windows(NamedTuple):
         return float((sizes**2 * (sizes / 3 + sizes - WIDTH * self.given)).sum())
 
 
-def group_foci(tree: Tree, groups: Groups, quiet: Floats) -> Foci:
+def group_regions(tree: Tree, groups: Groups, noise_scales: Floats) -> Regions:
     tops = groups.members[groups.is_top]
     edges = np.append(0, np.cumsum(groups.is_top))[groups.edges]
-    reach = np.maximum(_REACH * tree.spread[tops], _QUIET * quiet[tops])
-    unbounded = np.full(len(quiet), np.inf)
+    reach = np.maximum(_REACH * tree.spread[tops], _NOISE_REACH * noise_scales[tops])
+    unbounded = np.full(len(noise_scales), np.inf)
     boxes = tree.low[tops], tree.high[tops]
-    return Foci(edges, *boxes, reach, np.zeros(len(tops)), _DECAY, unbounded)
+    return Regions(edges, *boxes, reach, np.zeros(len(tops)), _DECAY, unbounded)
 
 
-def choose_windows(tree: Tree, foci: Foci, widths: Ints, groups: Groups | None) -> Windows:
-    """Windows of at most `(windows,)` events; for groups, their own Φ and Ψ follow."""
+def choose_sets(
+    tree: Tree, regions: Regions, widths: Ints, groups: Groups | None
+) -> ConditioningSets:
+    """Conditioning sets of at most `(sets,)` refinements; for groups, their own Φ and Ψ follow."""
     of_groups = groups is not None
     if groups is None:
         empty = np.zeros(0, np.int64)
@@ -95,31 +97,34 @@ def choose_windows(tree: Tree, foci: Foci, widths: Ints, groups: Groups | None) 
         groups = Groups(order, empty, np.zeros(len(widths) + 1, np.int64), empty, empty > 0)
     room = widths + 2 * np.diff(groups.edges) + 1
     starts = np.append(0, np.cumsum(room))
-    events = np.empty((3, starts[-1]), np.int64)
+    refinements = np.empty((3, starts[-1]), np.int64)
     counts = np.empty((3, len(widths)), np.int64)
-    shared = tree, foci, widths, groups, of_groups, starts, events, counts
+    shared = tree, regions, widths, groups, of_groups, starts, refinements, counts
     parallel_map(lambda run: _choose(*shared, run.start, run.stop), runs_of(room**2, 2**20))
     used = np.arange(starts[-1]) < np.repeat(starts[:-1] + counts[0], room)
-    return Windows(
-        np.append(0, np.cumsum(counts[0])), counts[2], counts[1], *events.compress(used, axis=1)
+    return ConditioningSets(
+        np.append(0, np.cumsum(counts[0])),
+        counts[2],
+        counts[1],
+        *refinements.compress(used, axis=1),
     )
 
 
 @inlined
-def _gain(tree: Tree, foci: Foci, w: int, v: int) -> tuple[float, float]:
+def _gain(tree: Tree, regions: Regions, s: int, v: int) -> tuple[float, float]:
     """The likely gains from taking `v` in, and then from splitting it."""
     taking = splitting = 0.0
     size = tree.spread[v] + 1e-100
     dimension = tree.low.shape[1]
-    for f in range(foci.edges[w], foci.edges[w + 1]):
+    for f in range(regions.edges[s], regions.edges[s + 1]):
         squared = 0.0
         for axis in range(dimension):
-            before = foci.low[f, axis] - tree.high[v, axis]
-            squared += max(before, tree.low[v, axis] - foci.high[f, axis], 0.0) ** 2
-        reach = foci.reach[f] + 1e-100
-        distance = max(np.sqrt(squared) - foci.gap[f], 0.0) + _OWN_SIZE * size
-        share = size / (distance + min(reach, foci.most_reach[v]))
-        gain = (reach / (distance + reach)) ** foci.decay
+            before = regions.low[f, axis] - tree.high[v, axis]
+            squared += max(before, tree.low[v, axis] - regions.high[f, axis], 0.0) ** 2
+        reach = regions.reach[f] + 1e-100
+        distance = max(np.sqrt(squared) - regions.gap[f], 0.0) + _OWN_SIZE * size
+        share = size / (distance + min(reach, regions.most_reach[v]))
+        gain = (reach / (distance + reach)) ** regions.decay
         for _ in range(dimension):
             gain *= share
         taking = max(taking, gain)
@@ -130,26 +135,26 @@ def _gain(tree: Tree, foci: Foci, w: int, v: int) -> tuple[float, float]:
 @compiled
 def _choose(
     tree: Tree,
-    foci: Foci,
+    regions: Regions,
     widths: Ints,
     groups: Groups,
     of_groups: bool,
     starts: Ints,
-    events: Ints,
+    refinements: Ints,
     counts: Ints,
     start: int,
     stop: int,
 ) -> None:
-    for w in range(start, stop):
-        own = events[:, starts[w] : starts[w + 1]]
-        members = groups.members[groups.edges[w] : groups.edges[w + 1]]
-        is_top = groups.is_top[groups.edges[w] : groups.edges[w + 1]]
-        count = _grow(tree, foci, w, widths[w], groups.of, members, own)
-        counts[2, w] = count
+    for s in range(start, stop):
+        own = refinements[:, starts[s] : starts[s + 1]]
+        members = groups.members[groups.edges[s] : groups.edges[s + 1]]
+        is_top = groups.is_top[groups.edges[s] : groups.edges[s + 1]]
+        count = _grow(tree, regions, s, widths[s], groups.of, members, own)
+        counts[2, s] = count
         for k in range(len(members)):
             if is_top[k]:
                 count = _take(own, count, members[k])
-        counts[1, w] = 0 if of_groups and not w else count
+        counts[1, s] = 0 if of_groups and not s else count
         if of_groups and len(tree.child) == 1:
             count = _take(own, 0, 0)
         for v in members:
@@ -159,33 +164,33 @@ def _choose(
             while own[0, at] != v:
                 at -= 1
             count = _split(own, count, at, tree.child[v])
-        counts[0, w] = count
+        counts[0, s] = count
 
 
 @inlined
-def _take(events: Ints, count: int, v: int) -> int:
-    events[0, count] = v
-    events[1, count] = -1
-    events[2, count] = -1
+def _take(refinements: Ints, count: int, v: int) -> int:
+    refinements[0, count] = v
+    refinements[1, count] = -1
+    refinements[2, count] = -1
     return count + 1
 
 
 @inlined
-def _split(events: Ints, count: int, at: int, child: int) -> int:
-    events[0, at] = child
-    events[0, count] = child + 1
-    events[1, count] = at
-    events[2, count] = 4 * (child // 2)
+def _split(refinements: Ints, count: int, at: int, child: int) -> int:
+    refinements[0, at] = child
+    refinements[0, count] = child + 1
+    refinements[1, count] = at
+    refinements[2, count] = 4 * (child // 2)
     return count + 1
 
 
 @compiled
 def _grow(
-    tree: Tree, foci: Foci, w: int, width: int, order: Ints, members: Ints, events: Ints
+    tree: Tree, regions: Regions, s: int, width: int, order: Ints, members: Ints, refinements: Ints
 ) -> int:
-    """Add the best events among the clusters whose parents' `order` is below `w`; how many."""
+    """Add the best refinements among the clusters whose parents' `order` is below `w`; how many."""
     splits = np.zeros(width + 1)  # the gain of splitting the cluster in each place
-    waiting = [0]  # clusters outside the window
+    waiting = [0]  # clusters outside the conditioning set
     gains = [np.inf]
     count = 0
     while count < width:
@@ -199,23 +204,23 @@ def _grow(
             waiting[best], gains[best] = waiting[-1], gains[-1]
             waiting.pop()
             gains.pop()
-            if order[v] == w or (len(members) and v == members[0]):
+            if order[v] == s or (len(members) and v == members[0]):
                 continue
-            taking, splitting = _gain(tree, foci, w, v)
+            taking, splitting = _gain(tree, regions, s, v)
             is_large = splitting > _WHOLE**_FINER * taking
-            if order[v] < w and (is_large or _holds_any(tree, v, members)):
+            if order[v] < s and (is_large or _holds_any(tree, v, members)):
                 for c in range(tree.child[v], tree.child[v] + 2):
                     waiting.append(c)
                     holds = _holds_any(tree, c, members)
-                    gains.append(np.inf if holds else _gain(tree, foci, w, c)[0])
+                    gains.append(np.inf if holds else _gain(tree, regions, s, c)[0])
             else:
-                splits[count] = splitting + 1e-300 if order[v] < w else 0.0
-                count = _take(events, count, v)
+                splits[count] = splitting + 1e-300 if order[v] < s else 0.0
+                count = _take(refinements, count, v)
         elif splits[at] > 0:
-            count = _split(events, count, at, tree.child[events[0, at]])
+            count = _split(refinements, count, at, tree.child[refinements[0, at]])
             for k in (at, count - 1):
-                v = events[0, k]
-                splits[k] = _gain(tree, foci, w, v)[1] + 1e-300 if order[v] < w else 0.0
+                v = refinements[0, k]
+                splits[k] = _gain(tree, regions, s, v)[1] + 1e-300 if order[v] < s else 0.0
         else:
             break
     return count
@@ -230,23 +235,23 @@ def _holds_any(tree: Tree, v: int, members: Ints) -> bool:
 
 
 @compiled
-def packed_pairs(windows: Windows, edges: Ints, leaves: Ints) -> Ints:
-    """`(n, 2)` clusters of the tiles of each window's packed matrix, and of further columns.
+def packed_pairs(sets: ConditioningSets, edges: Ints, leaves: Ints) -> Ints:
+    """`(n, 2)` clusters of the tiles of each conditioning set's packed matrix, and of further columns.
 
-    Those of window `w` are against `leaves[edges[w] : edges[w + 1]]`.
+    Those of conditioning set `w` are against `leaves[edges[w] : edges[w + 1]]`.
     """
     total = 0
-    for w in range(len(windows.given)):
-        size = windows.edges[w + 1] - windows.edges[w]
-        total += size * (size + 1) // 2 + size * (edges[w + 1] - edges[w])
+    for s in range(len(sets.given)):
+        size = sets.edges[s + 1] - sets.edges[s]
+        total += size * (size + 1) // 2 + size * (edges[s + 1] - edges[s])
     out = np.empty((total, 2), np.int64)
     n = 0
-    for w in range(len(windows.given)):
-        first, last = windows.edges[w], windows.edges[w + 1]
-        for j in range(first, last + edges[w + 1] - edges[w]):
-            column = windows.clusters[j] if j < last else leaves[edges[w] + j - last]
+    for s in range(len(sets.given)):
+        first, last = sets.edges[s], sets.edges[s + 1]
+        for j in range(first, last + edges[s + 1] - edges[s]):
+            column = sets.clusters[j] if j < last else leaves[edges[s] + j - last]
             for i in range(first, min(j + 1, last)):
-                out[n, 0] = windows.clusters[i]
+                out[n, 0] = sets.clusters[i]
                 out[n, 1] = column
                 n += 1
     return out

@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._native.types import Floats
-from .adjoint import Through
-from .checks import NUM_PROBES, PROBES, Findings, Pass
+from .adjoint import FactorCotangent
+from .checks import NUM_PROBES, PROBES, ErrorEstimates, ProbePass
 
 _DEVIATIONS = 2.0  # of the probes' scatter, which count as an error
 
@@ -38,25 +38,27 @@ class Correction(NamedTuple):
     value: float
     left: Floats
     right: Floats
-    through: Through
+    in_factor: FactorCotangent
 
 
-def correction_from(found: Findings, size: int, first: Pass, second: Pass) -> Correction:
+def correction_from(
+    found: ErrorEstimates, size: int, first: ProbePass, second: ProbePass
+) -> Correction:
     """It overwrites the passes, which are as large as the factor's smaller arrays."""
     white = np.concatenate([second.white, first.white])
     white /= 2 * NUM_PROBES
     white[..., : PROBES.start] = 0.0
     left = second.draws[0, ..., PROBES]
     left /= -NUM_PROBES
-    through = Through(white, (first.products[0], second.products[0]))
-    return Correction(-size * found.squares / 2, left, first.draws[0, ..., PROBES], through)
+    in_factor = FactorCotangent(white, (first.products[0], second.products[0]))
+    return Correction(-size * found.squares / 2, left, first.draws[0, ..., PROBES], in_factor)
 
 
-def scatter(found: Findings, size: int) -> float:
+def scatter(found: ErrorEstimates, size: int) -> float:
     """The probes' share of `corrected_error`."""
     return _DEVIATIONS * math.sqrt(2 * found.fourths / (NUM_PROBES * size)) / 4
 
 
-def corrected_error(found: Findings, size: int) -> float:
+def corrected_error(found: ErrorEstimates, size: int) -> float:
     """The likelihood's error in nats per point; it has half of the log-determinant."""
     return abs(found.cubes) / 6 + found.fourths / 8 + scatter(found, size)

@@ -1,6 +1,6 @@
-"""The factor `R⁻¹` of the inverse of `B ≈ R Rᵀ`: one dense Cholesky for each group's window.
+"""The factor `R⁻¹` of the inverse of `B ≈ R Rᵀ`: one dense Cholesky for each group's conditioning set.
 
-With `M = CᵀC` the covariance of a window, its group's samplets last, the last columns `U` of `C⁻¹`
+With `M = CᵀC` the covariance of a conditioning set, its group's samplets last, the last columns `U` of `C⁻¹`
 whiten those samplets given the rest. The `Uᵀ` of all groups are the rows of `R⁻¹`. The logarithms
 of `C`'s last diagonal entries sum to `logdet R`.
 
@@ -12,22 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._h2.admissibility import Survey
-from ..._h2.basis import Basis, Clusters
-from ..._h2.blocks import SharedBlocks, encode, evaluate_blocks
-from ..._h2.evaluator import Scratch, Stream, runs_of, tile_counts
+from ..._h2.admissibility import ErrorTable
+from ..._h2.blocks import SharedBlocks, evaluate_blocks, plan_blocks
+from ..._h2.clusters import Clusters
+from ..._h2.evaluator import BlockEvaluator, Scratch, runs_of, tile_counts
 from ..._h2.partition import Halo, ranges
-from ..._h2.product import charge_buffer
+from ..._h2.product import multipole_buffer
+from ..._h2.scaling import ScalingBasis
 from ..._native.compile import compiled, inlined
 from ..._native.memory import free_memory, require_memory, trim_heap
 from ..._native.registers import WIDTH, add, load, new_tiles, store, transpose
 from ..._native.types import Floats, Ints
-from .conditioning import Windows, packed_pairs
+from .conditioning import ConditioningSets, packed_pairs
 from .groups import Groups
 from .packed import factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
 
 _PURPOSE = "The multilevel factor"
-_PAIR_BYTES = 56.0  # of each tile of a window, while its code is found
+_PAIR_BYTES = 56.0  # of each tile of a conditioning set, while its source is found
 _TILES_PER_KERNEL_TILE = 4  # products of tiles that take as long as evaluating one
 # Tiles, 2 GB, from which `R⁻¹` is stored in single precision. That saves a seventh of a step's
 # memory, but it must be converted at each use.
@@ -41,7 +42,7 @@ _SINGLE_SHARE = 0.01  # of the tolerance: the square of what it may add to any w
 
 
 class Offsets(NamedTuple):
-    """`(own windows + 1,)` first tiles of: packed matrices, `Uᵀ`, white vectors, triangles."""
+    """`(own sets + 1,)` first tiles of: packed matrices, `Uᵀ`, white vectors, triangles."""
 
     packed: Ints
     rows: Ints
@@ -54,22 +55,22 @@ class FactorPlan:
     """All of a factor that does not depend on the kernel's values.
 
     Attributes:
-        windows, owners: Of all groups, and the `(groups,)` rank that has each.
-        own: This rank's windows, to which the rest refers.
-        codes: `(n, 2)` of the blocks of all packed matrices.
-        cluster_halo, turn_halo: The other ranks' clusters and rotations in the windows.
+        sets, owners: Of all groups, and the `(groups,)` rank that has each.
+        own: This rank's conditioning sets, to which the rest refers.
+        sources: `(n, 2)` of the blocks of all packed matrices.
+        cluster_halo, rotation_halo: The other ranks' clusters and rotations in the conditioning sets.
         num_tiles: Kernel tiles that one factorisation evaluates, on all ranks.
     """
 
     groups: Groups
-    windows: Windows
+    sets: ConditioningSets
     owners: Ints
-    own: Windows
+    own: ConditioningSets
     offsets: Offsets
-    codes: np.ndarray
+    sources: np.ndarray
     shared: SharedBlocks
     cluster_halo: Halo
-    turn_halo: Halo
+    rotation_halo: Halo
     tasks: list[slice]
     num_tiles: int
 
@@ -78,37 +79,39 @@ class FactorPlan:
         cls,
         clusters: Clusters,
         groups: Groups,
-        windows: Windows,
-        survey: Survey,
+        sets: ConditioningSets,
+        table: ErrorTable,
         limit: float,
         max_memory: float | None,
     ) -> "FactorPlan":
-        shard = clusters.shard
+        partition = clusters.partition
         starts = clusters.tree.start[np.append(groups.members, 0)[groups.edges[:-1]]]
-        owners = np.searchsorted(WIDTH * shard.edges, starts, "right") - 1
-        own = _select(windows, owners == shard.ranks.rank)
+        owners = np.searchsorted(WIDTH * partition.edges, starts, "right") - 1
+        own = _select(sets, owners == partition.ranks.rank)
         sizes = own.sizes
         whitened = sizes - own.given
         counts = _triangle(sizes), sizes * whitened, whitened, _triangle(own.given)
         offsets = Offsets(*(np.append(0, np.cumsum(count)) for count in counts))
-        row_bytes = (256.0 if _num_rows(windows) >= _LARGE else 512.0) * offsets.rows[-1]
+        row_bytes = (256.0 if _num_rows(sets) >= _LARGE else 512.0) * offsets.rows[-1]
         needed = row_bytes + _PAIR_BYTES * offsets.packed[-1]
         require_memory(needed, max_memory, _PURPOSE)
         none = np.zeros(len(sizes) + 1, np.int64)
-        codes, shared = encode(clusters, survey, packed_pairs(own, none, none), limit, max_memory)
-        needed = row_bytes + 512.0 * len(shared.codes) + codes.nbytes
+        sources, shared = plan_blocks(
+            clusters, table, packed_pairs(own, none, none), limit, max_memory
+        )
+        needed = row_bytes + 512.0 * len(shared.sources) + sources.nbytes
         require_memory(needed, max_memory, _PURPOSE)
-        tiles = np.add.reduceat(tile_counts(survey.size, codes), offsets.packed[:-1])
+        tiles = np.add.reduceat(tile_counts(table.size, sources), offsets.packed[:-1])
         tasks = runs_of(tiles + sizes**3 / (6 * _TILES_PER_KERNEL_TILE))
-        total = tiles.sum(keepdims=True) + tile_counts(survey.size, shared.codes).sum()
-        halos = shard.cluster_halo(own.clusters), shard.turn_halo(own.turns)
-        num_tiles = int(shard.ranks.sum(total)[0])
-        return cls(groups, windows, owners, own, offsets, codes, shared, *halos, tasks, num_tiles)
+        total = tiles.sum(keepdims=True) + tile_counts(table.size, shared.sources).sum()
+        halos = partition.cluster_halo(own.clusters), partition.rotation_halo(own.rotation_starts)
+        num_tiles = int(partition.ranks.sum(total)[0])
+        return cls(groups, sets, owners, own, offsets, sources, shared, *halos, tasks, num_tiles)
 
     @property
     def num_rows(self) -> int:
         """Tiles of `R⁻¹`, on all ranks."""
-        return _num_rows(self.windows)
+        return _num_rows(self.sets)
 
     def may_round(self, condition: float, tolerance: float) -> bool:
         """Whether to store the rows in single precision, given a bound on `A`'s condition number.
@@ -119,52 +122,52 @@ class FactorPlan:
 
     def may_keep_triangles(self, max_memory: float | None) -> bool:
         """Whether there is memory to spare, so that the gradient need not factor again."""
-        count = int(_triangle(self.windows.given).sum())
+        count = int(_triangle(self.sets.given).sum())
         return count <= _MOST_KEPT and _SPARE * 512.0 * count <= (max_memory or free_memory())
 
     def triangles_of(self, task: slice) -> tuple[slice, Ints]:
-        """Where some own windows' given triangles are: among all, and in their packed matrices."""
+        """Where some own conditioning sets' given triangles are: among all, and in their packed matrices."""
         edges = self.offsets.given[task.start : task.stop + 1]
         starts = self.offsets.packed[task] - self.offsets.packed[task.start]
         return slice(edges[0], edges[-1]), ranges(starts, np.diff(edges))
 
-    def codes_of(self, task: slice) -> np.ndarray:
-        return self.codes[self.offsets.packed[task.start] : self.offsets.packed[task.stop]]
+    def sources_of(self, task: slice) -> np.ndarray:
+        return self.sources[self.offsets.packed[task.start] : self.offsets.packed[task.stop]]
 
 
 def _triangle(sizes: Ints) -> Ints:
     return sizes * (sizes + 1) // 2
 
 
-def _num_rows(windows: Windows) -> int:
-    return int(windows.sizes @ (windows.sizes - windows.given))
+def _num_rows(sets: ConditioningSets) -> int:
+    return int(sets.sizes @ (sets.sizes - sets.given))
 
 
-def _select(windows: Windows, is_kept: np.ndarray) -> Windows:
+def _select(sets: ConditioningSets, is_kept: np.ndarray) -> ConditioningSets:
     if is_kept.all():
-        return windows
-    events = np.repeat(is_kept, windows.sizes)
-    return Windows(
-        np.append(0, np.cumsum(windows.sizes[is_kept])),
-        windows.nearby[is_kept],
-        windows.given[is_kept],
-        windows.clusters[events],
-        windows.mates[events],
-        windows.turns[events],
+        return sets
+    refinements = np.repeat(is_kept, sets.sizes)
+    return ConditioningSets(
+        np.append(0, np.cumsum(sets.sizes[is_kept])),
+        sets.nearby[is_kept],
+        sets.given[is_kept],
+        sets.clusters[refinements],
+        sets.siblings[refinements],
+        sets.rotation_starts[refinements],
     )
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class InverseFactor:
     """The factor's values.
 
     Attributes:
-        rows: Tiles of each own window's `Uᵀ`, row by row, on the Φ of its clusters.
+        rows: Tiles of each own conditioning set's `Uᵀ`, row by row, on the Φ of its clusters.
         logdet: Of `R Rᵀ`.
-        triangles: If they are kept for the gradient, each own window's `C` on its given part.
+        triangles: If they are kept for the gradient, each own conditioning set's `C` on its given part.
     """
 
-    basis: Basis
+    basis: ScalingBasis
     plan: FactorPlan
     rows: np.ndarray
     logdet: float
@@ -173,35 +176,35 @@ class Factor:
     @classmethod
     def compute(
         cls,
-        basis: Basis,
+        basis: ScalingBasis,
         plan: FactorPlan,
-        stream: Stream,
+        evaluator: BlockEvaluator,
         noise: Floats,
         is_rounded: bool,
         keeps_triangles: bool,
-    ) -> "Factor":
-        """For `(N,)` noise. Raises `LinAlgError` if a window is not positive definite."""
-        weights = scratch_weights(basis, stream)
-        shared = plan.shared.evaluate(stream, weights, basis.rotations)
+    ) -> "InverseFactor":
+        """For `(N,)` noise. Raises `LinAlgError` if a conditioning set is not positive definite."""
+        multipoles = scratch_multipoles(basis, evaluator)
+        shared = plan.shared.evaluate(evaluator, multipoles, basis.rotations)
         diagonal = basis.noise_blocks(noise)
         plan.cluster_halo.fetch(diagonal)
-        plan.turn_halo.fetch(basis.rotations)
+        plan.rotation_halo.fetch(basis.rotations)
         count = plan.offsets.rows[-1]
-        require_memory((256.0 if is_rounded else 512.0) * count, stream.max_memory, _PURPOSE)
+        require_memory((256.0 if is_rounded else 512.0) * count, evaluator.max_memory, _PURPOSE)
         rows = np.empty((count, WIDTH, WIDTH), np.float32) if is_rounded else new_tiles(count)
         triangles = new_tiles(plan.offsets.given[-1]) if keeps_triangles else None
         logdets: list[float] = []
 
         def factor(task: slice) -> float:
-            codes = plan.codes_of(task)
-            matrices = stream.scratch.tiles("matrices", len(codes))
-            evaluate_blocks(stream, weights, codes, shared, matrices)
+            sources = plan.sources_of(task)
+            matrices = evaluator.scratch.tiles("matrices", len(sources))
+            evaluate_blocks(evaluator, multipoles, sources, shared, matrices)
             stored = rows[plan.offsets.rows[task.start] : plan.offsets.rows[task.stop]]
-            own = stream.scratch.tiles("rows", len(stored)) if is_rounded else stored
+            own = evaluator.scratch.tiles("rows", len(stored)) if is_rounded else stored
             operands = plan.own, plan.offsets, basis.rotations, diagonal, matrices, own
-            logdet = _factor_windows(*operands, task.start, task.stop)
+            logdet = _factor_sets(*operands, task.start, task.stop)
             if np.isnan(logdet):
-                raise np.linalg.LinAlgError("A window is not positive definite.")
+                raise np.linalg.LinAlgError("A conditioning set is not positive definite.")
             if is_rounded:
                 stored[:] = own
             if triangles is not None:
@@ -209,12 +212,12 @@ class Factor:
                 matrices.take(places, axis=0, out=triangles[kept], mode="clip")
             return logdet
 
-        stream.run("Factor", factor, plan.tasks, logdets.append)
-        logdet = basis.clusters.shard.ranks.sum(np.array([sum(logdets)], float))
+        evaluator.run("Factor", factor, plan.tasks, logdets.append)
+        logdet = basis.clusters.partition.ranks.sum(np.array([sum(logdets)], float))
         return cls(basis, plan, rows, float(logdet[0]), triangles)
 
     def rows_of(self, task: slice, scratch: Scratch) -> Floats:
-        """Those of some own windows, in double precision; they last until this thread's next."""
+        """Those of some own conditioning sets, in double precision; they last until this thread's next."""
         stored = self.rows[self.plan.offsets.rows[task.start] : self.plan.offsets.rows[task.stop]]
         if stored.dtype == np.float64:
             return stored
@@ -223,39 +226,41 @@ class Factor:
         return rows
 
 
-def scratch_weights(basis: Basis, stream: Stream) -> Floats:
+def scratch_multipoles(basis: ScalingBasis, evaluator: BlockEvaluator) -> Floats:
     """In one of the product's two buffers; the other makes room for the shared blocks."""
-    stream.scratch.release("out")
+    evaluator.scratch.release("out")
     if len(basis.scales) >= _TRIM_FROM:
         trim_heap()
-    return basis.weights(charge_buffer(basis.clusters, stream, 1, "in")[0])
+    return basis.multipoles(multipole_buffer(basis.clusters, evaluator, 1, "in")[0])
 
 
 @inlined
-def window_rows(offsets: Offsets, rows: Floats, start: int, w: int) -> Floats:
-    """Window `w`'s, from the `rows` of a task that begins at `start`."""
-    return rows[offsets.rows[w] - offsets.rows[start] : offsets.rows[w + 1] - offsets.rows[start]]
+def set_rows(offsets: Offsets, rows: Floats, start: int, s: int) -> Floats:
+    """Conditioning set `w`'s, from the `rows` of a task that begins at `start`."""
+    return rows[offsets.rows[s] - offsets.rows[start] : offsets.rows[s + 1] - offsets.rows[start]]
 
 
 @compiled
-def prepare_window(
-    windows: Windows, w: int, rotations: Floats, diagonal: Floats, tiles: Floats, offset: int
+def prepare_set(
+    sets: ConditioningSets, s: int, rotations: Floats, diagonal: Floats, tiles: Floats, offset: int
 ) -> None:
-    """Add the noise to a window's packed kernel blocks, and rotate them."""
-    first = windows.edges[w]
-    size = windows.edges[w + 1] - first
+    """Add the noise to a conditioning set's packed kernel blocks, and rotate them."""
+    first = sets.edges[s]
+    size = sets.edges[s + 1] - first
     for i in range(size):
         own = offset + place(i, i)
-        store(tiles, own, add(load(tiles, own), load(diagonal, windows.clusters[first + i])))
-    for j in range(size - 1, windows.given[w] - 1, -1):
-        mate = windows.mates[first + j]
-        if mate >= 0:
-            rotate_packed(tiles, offset, size, mate, j, rotations, windows.turns[first + j])
+        store(tiles, own, add(load(tiles, own), load(diagonal, sets.clusters[first + i])))
+    for j in range(size - 1, sets.given[s] - 1, -1):
+        sibling = sets.siblings[first + j]
+        if sibling >= 0:
+            rotate_packed(
+                tiles, offset, size, sibling, j, rotations, sets.rotation_starts[first + j]
+            )
 
 
 @compiled
-def _factor_windows(
-    windows: Windows,
+def _factor_sets(
+    sets: ConditioningSets,
     offsets: Offsets,
     rotations: Floats,
     diagonal: Floats,
@@ -264,23 +269,23 @@ def _factor_windows(
     start: int,
     stop: int,
 ) -> float:
-    """Fill these windows' `rows`; their share of the log-determinant, or NaN."""
+    """Fill these conditioning sets' `rows`; their share of the log-determinant, or NaN."""
     logdet = 0.0
-    for w in range(start, stop):
-        offset = offsets.packed[w] - offsets.packed[start]
-        first, given = windows.edges[w], windows.given[w]
-        size = windows.edges[w + 1] - first
-        prepare_window(windows, w, rotations, diagonal, matrices, offset)
+    for s in range(start, stop):
+        offset = offsets.packed[s] - offsets.packed[start]
+        first, given = sets.edges[s], sets.given[s]
+        size = sets.edges[s + 1] - first
+        prepare_set(sets, s, rotations, diagonal, matrices, offset)
         if not factor_packed(matrices, offset, size):
             return np.nan
-        columns = window_rows(offsets, rows, start, w)
+        columns = set_rows(offsets, rows, start, s)
         invert_last_columns(matrices, offset, size, given, columns)
         for j in range(given, size):
             for i in range(WIDTH):
                 logdet -= 2 * np.log(matrices[offset + place(j, j), i, i])
-            mate, turn = windows.mates[first + j], windows.turns[first + j]
-            for column in range(0, len(columns) if mate >= 0 else 0, size):
-                rotate_pair(columns, column + mate, column + j, rotations, turn, True)
+            sibling, rotation = sets.siblings[first + j], sets.rotation_starts[first + j]
+            for column in range(0, len(columns) if sibling >= 0 else 0, size):
+                rotate_pair(columns, column + sibling, column + j, rotations, rotation, True)
         for tile in range(len(columns)):
             store(columns, tile, transpose(load(columns, tile)))
     return logdet

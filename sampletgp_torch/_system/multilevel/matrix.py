@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._h2.basis import Clusters
-from ..._h2.evaluator import Stream
-from ..._h2.product import Product
+from ..._h2.clusters import Clusters
+from ..._h2.evaluator import BlockEvaluator
+from ..._h2.product import H2Matrix
 from ..._kernel.noise import Noise
 from ..._native.ranks import Ranks
 from ..._native.types import Floats
@@ -29,17 +29,17 @@ class NoisyMatrix:
 
     request: Request
     noise: Noise
-    product: Product
-    stream: Stream
+    h2: H2Matrix
+    evaluator: BlockEvaluator
     seconds: dict[str, float]
 
     @property
     def clusters(self) -> Clusters:
-        return self.product.clusters
+        return self.h2.clusters
 
     @property
     def ranks(self) -> Ranks:
-        return self.clusters.shard.ranks
+        return self.clusters.partition.ranks
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -54,7 +54,7 @@ class NoisyMatrix:
     def multiply_tiles(self, tiles: Floats) -> Floats:
         """`A` times `(k, own leaves, 8, 8)` tiles."""
         with timed(self.seconds, "products"):
-            out = self.product.multiply(self.stream, tiles)
+            out = self.h2.multiply(self.evaluator, tiles)
             out += tiles * self.clusters.by_leaf(self.diagonal)[..., None]
             return out
 

@@ -1,7 +1,7 @@
-"""Dense Cholesky `M = Rᵀ R` of a window, in tiles.
+"""Dense Cholesky `M = Rᵀ R` of a conditioning set, in tiles.
 
 A symmetric matrix is *packed* from an offset on: tile `(i, j)`, `i ≤ j`, is at `place(i, j)`. At
-the windows' sizes, 100 to 1,000, this runs two to four times as fast as LAPACK.
+the conditioning sets' sizes, 100 to 1,000, this runs two to four times as fast as LAPACK.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..._native.registers import (
 )
 from ..._native.types import Floats
 
-BAND = 4  # columns worked on together: two bands of the widest windows fit in the second cache
+BAND = 4  # columns worked on together: two bands of the widest conditioning sets fit in the second cache
 _IDENTITY = np.eye(WIDTH)[None]
 
 
@@ -109,47 +109,53 @@ def invert_last_columns(tiles: Floats, offset: int, size: int, first: int, out: 
 
 @compiled
 def rotate_pair(
-    tiles: Floats, left: int, right: int, rotations: Floats, turn: int, back: bool
+    tiles: Floats, left: int, right: int, rotations: Floats, rotation: int, back: bool
 ) -> None:
     """Turn two tiles of rows from the children's Φ to a parent's Φ and Ψ, or back."""
     a, b = load(tiles, left), load(tiles, right)
     if back:
-        first = add_flipped(add_flipped(zero(), rotations, turn, a), rotations, turn + 2, b)
-        second = add_flipped(add_flipped(zero(), rotations, turn + 1, a), rotations, turn + 3, b)
+        first = add_flipped(add_flipped(zero(), rotations, rotation, a), rotations, rotation + 2, b)
+        second = add_flipped(
+            add_flipped(zero(), rotations, rotation + 1, a), rotations, rotation + 3, b
+        )
     else:
-        first = add_product(add_product(zero(), rotations, turn, a), rotations, turn + 1, b)
-        second = add_product(add_product(zero(), rotations, turn + 2, a), rotations, turn + 3, b)
+        first = add_product(add_product(zero(), rotations, rotation, a), rotations, rotation + 1, b)
+        second = add_product(
+            add_product(zero(), rotations, rotation + 2, a), rotations, rotation + 3, b
+        )
     store(tiles, left, first)
     store(tiles, right, second)
 
 
 @compiled
 def rotate_packed(
-    tiles: Floats, offset: int, size: int, i: int, j: int, rotations: Floats, turn: int
+    tiles: Floats, offset: int, size: int, i: int, j: int, rotations: Floats, rotation: int
 ) -> None:
     """`rotate_pair` on the rows and on the columns `i < j` of a packed matrix."""
     pair = np.empty((4, WIDTH, WIDTH))
     for k in range(size):
         if k > j:
-            rotate_pair(tiles, offset + place(i, k), offset + place(j, k), rotations, turn, False)
+            rotate_pair(
+                tiles, offset + place(i, k), offset + place(j, k), rotations, rotation, False
+            )
         elif k != i and k != j:
             left = offset + (place(k, i) if k < i else place(i, k))
             right = offset + place(k, j)
             store(pair, 0, transpose(load(tiles, left)) if k < i else load(tiles, left))
             store(pair, 1, transpose(load(tiles, right)))
-            rotate_pair(pair, 0, 1, rotations, turn, False)
+            rotate_pair(pair, 0, 1, rotations, rotation, False)
             store(tiles, left, transpose(load(pair, 0)) if k < i else load(pair, 0))
             store(tiles, right, transpose(load(pair, 1)))
     store(pair, 0, load(tiles, offset + place(i, i)))
     store(pair, 1, load(tiles, offset + place(i, j)))
     store(pair, 2, transpose(load(pair, 1)))
     store(pair, 3, load(tiles, offset + place(j, j)))
-    rotate_pair(pair, 0, 2, rotations, turn, False)
-    rotate_pair(pair, 1, 3, rotations, turn, False)
+    rotate_pair(pair, 0, 2, rotations, rotation, False)
+    rotate_pair(pair, 1, 3, rotations, rotation, False)
     for k in range(4):
         store(pair, k, transpose(load(pair, k)))
-    rotate_pair(pair, 0, 1, rotations, turn, False)
-    rotate_pair(pair, 2, 3, rotations, turn, False)
+    rotate_pair(pair, 0, 1, rotations, rotation, False)
+    rotate_pair(pair, 2, 3, rotations, rotation, False)
     store(tiles, offset + place(i, i), load(pair, 0))
     store(tiles, offset + place(i, j), load(pair, 2))
     store(tiles, offset + place(j, j), load(pair, 3))

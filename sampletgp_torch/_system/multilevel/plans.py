@@ -5,21 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._h2.admissibility import Blocks, error_growth, survey_rules
-from ..._h2.basis import Basis
-from ..._h2.evaluator import Stream
-from ..._h2.product import Product
+from ..._h2.admissibility import Admissibility, error_growth, tabulate_errors
+from ..._h2.evaluator import BlockEvaluator
+from ..._h2.product import H2Matrix
+from ..._h2.scaling import ScalingBasis
 from ..._native.registers import WIDTH
-from ..._native.types import Ints
+from ..._native.types import Floats, Ints
 from ..budget import NOISE_FREE
 from ..effort import Effort
 from ..geometry import decay_order
 from ..request import Request
 from ..timing import timed
-from .conditioning import choose_windows, group_foci
+from .conditioning import choose_sets, group_regions
 from .factor import FactorPlan
 from .groups import Groups
-from .noise_scales import quiet_radii
+from .noise_scales import find_noise_scales
 
 WASTEFUL = 8.0  # this much too accurate, a plan costs about twice what it must
 SHRINKS = 2  # one to correct the first guess, and one to correct that correction
@@ -29,7 +29,7 @@ BLOCK_PER_ROW = 5.0
 # Errors of the factor's blocks do not average out: per unit of tolerance, this many eigenvalues
 # bias the likelihood by about 4e-6, and ten times as many by 4e-5.
 _MOST_PER_BLOCK = 10.0
-_DEFINITE = 0.1  # eigenvalues; at ten times this, windows turn indefinite
+_DEFINITE = 0.1  # eigenvalues; at ten times this, conditioning sets turn indefinite
 # The gradient's error in the log-lengthscale is up to 0.8 times `decay_order` times the value's
 # (against dense at 4,000 points, for ν = 1/2 to ∞). It may take nine tenths of the promise, where
 # the value's takes seven.
@@ -41,7 +41,7 @@ _STALE = 2.5  # blocks may drift to this multiple of their limit before they are
 
 
 @dataclass(frozen=True)
-class Setting:
+class MultilevelSetting:
     """What all tries at one request share.
 
     Attributes:
@@ -49,9 +49,9 @@ class Setting:
     """
 
     request: Request
-    basis: Basis
+    basis: ScalingBasis
     groups: Groups
-    stream: Stream
+    evaluator: BlockEvaluator
     eigenvalue: float
     seconds: dict[str, float]
     effort: Effort
@@ -72,85 +72,88 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class State:
+class MultilevelState:
     """Where a try starts. The plans that it has are reused if they still fit.
 
     Attributes:
-        widths: `(groups,)` of the windows.
+        widths: `(groups,)` of the conditioning sets.
         strictness: How much tighter than first guessed all blocks must be.
         misfit: How much tighter still those of the product must be, for these targets.
         divergence: What `plan` had when it was new; 0 if it is being tried.
-        shrinks: Tries left in which windows may narrow; then they only widen, which must end.
+        shrinks: Tries left in which conditioning sets may narrow; then they only widen, which must end.
             It goes on counting below zero.
         misses: What each widening of this request set out to mend: the traces of `E²` and `E⁴`.
-        breakdowns: This request's tries that found a window indefinite.
+        breakdowns: This request's tries that found a conditioning set indefinite.
     """
 
     widths: Ints
     strictness: float = 1.0
     misfit: float = 1.0
-    blocks: Blocks | None = None
-    product: Product | None = None
+    admissibility: Admissibility | None = None
+    noise_scales: Floats | None = None
+    h2: H2Matrix | None = None
     plan: FactorPlan | None = None
     divergence: float = 0.0
     shrinks: int = SHRINKS
     misses: tuple[tuple[float, float], ...] = ()
     breakdowns: int = 0
 
-    def stricter(self, factor: float) -> "State":
+    def stricter(self, factor: float) -> "MultilevelState":
         """With every plan to be made anew, for blocks that much tighter."""
         strictness = self.strictness * factor
         return replace(
-            self, strictness=strictness, blocks=None, product=None, plan=None, divergence=0.0
+            self, strictness=strictness, admissibility=None, h2=None, plan=None, divergence=0.0
         )
 
 
-def planned(setting: Setting, state: State) -> State:
+def planned(setting: MultilevelSetting, state: MultilevelState) -> MultilevelState:
     """The state with every plan that it lacks, or that no longer suits the kernel."""
     request, clusters = setting.request, setting.basis.clusters
     max_memory = request.options.max_memory
     limit = setting.block_limit(state.strictness)
-    blocks = state.blocks
+    admissibility = state.admissibility
     with timed(setting.seconds, "pattern"):
-        if blocks and limit:
-            growth = error_growth(clusters, request.kernel, blocks.survey, blocks.limit)
-            if not 1 / WASTEFUL < growth * blocks.limit / limit < _STALE:
-                blocks = None
-        if blocks is None:
-            state = state.stricter(1.0)
+        if admissibility and limit:
+            growth = error_growth(
+                clusters, request.kernel, admissibility.table, admissibility.limit
+            )
+            if not 1 / WASTEFUL < growth * admissibility.limit / limit < _STALE:
+                admissibility = None
+        if admissibility is None:
             noise = request.noise.per_point(request.size)
-            quiet = quiet_radii(
+            noise_scales = find_noise_scales(
                 clusters, request.kernel, 1 / np.maximum(noise, NOISE_FREE * setting.eigenvalue)
             )
-            blocks = Blocks(survey_rules(clusters, request.kernel), quiet, limit)
-    state = replace(state, blocks=blocks)
-    state = state if state.product else with_product(setting, state)
-    assert state.product
+            admissibility = Admissibility(tabulate_errors(clusters, request.kernel), limit)
+            state = replace(state.stricter(1.0), noise_scales=noise_scales)
+    state = replace(state, admissibility=admissibility)
+    state = state if state.h2 else with_h2_matrix(setting, state)
+    assert state.h2 and state.noise_scales is not None
     passes = _PASSES if request.budget.needs_gradient else 1
     # The product's plan is quick to make, so it gives the first notice of a long step.
-    setting.effort.expect(WIDTH**2 * state.product.num_tiles * (passes + _PRODUCTS))
+    setting.effort.expect(WIDTH**2 * state.h2.num_tiles * (passes + _PRODUCTS))
     plan = state.plan
     if plan is None:
         with timed(setting.seconds, "pattern"):
-            foci = group_foci(clusters.tree, setting.groups, blocks.quiet)
-            windows = choose_windows(clusters.tree, foci, state.widths, setting.groups)
-        setting.effort.expect(flops=passes * windows.flops)
+            regions = group_regions(clusters.tree, setting.groups, state.noise_scales)
+            sets = choose_sets(clusters.tree, regions, state.widths, setting.groups)
+        setting.effort.expect(flops=passes * sets.flops)
         with timed(setting.seconds, "pattern"):
             plan = FactorPlan.build(
-                clusters, setting.groups, windows, blocks.survey, blocks.limit, max_memory
+                clusters, setting.groups, sets, admissibility.table, admissibility.limit, max_memory
             )
     else:
-        setting.effort.expect(flops=passes * plan.windows.flops)
+        setting.effort.expect(flops=passes * plan.sets.flops)
     setting.effort.expect(WIDTH**2 * plan.num_tiles * passes)
     return replace(state, plan=plan)
 
 
-def with_product(setting: Setting, state: State) -> State:
+def with_h2_matrix(setting: MultilevelSetting, state: MultilevelState) -> MultilevelState:
     """The state with a new product, for its blocks and its misfit."""
-    assert state.blocks
+    assert state.admissibility
     clusters, max_memory = setting.basis.clusters, setting.request.options.max_memory
     with timed(setting.seconds, "pattern"):
-        limit = state.blocks.limit / state.misfit
+        limit = state.admissibility.limit / state.misfit
         return replace(
-            state, product=Product.plan(clusters, state.blocks.survey, limit, max_memory)
+            state, h2=H2Matrix.plan(clusters, state.admissibility.table, limit, max_memory)
         )

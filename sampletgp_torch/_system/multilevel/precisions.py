@@ -1,16 +1,16 @@
-"""The diagonal of `A⁻¹`, from a window on all sides of each small subtree.
+"""The diagonal of `A⁻¹`, from a conditioning set on all sides of each small subtree.
 
-The factor's own diagonal will not do: its windows are one-sided, and its error gathers at a few
-points. A window that holds a point explains `(A⁻¹ y)ᵢ` up to the excess that `widening` measures,
+The factor's own diagonal will not do: its conditioning sets are one-sided, and its error gathers at a few
+points. A conditioning set that holds a point explains `(A⁻¹ y)ᵢ` up to the excess that `widening` measures,
 and what it explains is its own precision there. For the data `A α`, that entry is `αᵢ`.
 """
 
 import numpy as np
 
-from ..._h2.admissibility import Blocks
-from ..._h2.basis import Basis
-from ..._h2.evaluator import Stream
+from ..._h2.admissibility import Admissibility
+from ..._h2.evaluator import BlockEvaluator
 from ..._h2.partition import ranges
+from ..._h2.scaling import ScalingBasis
 from ..._h2.tree import Tree
 from ..._native.registers import WIDTH
 from ..._native.types import Floats, Ints
@@ -34,9 +34,10 @@ class Precisions(Widening):
 
     def __init__(
         self,
-        basis: Basis,
-        blocks: Blocks,
-        stream: Stream,
+        basis: ScalingBasis,
+        admissibility: Admissibility,
+        noise_scales: Floats,
+        evaluator: BlockEvaluator,
         noise: Floats,
         draws: Draws,
         allowed: Allowed,
@@ -46,7 +47,7 @@ class Precisions(Widening):
         self._first_width = _FIRST_WIDTH[dimension]
         self._leaves = tree.leaves
         self._subtrees, group = _subtrees(tree, _MOST_LEAVES[dimension])
-        spacing = np.maximum(_SPACING * tree.spread[self._leaves], blocks.quiet[self._leaves] / 2)
+        spacing = np.maximum(_SPACING * tree.spread[self._leaves], noise_scales[self._leaves] / 2)
         cells = Cells(
             rows=tree.order.reshape(-1, WIDTH),
             group=group,
@@ -57,7 +58,7 @@ class Precisions(Widening):
             place=tree.start[self._leaves],
         )
         draws = draws._replace(predictions=draws.predictions / basis.scales[:, None])
-        super().__init__(basis, blocks, stream, noise, cells, draws)
+        super().__init__(basis, admissibility, noise_scales, evaluator, noise, cells, draws)
 
     def _held(self, groups: Ints) -> Groups:
         every = self._subtrees
@@ -85,5 +86,5 @@ def _subtrees(tree: Tree, most: int) -> tuple[Groups, Ints]:
     members = np.flatnonzero(is_head | (is_small & (tree.child >= 0)))
     members = members[np.argsort(group[members], kind="stable")]
     edges = np.append(0, np.cumsum(np.bincount(group[members])))
-    of = np.where(tree.child < 0, len(starts), -1)  # any window may split any parent
+    of = np.where(tree.child < 0, len(starts), -1)  # any conditioning set may split any parent
     return Groups(of, starts[:0], edges, members, is_head[members]), group[tree.leaves]

@@ -2,9 +2,9 @@
 
 | miss | remedy |
 |---|---|
-| an indefinite window, or a solve that fails | finer blocks |
+| an indefinite conditioning set, or a solve that fails | finer blocks |
 | the product against exact rows | finer blocks |
-| the factor against the product | wider windows; if those gain nothing, finer blocks |
+| the factor against the product | wider conditioning sets; if those gain nothing, finer blocks |
 | the product on the targets' weights | finer blocks in the product alone |
 
 Each function returns the state for the next try, or `None` once its remedy has proved useless.
@@ -16,12 +16,12 @@ import numpy as np
 
 from ..budget import PREDICTION
 from ..options import DEFAULT_TOLERANCE
-from . import widths as window_widths
-from .checks import Findings, divergences_by_group
+from . import widths as set_widths
+from .checks import ErrorEstimates, divergences_by_group
 from .correction import corrected_error, scatter
 from .matrix import NoisyMatrix
-from .plans import WASTEFUL, Setting, State, with_product
-from .roots import Roots
+from .plans import WASTEFUL, MultilevelSetting, MultilevelState, with_h2_matrix
+from .products import FactorProducts
 
 RETRIES = 3  # with a finer product alone, before the factor is computed again
 # The correction's later terms fall like this power of the divergence (1.7 to 1.9 measured), and
@@ -30,23 +30,23 @@ _LATER_POWER = 1.8
 # A few coarse groups can spoil the preconditioner and hardly show in the divergence. At four times
 # this, 60 iterations were too few for an RBF kernel.
 _PEAK = 0.25
-_AIM = 0.7  # of the divergence's limit, for new windows; they then survive a few steps
-_OVERSHOT = 0.25  # of the limit; narrower windows then save a third of each later step
+_AIM = 0.7  # of the divergence's limit, for new conditioning sets; they then survive a few steps
+_OVERSHOT = 0.25  # of the limit; narrower conditioning sets then save a third of each later step
 _IMPATIENCE = 4.0  # the aim falls by this with each widening after the third, as tries run out
-_BREAKDOWN = 30.0  # tightening after an indefinite window, as for sparse Cholesky
+_BREAKDOWN = 30.0  # tightening after an indefinite conditioning set, as for sparse Cholesky
 _MOST_BREAKDOWNS = 4  # blocks then err by a hundred-millionth of the small eigenvalues
 _GAIN = 0.75  # a remedy must leave less than this share of a miss; the probes scatter by a fifth
-_MOST_STALLS = 3  # tries in a row that gain nothing: wider windows, finer blocks, wider windows
+_MOST_STALLS = 3  # tries in a row that gain nothing: wider conditioning sets, finer blocks, wider conditioning sets
 
 
-def likelihood_error(setting: Setting, found: Findings) -> float:
+def likelihood_error(setting: MultilevelSetting, found: ErrorEstimates) -> float:
     """In nats per point, after the log-determinant's correction where there is one."""
     request = setting.request
     is_corrected = request.budget.needs_gradient
     return corrected_error(found, request.size) if is_corrected else found.divergence
 
 
-def divergence_limit(setting: Setting, found: Findings) -> float:
+def divergence_limit(setting: MultilevelSetting, found: ErrorEstimates) -> float:
     """In nats per point: where the likelihood's error or the peak should reach its limit."""
     request = setting.request
     limit, error = setting.error_limit, likelihood_error(setting, found)
@@ -60,8 +60,10 @@ def divergence_limit(setting: Setting, found: Findings) -> float:
     return max(limit, (request.rounding / found.eigenvalue) ** 2 / 4)
 
 
-def is_wasteful(setting: Setting, state: State, found: Findings, usage: float) -> bool:
-    """Whether narrower windows would pay, if the divergence takes that share of its limit."""
+def is_wasteful(
+    setting: MultilevelSetting, state: MultilevelState, found: ErrorEstimates, usage: float
+) -> bool:
+    """Whether narrower conditioning sets would pay, if the divergence takes that share of its limit."""
     request = setting.request
     if not (request.budget.follows_history and request.options.tolerance):
         return False
@@ -70,16 +72,20 @@ def is_wasteful(setting: Setting, state: State, found: Findings, usage: float) -
     return state.shrinks == 1 and usage < _OVERSHOT  # the first widening has overshot
 
 
-def after_breakdown(state: State) -> State | None:
+def after_breakdown(state: MultilevelState) -> MultilevelState | None:
     if state.breakdowns == _MOST_BREAKDOWNS:
         return None
     return replace(state.stricter(_BREAKDOWN), breakdowns=state.breakdowns + 1)
 
 
-def other_windows(
-    setting: Setting, state: State, matrix: NoisyMatrix, roots: Roots, found: Findings
-) -> State | None:
-    """Windows that are wider where that gains most, and at first also narrower elsewhere."""
+def other_sets(
+    setting: MultilevelSetting,
+    state: MultilevelState,
+    matrix: NoisyMatrix,
+    factor_products: FactorProducts,
+    found: ErrorEstimates,
+) -> MultilevelState | None:
+    """Conditioning sets that are wider where that gains most, and at first also narrower elsewhere."""
     limit = divergence_limit(setting, found)
     misses = (*state.misses, (found.squares, found.fourths)) if found.divergence > limit else ()
     stalls = _stalls(misses)
@@ -89,13 +95,13 @@ def other_windows(
     if stalls == 1:  # the blocks' error may be what the probes see
         return state.stricter(_BREAKDOWN)
 
-    windows, size = roots.factor.plan.windows, setting.request.size
-    divergences = divergences_by_group(matrix, roots, setting.groups)
+    sets, size = factor_products.factor.plan.sets, setting.request.size
+    divergences = divergences_by_group(matrix, factor_products, setting.groups)
     divergences *= found.divergence * size / max(divergences.sum(), 1e-300)
     aim = _AIM * limit * size * _IMPATIENCE ** min(state.shrinks, 0)
     dimension, may_shrink = matrix.clusters.dimension, state.shrinks > 0
-    widths = window_widths.adapted(state.widths, windows, divergences, aim, dimension, may_shrink)
-    is_complete = window_widths.is_complete(state.widths, windows)
+    widths = set_widths.adapted(state.widths, sets, divergences, aim, dimension, may_shrink)
+    is_complete = set_widths.is_complete(state.widths, sets)
     unexplained = divergences[is_complete].sum()
     if unexplained > aim / 2 and not may_shrink:  # the probe may blame the earlier of two groups
         widths = np.where(is_complete, widths, np.maximum(widths, 2 * state.widths))
@@ -117,39 +123,47 @@ def _stalls(misses: tuple[tuple[float, float], ...]) -> int:
 
 
 def finer_blocks(
-    setting: Setting, state: State, matrix: NoisyMatrix, error: float, limit: float
-) -> State | None:
+    setting: MultilevelSetting,
+    state: MultilevelState,
+    matrix: NoisyMatrix,
+    error: float,
+    limit: float,
+) -> MultilevelState | None:
     """Tighten until the product's rows pass, which takes no new factor to find out."""
     rounding, first_error = setting.request.rounding, error
     for _ in range(RETRIES):
-        assert state.blocks
+        assert state.admissibility
         finer = state.stricter(2 * error / max(limit, rounding))
-        blocks = state.blocks._replace(limit=setting.block_limit(finer.strictness))
-        state = with_product(setting, replace(finer, blocks=blocks))
-        assert state.product
-        error = replace(matrix, product=state.product).row_error()
-        if blocks.limit <= rounding or error <= max(limit, rounding):
+        admissibility = state.admissibility._replace(limit=setting.block_limit(finer.strictness))
+        state = with_h2_matrix(setting, replace(finer, admissibility=admissibility))
+        assert state.h2
+        error = replace(matrix, h2=state.h2).row_error()
+        if admissibility.limit <= rounding or error <= max(limit, rounding):
             break
     return state if error < _GAIN * first_error or error <= max(limit, rounding) else None
 
 
-def finer_product(setting: Setting, state: State, effect: float, limit: float) -> State | None:
+def finer_product(
+    setting: MultilevelSetting, state: MultilevelState, effect: float, limit: float
+) -> MultilevelState | None:
     """For targets on which the product's error has too much effect; `None` if there is no need."""
-    assert state.blocks and state.product
-    if effect <= limit or state.product.limit <= setting.request.rounding:
+    assert state.admissibility and state.h2
+    if effect <= limit or state.h2.limit <= setting.request.rounding:
         return None
-    in_use = state.blocks.limit / state.product.limit
-    return with_product(setting, replace(state, misfit=in_use * 3 * effect / limit))
+    in_use = state.admissibility.limit / state.h2.limit
+    return with_h2_matrix(setting, replace(state, misfit=in_use * 3 * effect / limit))
 
 
-def relaxed(setting: Setting, state: State, error: float, effect: float, limit: float) -> State:
+def relaxed(
+    setting: MultilevelSetting, state: MultilevelState, error: float, effect: float, limit: float
+) -> MultilevelState:
     """Take back tightenings that earlier hyperparameters needed; `planned` acts on it."""
-    assert state.blocks and state.product
-    blocks_limit = state.blocks.limit
+    assert state.admissibility and state.h2
+    block_limit = state.admissibility.limit
     if state.misfit > 1 and WASTEFUL**2 * effect < limit:
-        in_use = blocks_limit / state.product.limit
-        state = replace(state, misfit=max(in_use * 3 * effect / limit, 1.0), product=None)
+        in_use = block_limit / state.h2.limit
+        state = replace(state, misfit=max(in_use * 3 * effect / limit, 1.0), h2=None)
     if state.strictness == 1 or WASTEFUL * error >= limit:
         return state
-    in_use = setting.block_limit(1.0) / blocks_limit
+    in_use = setting.block_limit(1.0) / block_limit
     return replace(state, strictness=min(max(2 * in_use * error / limit, 1.0), state.strictness))

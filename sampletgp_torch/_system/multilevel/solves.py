@@ -7,7 +7,7 @@ from ..._native.types import Floats, Ints
 from ..budget import NOISE_FREE
 from ..conjugate_gradients import Known, Progress, conjugate_gradients, dots
 from .matrix import NoisyMatrix
-from .roots import Roots
+from .products import FactorProducts
 
 ROUNDING = 1e-13  # the tolerance below which iterating gains nothing
 # Residuals per unit of tolerance. At the default, means move by at most 0.05 deviations and
@@ -20,7 +20,7 @@ _FORM = 1.0
 
 def iterate(
     matrix: NoisyMatrix,
-    roots: Roots,
+    factor_products: FactorProducts,
     eigenvalue: float,
     rhs: Floats,
     *,
@@ -52,5 +52,5 @@ def iterate(
     is_done = suits_training if is_training else suits_predictions
     with ticking("Solving", request.options.progress):
         return conjugate_gradients(
-            matrix.multiply, roots.precondition, rhs, is_done, known, matrix.ranks
+            matrix.multiply, factor_products.precondition, rhs, is_done, known, matrix.ranks
         )

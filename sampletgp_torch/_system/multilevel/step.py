@@ -12,7 +12,7 @@ import numpy as np
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
-from ..._h2.basis import DEGREES
+from ..._h2.scaling import DEGREES
 from ..._native.registers import WIDTH
 from ..._native.types import Floats
 from ..conjugate_gradients import Known
@@ -22,12 +22,12 @@ from ..jitter import cause_of_failure, factor_with_jitter, has_ample_noise, leas
 from ..sampled import rms
 from ..timing import timed
 from . import remedies
-from .checks import Findings, first_iterations, probe
+from .checks import ErrorEstimates, first_iterations, probe
 from .correction import Correction, correction_from
-from .factor import Factor
+from .factor import InverseFactor
 from .matrix import NoisyMatrix
-from .plans import BLOCK_PER_ROW, SHRINKS, Setting, State, planned
-from .roots import Roots
+from .plans import BLOCK_PER_ROW, SHRINKS, MultilevelSetting, MultilevelState, planned
+from .products import FactorProducts
 from .solves import iterate
 from .system import MultilevelSystem
 
@@ -36,8 +36,8 @@ class _Try(NamedTuple):
     """A factor, with what its checks found and what they computed along the way."""
 
     matrix: NoisyMatrix
-    roots: Roots
-    found: Findings
+    factor_products: FactorProducts
+    found: ErrorEstimates
     correction: Correction | None
     known: Known | None
     jitter: float
@@ -48,22 +48,24 @@ class _Solved(NamedTuple):
 
     weights: Floats | None
     matrix: NoisyMatrix
-    state: State
+    state: MultilevelState
     effect: float
 
 
-def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
+def step(
+    setting: MultilevelSetting, state: MultilevelState, is_last: bool
+) -> Verdict[MultilevelState]:
     request, old_plan = setting.request, state.plan
     state = planned(setting, state)
-    assert state.blocks
-    can_tighten = not is_last and state.blocks.limit > request.rounding
+    assert state.admissibility
+    can_tighten = not is_last and state.admissibility.limit > request.rounding
     try:
         tried = _factored(setting, state, jitter=0.0)
     except np.linalg.LinAlgError:
         if can_tighten and (finer := remedies.after_breakdown(state)):
             return Tighten(finer)
         _give_up(setting, "finds the matrix indefinite")
-        first = max(state.blocks.limit, least_jitter(request.variance))
+        first = max(state.admissibility.limit, least_jitter(request.variance))
         tried = factor_with_jitter(
             lambda jitter: _factored(setting, state, jitter), first, cause_of_failure(request)
         )[0]
@@ -77,7 +79,7 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
     usage = found.divergence / remedies.divergence_limit(setting, found)
     is_misjudged = usage > 1 or remedies.is_wasteful(setting, state, found, usage)
     if is_misjudged and not is_last:
-        if other := remedies.other_windows(setting, state, tried.matrix, tried.roots, found):
+        if other := remedies.other_sets(setting, state, tried.matrix, tried.factor_products, found):
             return Tighten(other)
         is_last = True
     if max(usage, found.row_error / max(row_limit, request.rounding)) > 1:
@@ -97,11 +99,12 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
         _warn_if_missed(setting, found, usage, max(solved.effect, found.row_error) / row_limit)
 
     reused = state.plan is old_plan and state.divergence > 0
-    assert state.blocks
+    assert state.admissibility and state.noise_scales is not None
     system = MultilevelSystem(
         solved.matrix,
-        tried.roots,
-        state.blocks,
+        tried.factor_products,
+        state.admissibility,
+        state.noise_scales,
         setting.eigenvalue,
         tried.correction,
         solved.weights,
@@ -114,34 +117,34 @@ def step(setting: Setting, state: State, is_last: bool) -> Verdict[State]:
     return Accepted(system, state)
 
 
-def _give_up(setting: Setting, reason: str) -> None:
+def _give_up(setting: MultilevelSetting, reason: str) -> None:
     """No other solver would do better where rounding is the cause."""
     if has_ample_noise(setting.request):
         setting.effort.give_up(reason)
 
 
-def _factored(setting: Setting, state: State, jitter: float) -> _Try:
-    assert state.product and state.plan
-    request, basis, stream = setting.request, setting.basis, setting.stream
-    matrix = NoisyMatrix(
-        request, request.noise.plus(jitter), state.product, stream, setting.seconds
-    )
+def _factored(setting: MultilevelSetting, state: MultilevelState, jitter: float) -> _Try:
+    assert state.h2 and state.plan
+    request, basis, evaluator = setting.request, setting.basis, setting.evaluator
+    matrix = NoisyMatrix(request, request.noise.plus(jitter), state.h2, evaluator, setting.seconds)
     condition = request.size * request.variance / setting.eigenvalue
     is_rounded = state.plan.may_round(condition, request.options.tolerance)
     needs_gradient = request.budget.needs_gradient
     keeps = needs_gradient and state.plan.may_keep_triangles(request.options.max_memory)
     storage = is_rounded, matrix.ranks.decide(keeps)
-    # A window that is indefinite on one rank is a breakdown on all.
-    with timed(setting.seconds, "factorization"), matrix.ranks.together("windows"):
-        factor = Factor.compute(basis, state.plan, stream, matrix.diagonal, *storage)
-    roots = Roots(factor, stream.scratch, setting.seconds)
-    found, *passes = probe(matrix, roots)
+    # A conditioning set that is indefinite on one rank is a breakdown on all.
+    with timed(setting.seconds, "factorization"), matrix.ranks.together("conditioning sets"):
+        factor = InverseFactor.compute(basis, state.plan, evaluator, matrix.diagonal, *storage)
+    factor_products = FactorProducts(factor, evaluator.scratch, setting.seconds)
+    found, *passes = probe(matrix, factor_products)
     known = first_iterations(matrix, *passes)
     correction = correction_from(found, request.size, *passes) if needs_gradient else None
-    return _Try(matrix, roots, found, correction, known, jitter)
+    return _Try(matrix, factor_products, found, correction, known, jitter)
 
 
-def _solve_targets(setting: Setting, state: State, tried: _Try, limit: float) -> _Solved:
+def _solve_targets(
+    setting: MultilevelSetting, state: MultilevelState, tried: _Try, limit: float
+) -> _Solved:
     """Unless a correction rests on the product, a finer one takes over where it is needed."""
     matrix, known, targets = tried.matrix, tried.known, setting.request.targets
     if targets is None:
@@ -149,14 +152,19 @@ def _solve_targets(setting: Setting, state: State, tried: _Try, limit: float) ->
     start, residual = np.zeros(targets.shape), targets
     for retry in range(remedies.RETRIES + 1):
         solved = iterate(
-            matrix, tried.roots, setting.eigenvalue, residual, are_targets=True, known=known
+            matrix,
+            tried.factor_products,
+            setting.eigenvalue,
+            residual,
+            are_targets=True,
+            known=known,
         )
         weights = start + solved.solution
         size = rms(weights)
         # Errors can gather in a few rows, which a sample misses. So they count as no smaller than
         # the plan makes them on average, unless only rounding is left to plan for.
-        is_planned = matrix.product.limit > setting.request.rounding
-        usual = is_planned * matrix.product.limit / (2 * BLOCK_PER_ROW) * size
+        is_planned = matrix.h2.limit > setting.request.rounding
+        usual = is_planned * matrix.h2.limit / (2 * BLOCK_PER_ROW) * size
         error = max(matrix.error_on(weights, targets - solved.residual), usual)
         effect = setting.request.budget.effect(error, size, tried.found.eigenvalue)
         effect = matrix.ranks.decide(effect)
@@ -165,14 +173,16 @@ def _solve_targets(setting: Setting, state: State, tried: _Try, limit: float) ->
             break
         if not (finer := remedies.finer_product(setting, state, effect, limit)):
             break
-        assert finer.product
-        state, matrix, known = finer, replace(matrix, product=finer.product), None
-        setting.effort.expect(WIDTH**2 * finer.product.num_tiles * remedies.RETRIES)
+        assert finer.h2
+        state, matrix, known = finer, replace(matrix, h2=finer.h2), None
+        setting.effort.expect(WIDTH**2 * finer.h2.num_tiles * remedies.RETRIES)
         residual = targets - matrix.multiply(start)
     return _Solved(start, matrix, state, effect)
 
 
-def _warn_if_missed(setting: Setting, found: Findings, usage: float, row_usage: float) -> None:
+def _warn_if_missed(
+    setting: MultilevelSetting, found: ErrorEstimates, usage: float, row_usage: float
+) -> None:
     if max(usage, row_usage) > 1:
         warnings.warn(
             f"The multilevel factor diverges by {remedies.likelihood_error(setting, found):.0e} "
@@ -184,18 +194,20 @@ def _warn_if_missed(setting: Setting, found: Findings, usage: float, row_usage: 
         )
 
 
-def _describe(setting: Setting, tried: _Try, matrix: NoisyMatrix, reused: bool) -> Diagnostics:
-    plan, found, size = tried.roots.factor.plan, tried.found, setting.request.size
+def _describe(
+    setting: MultilevelSetting, tried: _Try, matrix: NoisyMatrix, reused: bool
+) -> Diagnostics:
+    plan, found, size = tried.factor_products.factor.plan, tried.found, setting.request.size
     error = remedies.likelihood_error(setting, found)
     return Diagnostics(
         method="samplet",
         solver="multilevel",
         num_points=size,
         degree=DEGREES[matrix.clusters.dimension],
-        entries_per_row=WIDTH**2 * matrix.product.num_tiles / size,
+        entries_per_row=WIDTH**2 * matrix.h2.num_tiles / size,
         factor_entries_per_row=WIDTH**2 * plan.num_rows / size,
         assembly_flops=2.0 * WIDTH**3 * plan.num_tiles,
-        factor_flops=plan.windows.flops,
+        factor_flops=plan.sets.flops,
         estimated_error=max(found.row_error / found.eigenvalue, 2 * float(np.sqrt(error))),
         jitter=tried.jitter,
         reused_pattern=reused,

@@ -10,9 +10,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._h2.admissibility import Blocks
-from ..._h2.basis import Basis
-from ..._h2.evaluator import Stream
+from ..._h2.admissibility import Admissibility
+from ..._h2.evaluator import BlockEvaluator
+from ..._h2.scaling import ScalingBasis
 from ..._h2.sums import cross_product
 from ..._kernel.exact import exact_matrix
 from ..._native.ranks import Ranks
@@ -29,7 +29,7 @@ from .adjoint import pull_back_factor
 from .correction import Correction
 from .matrix import NoisyMatrix
 from .precisions import Precisions
-from .roots import Roots
+from .products import FactorProducts
 from .solves import ROUNDING, iterate
 from .variances import Variances
 from .widening import Draws
@@ -81,8 +81,9 @@ class MultilevelSystem:
     """
 
     matrix: NoisyMatrix
-    roots: Roots
-    blocks: Blocks
+    factor_products: FactorProducts
+    admissibility: Admissibility
+    noise_scales: Floats
     eigenvalue: float
     correction: Correction | None
     weights: Floats | None
@@ -95,7 +96,7 @@ class MultilevelSystem:
 
     @property
     def logdet(self) -> float:
-        factor = self.roots.factor
+        factor = self.factor_products.factor
         of_factor = factor.logdet - 2 * float(np.log(factor.basis.scales).sum())
         return of_factor + (self.correction.value if self.correction else 0.0)
 
@@ -107,7 +108,7 @@ class MultilevelSystem:
     @_on_all_ranks
     def precondition(self, columns: Floats) -> Floats:
         """`R⁻ᵀ R⁻¹ columns`, both `(N, k)`."""
-        return self.roots.precondition(columns)
+        return self.factor_products.precondition(columns)
 
     @_on_all_ranks
     def solve(self, rhs: Floats) -> Floats:
@@ -117,25 +118,29 @@ class MultilevelSystem:
         for run in spans(rhs.shape[1], _columns_at_once(len(rhs))):
             with _refusing_breakdown(self.matrix.request):
                 found = iterate(
-                    self.matrix, self.roots, self.eigenvalue, rhs[:, run], are_targets=False
+                    self.matrix,
+                    self.factor_products,
+                    self.eigenvalue,
+                    rhs[:, run],
+                    are_targets=False,
                 )
             out[:, run] = found.solution + found.correction
         return out
 
     @_on_all_ranks
     def whiten(self, rhs: Floats) -> Floats:
-        tiles = self.roots.whiten(self.matrix.clusters.to_tiles(rhs))
-        return self.roots.white.from_tiles(tiles, rhs.shape[1])
+        tiles = self.factor_products.whiten(self.matrix.clusters.to_tiles(rhs))
+        return self.factor_products.white.from_tiles(tiles, rhs.shape[1])
 
     @_on_all_ranks
     def whiten_transposed(self, rhs: Floats) -> Floats:
-        tiles = self.roots.whiten_transposed(self.roots.white.to_tiles(rhs))
+        tiles = self.factor_products.whiten_transposed(self.factor_products.white.to_tiles(rhs))
         return self.matrix.clusters.from_tiles(tiles, rhs.shape[1])
 
     @_on_all_ranks
     def color(self, rhs: Floats) -> Floats:
         return self.matrix.clusters.from_tiles(
-            self.roots.color(self.roots.white.to_tiles(rhs)), rhs.shape[1]
+            self.factor_products.color(self.factor_products.white.to_tiles(rhs)), rhs.shape[1]
         )
 
     @_on_all_ranks
@@ -154,10 +159,10 @@ class MultilevelSystem:
         if logdet_weight:
             with timed(self.matrix.seconds, "factor adjoint"):
                 in_kernel, in_noise = pull_back_factor(
-                    self.roots.factor,
-                    self.matrix.stream,
+                    self.factor_products.factor,
+                    self.matrix.evaluator,
                     self.matrix.diagonal,
-                    correction and correction.through,
+                    correction and correction.in_factor,
                 )
             kernel += logdet_weight * in_kernel
             noise += logdet_weight * in_noise
@@ -170,7 +175,7 @@ class MultilevelSystem:
         count = left.shape[1]
         more = correction.left.shape[-1] if correction else 0
         lefts, rights = (
-            self.matrix.clusters.portion.to_tiles(side, more) for side in (left, right)
+            self.matrix.clusters.distribution.to_tiles(side, more) for side in (left, right)
         )
         if correction:
             index, place = np.divmod(count + np.arange(more), WIDTH)
@@ -178,8 +183,8 @@ class MultilevelSystem:
             rights[index, ..., place] = np.moveaxis(correction.right, -1, 0)
         noise = self.matrix.clusters.by_point(np.einsum("knij,knij->ni", lefts, rights))
         is_needed = more or left.any()
-        return self.matrix.product.pull_back(
-            self.matrix.stream, lefts, rights
+        return self.matrix.h2.pull_back(
+            self.matrix.evaluator, lefts, rights
         ) if is_needed else 0.0, noise
 
     @_on_all_ranks
@@ -189,17 +194,23 @@ class MultilevelSystem:
         return self._cross_product(test, self.matrix.clusters.to_tiles(weights), weights.shape[1])
 
     def _cross_product(self, test: Floats, tiles: Floats, count: int) -> Floats:
-        limit = _MEAN_SHARE * self.matrix.product.limit
+        limit = _MEAN_SHARE * self.matrix.h2.limit
         with timed(self.matrix.seconds, "predictive mean"):
-            survey = self.blocks.survey
+            table = self.admissibility.table
             return cross_product(
-                self.roots.factor.basis, survey, self.matrix.stream, limit, test, tiles, count
+                self.factor_products.factor.basis,
+                table,
+                self.matrix.evaluator,
+                limit,
+                test,
+                tiles,
+                count,
             )
 
     @_on_all_ranks
     def variance(self, test: Floats) -> Floats:
-        """By windows, or by solves where those are cheaper."""
-        out = self._window_variances(test) if len(test) > WIDTH else np.full(len(test), np.nan)
+        """By conditioning sets, or by solves where those are cheaper."""
+        out = self._set_variances(test) if len(test) > WIDTH else np.full(len(test), np.nan)
         left = np.flatnonzero(np.isnan(out))
         for run in spans(len(left), _columns_at_once(self.matrix.request.size)):
             out[left[run]] = self._solved_variances(test[left[run]])
@@ -208,35 +219,41 @@ class MultilevelSystem:
     def precisions(self, allowed: Allowed) -> Floats:
         """Likewise."""
         with self.ranks.together("precisions"), serial_blas():
-            out = self._window_precisions(allowed)
+            out = self._set_precisions(allowed)
         left = np.flatnonzero(np.isnan(out))
         out[left] = precisions_by_solves(self, left)
         return out
 
-    def _window_variances(self, test: Floats) -> Floats:
+    def _set_variances(self, test: Floats) -> Floats:
         draws = self._draws(lambda weights: self._cross_product(test, weights, _DRAWS))
         allowed = _EXCESS * _VARIANCE * self.matrix.request.options.tolerance
         with timed(self.matrix.seconds, "predictive variance"):
-            windows = Variances(*self._model, test, draws, allowed)
+            sets = Variances(*self._model, test, draws, allowed)
             del draws
-            return windows.refined(_SOLVE_WORK * self.matrix.product.num_tiles)
+            return sets.refined(_SOLVE_WORK * self.matrix.h2.num_tiles)
 
-    def _window_precisions(self, allowed: Allowed) -> Floats:
+    def _set_precisions(self, allowed: Allowed) -> Floats:
         draws = self._draws(lambda weights: self.matrix.clusters.from_tiles(weights, _DRAWS))
         with timed(self.matrix.seconds, "precisions"):
-            windows = Precisions(*self._model, draws, lambda *given: _EXCESS * allowed(*given))
+            sets = Precisions(*self._model, draws, lambda *given: _EXCESS * allowed(*given))
             del draws
-            return windows.refined(_SOLVE_WORK * self.matrix.product.num_tiles)
+            return sets.refined(_SOLVE_WORK * self.matrix.h2.num_tiles)
 
     @property
-    def _model(self) -> tuple[Basis, Blocks, Stream, Floats]:
-        return self.roots.factor.basis, self.blocks, self.matrix.stream, self.matrix.diagonal
+    def _model(self) -> tuple[ScalingBasis, Admissibility, Floats, BlockEvaluator, Floats]:
+        return (
+            self.factor_products.factor.basis,
+            self.admissibility,
+            self.noise_scales,
+            self.matrix.evaluator,
+            self.matrix.diagonal,
+        )
 
     def _draws(self, predict: Callable[[Floats], Floats]) -> Draws:
         """`predict` takes the tiles of their weights."""
         shape = self.matrix.request.size, _DRAWS
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
-        weights = self.roots.whiten_transposed(self.roots.white.to_tiles(signs))
+        weights = self.factor_products.whiten_transposed(self.factor_products.white.to_tiles(signs))
         return Draws(self.matrix.multiply_tiles(weights), predict(weights))
 
     def _solved_variances(self, test: Floats) -> Floats:
@@ -255,7 +272,12 @@ class MultilevelSystem:
 
         with _refusing_breakdown(self.matrix.request):
             found = conjugate_gradients(
-                self.matrix.multiply, self.roots.precondition, columns, is_done, None, self.ranks
+                self.matrix.multiply,
+                self.factor_products.precondition,
+                columns,
+                is_done,
+                None,
+                self.ranks,
             )
         return (
             prior

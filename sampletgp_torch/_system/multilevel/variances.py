@@ -1,15 +1,15 @@
-"""Variances at many test points, each given a window around its compact group.
+"""Variances at many test points, each given a conditioning set around its compact group.
 
-A window's variance is too large by the excess that `widening` measures. For the data `A α`, the
+A conditioning set's variance is too large by the excess that `widening` measures. For the data `A α`, the
 exact predictions are `k*ᵀ α`.
 """
 
 import numpy as np
 
-from ..._h2.admissibility import Blocks
-from ..._h2.basis import Basis
-from ..._h2.evaluator import Stream
+from ..._h2.admissibility import Admissibility
+from ..._h2.evaluator import BlockEvaluator
 from ..._h2.leaves import with_leaves
+from ..._h2.scaling import ScalingBasis
 from ..._native.registers import WIDTH
 from ..._native.types import Floats, Ints
 from .cells import cells_of
@@ -30,22 +30,25 @@ class Variances(Widening):
 
     def __init__(
         self,
-        basis: Basis,
-        blocks: Blocks,
-        stream: Stream,
+        basis: ScalingBasis,
+        admissibility: Admissibility,
+        noise_scales: Floats,
+        evaluator: BlockEvaluator,
         noise: Floats,
         test: Floats,
         draws: Draws,
         allowed: float,
     ) -> None:
-        cells = cells_of(basis.clusters, blocks.quiet, test)
+        cells = cells_of(basis.clusters, noise_scales, test)
         points = test[cells.rows.ravel()]
-        self._prior = stream.kernel.diagonal(points).reshape(-1, WIDTH)
+        self._prior = evaluator.kernel.diagonal(points).reshape(-1, WIDTH)
         self._allowed = allowed
         self._first_width = _FIRST_WIDTH[basis.clusters.dimension]
-        self._leaves = len(blocks.survey.child) + np.arange(len(cells.rows))
-        survey, stream = with_leaves(basis, blocks.survey, stream, points, _STRICTNESS)
-        super().__init__(basis, blocks._replace(survey=survey), stream, noise, cells, draws)
+        self._leaves = len(admissibility.table.child) + np.arange(len(cells.rows))
+        table, evaluator = with_leaves(basis, admissibility.table, evaluator, points, _STRICTNESS)
+        super().__init__(
+            basis, admissibility._replace(table=table), noise_scales, evaluator, noise, cells, draws
+        )
 
     def _judge(self, leaves: Ints, explained: Floats, excess: Floats) -> tuple[Floats, Floats]:
         prior = self._prior[leaves]

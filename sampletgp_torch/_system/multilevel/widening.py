@@ -1,11 +1,11 @@
-"""Windows around groups of leaves, which widen until they explain enough at each point.
+"""Conditioning sets around groups of leaves, which widen until they explain enough at each point.
 
-A window's prediction of some quantity has less variance than the exact one, from all the data. The
+A conditioning set's prediction of some quantity has less variance than the exact one, from all the data. The
 *excess* that it leaves is the mean square difference of the two, over data drawn from the model.
 Such data come without a solve: for `α = R⁻ᵀ w` they are `A α`. So each point's excess is measured
-and made up for, and windows widen until it is small.
+and made up for, and conditioning sets widen until it is small.
 
-In gaps, and where noise hides the detail, a window can spend its width in two places, so there are
+In gaps, and where noise hides the detail, a conditioning set can spend its width in two places, so there are
 two *styles*: one refines whatever is near, and the other the scale on which the weights are spread.
 """
 
@@ -14,18 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._h2.admissibility import Blocks
-from ..._h2.basis import Basis
-from ..._h2.blocks import encode, evaluate_blocks
-from ..._h2.evaluator import Stream, runs_of, tile_counts
+from ..._h2.admissibility import Admissibility
+from ..._h2.blocks import evaluate_blocks, plan_blocks
+from ..._h2.evaluator import BlockEvaluator, runs_of, tile_counts
+from ..._h2.scaling import ScalingBasis
 from ..._native.compile import compiled
 from ..._native.memory import require_memory
 from ..._native.registers import WIDTH, add_flipped, load, store, subtract, transpose, zero
 from ..._native.threads import thread_count
 from ..._native.types import Floats, Ints
 from .cells import TIES, Cells
-from .conditioning import Foci, Windows, choose_windows, packed_pairs
-from .factor import prepare_window, scratch_weights
+from .conditioning import ConditioningSets, Regions, choose_sets, packed_pairs
+from .factor import prepare_set, scratch_multipoles
 from .groups import Groups
 from .packed import factor_packed, whiten_rows
 
@@ -36,9 +36,12 @@ _SECOND = 1.5  # of the first width: where the second style joins in
 # The excess falls like about this power of the width; the next width aims a third below the limit.
 _FALL, _AIM = 3.0, 1.5
 _WIDENING = (1.3, 2.5)  # at least twice the work, so that the earlier tries add no more than that
-# Where noise hides the detail, the errors of a window's blocks add up: to 1.8% at the full limit.
+# Where noise hides the detail, the errors of a conditioning set's blocks add up: to 1.8% at the full limit.
 _BLOCK_SHARE = 0.2
-_BREAKDOWN, _BREAKDOWNS = 30.0, 2  # tightenings after an indefinite window; then points are solved
+_BREAKDOWN, _BREAKDOWNS = (
+    30.0,
+    2,
+)  # tightenings after an indefinite conditioning set; then points are solved
 _RADIUS_SHARE = 0.6  # what the spread of uniform points is of their box's radius
 _PAIRS = 2**20  # planned at once
 _IDENTITY = np.eye(WIDTH)[None]
@@ -55,7 +58,7 @@ class Widening(ABC):
     """Values at the `M` points of some cells, given `(N,)` noise.
 
     Attributes:
-        _leaves: `(leaves,)` the cells' own, as clusters of the survey.
+        _leaves: `(leaves,)` the cells' own, as clusters of the error table.
     """
 
     _leaves: Ints
@@ -63,25 +66,26 @@ class Widening(ABC):
 
     def __init__(
         self,
-        basis: Basis,
-        blocks: Blocks,
-        stream: Stream,
+        basis: ScalingBasis,
+        admissibility: Admissibility,
+        noise_scales: Floats,
+        evaluator: BlockEvaluator,
         noise: Floats,
         cells: Cells,
         draws: Draws,
     ) -> None:
         self._basis = basis
-        self._limit = _BLOCK_SHARE * blocks.limit
-        tree, self._shard = basis.clusters.tree, basis.clusters.shard
+        self._limit = _BLOCK_SHARE * admissibility.limit
+        tree, self._partition = basis.clusters.tree, basis.clusters.partition
         # By its box, since a dense heap hides a cluster's outliers from the spread.
         self._tree = tree._replace(spread=np.maximum(tree.spread, _RADIUS_SHARE * tree.radius))
         self._most_reach = np.stack(
-            [blocks.quiet / 2 + TIES * tree.radius[0], np.full(len(blocks.quiet), np.inf)]
+            [noise_scales / 2 + TIES * tree.radius[0], np.full(len(noise_scales), np.inf)]
         )
-        self._cells, self._survey, self._stream = cells, blocks.survey, stream
-        self._weights = scratch_weights(basis, stream)
+        self._cells, self._table, self._evaluator = cells, admissibility.table, evaluator
+        self._multipoles = scratch_multipoles(basis, evaluator)
         self._noise = basis.noise_blocks(noise)
-        self._data = basis.scaling(draws.data, self._shard.cluster_halo(np.zeros(0, np.int64)))
+        self._data = basis.scaling(draws.data, self._partition.cluster_halo(np.zeros(0, np.int64)))
         by_tile = draws.predictions.reshape(len(draws.predictions), -1, WIDTH).swapaxes(0, 1)
         self._predictions = np.ascontiguousarray(by_tile[:, cells.rows])
 
@@ -90,7 +94,7 @@ class Widening(ABC):
         """The values, and the limits on their excess; all are `(n, 8)`."""
 
     def _held(self, groups: Ints) -> Groups | None:
-        """If the leaves are training points, the subtrees that these groups' windows must hold.
+        """If the leaves are training points, the subtrees that these groups' conditioning sets must hold.
 
         A leaf's quantity is then its entries of `A⁻¹ y`, and otherwise the function at its points.
         """
@@ -100,7 +104,7 @@ class Widening(ABC):
         """`(M,)` values whose excess was within its limit, and NaN for the others.
 
         Args:
-            solve_work: What solving for one point would take, in products of tiles. No window
+            solve_work: What solving for one point would take, in products of tiles. No conditioning set
                 takes more than that for each point that it serves.
         """
         cells, group = self._cells, self._cells.group
@@ -134,12 +138,12 @@ class Widening(ABC):
         return out[cells.is_own][np.argsort(cells.rows[cells.is_own])]
 
     def _explain(self, style: int, leaves: Ints, widths: Floats) -> tuple[Floats, Floats]:
-        """`(n, 8)` explained variances and excesses from windows of `(groups,)` widths, or NaN."""
-        ranks = self._shard.ranks
+        """`(n, 8)` explained variances and excesses from conditioning sets of `(groups,)` widths, or NaN."""
+        ranks = self._partition.ranks
         shares = self._shares(leaves)
         batches = [self._batches(leaves[share], widths) for share in shares]
         own = [self._explain_batch(style, *batch) for batch in batches[ranks.rank]]
-        # A rank that has run out does a spare window, since the others need its shared blocks.
+        # A rank that has run out does a spare conditioning set, since the others need its shared blocks.
         for _ in range(max(map(len, batches)) - len(own)):
             self._explain_batch(style, leaves[:1], np.arange(2), np.ones(1, np.int64))
         out = np.empty((len(leaves), 2, WIDTH))
@@ -151,7 +155,7 @@ class Widening(ABC):
         """Whether each leaf is each rank's: as many groups for each, near its own points."""
         groups = self._cells.group[leaves]
         _, first, group = np.unique(groups, return_index=True, return_inverse=True)
-        places, size = self._cells.place[leaves[first]], self._shard.ranks.size
+        places, size = self._cells.place[leaves[first]], self._partition.ranks.size
         owners = np.argsort(np.argsort(places, kind="stable")) * size // len(places)
         return [owners[group] == rank for rank in range(size)]
 
@@ -164,58 +168,58 @@ class Widening(ABC):
         return [(leaves[ends[0] : ends[-1]], ends - ends[0], part) for ends, part in parts]
 
     def _explain_batch(self, style: int, leaves: Ints, edges: Ints, widths: Ints) -> Floats:
-        """`(n, 2, 8)` explained variances and excesses; a window for each range of `edges`."""
-        basis, survey, stream = self._basis, self._survey, self._stream
+        """`(n, 2, 8)` explained variances and excesses; a conditioning set for each range of `edges`."""
+        basis, table, evaluator = self._basis, self._table, self._evaluator
         clusters, held = self._leaves[leaves], self._held(self._cells.group[leaves[edges[:-1]]])
-        boxes = survey.low[clusters], survey.high[clusters]
+        boxes = table.low[clusters], table.high[clusters]
         reach, gap = _REACH[style] * self._cells.spacing[leaves], self._cells.gap[leaves]
-        foci = Foci(edges, *boxes, reach, gap, _DECAY[style], self._most_reach[style])
-        windows = choose_windows(self._tree, foci, widths, held)
-        windows = windows._replace(given=windows.sizes)
-        sizes, counts = windows.sizes, np.diff(edges)
+        regions = Regions(edges, *boxes, reach, gap, _DECAY[style], self._most_reach[style])
+        sets = choose_sets(self._tree, regions, widths, held)
+        sets = sets._replace(given=sets.sizes)
+        sizes, counts = sets.sizes, np.diff(edges)
         columns = np.zeros_like(edges) if held else edges  # of the kernel
         offsets = np.append(0, np.cumsum(sizes * (sizes + 1) // 2 + sizes * np.diff(columns)))
         needed = 512.0 * thread_count() * np.diff(offsets).max()
-        require_memory(needed, stream.max_memory, "The window of a posterior variance")
-        halo = self._shard.cluster_halo(windows.clusters)
+        require_memory(needed, evaluator.max_memory, "The conditioning set of a posterior variance")
+        halo = self._partition.cluster_halo(sets.clusters)
         for array in (self._noise, *self._data):
             halo.fetch(array)
-        pairs = packed_pairs(windows, columns, clusters)
-        codes, plan = encode(basis.clusters, survey, pairs, self._limit, stream.max_memory)
-        shared = plan.evaluate(stream, self._weights, basis.rotations)
+        pairs = packed_pairs(sets, columns, clusters)
+        sources, plan = plan_blocks(basis.clusters, table, pairs, self._limit, evaluator.max_memory)
+        shared = plan.evaluate(evaluator, self._multipoles, basis.rotations)
         out = np.zeros((len(leaves), 2, WIDTH))
         targets = edges, leaves, clusters, held is not None
         model = basis.rotations, self._noise, self._data, self._predictions
 
         def explain(task: slice) -> None:
-            own = codes[offsets[task.start] : offsets[task.stop]]
+            own = sources[offsets[task.start] : offsets[task.stop]]
             spare = (len(self._data) + 1) * sizes[task].max()
-            tiles = stream.scratch.tiles("matrices", len(own) + spare)
-            evaluate_blocks(stream, self._weights, own, shared, tiles)
-            _explain_windows(windows, *targets, *model, tiles, out, task.start, task.stop)
+            tiles = evaluator.scratch.tiles("matrices", len(own) + spare)
+            evaluate_blocks(evaluator, self._multipoles, own, shared, tiles)
+            _explain_sets(sets, *targets, *model, tiles, out, task.start, task.stop)
 
-        work = np.add.reduceat(tile_counts(survey.size, codes), offsets[:-1])
-        stream.run("Variances", explain, runs_of(work + sizes**2 * (sizes + 3 * counts) / 24))
-        out[:, 1] *= np.repeat(windows.nearby == widths, counts)[:, None]  # else it has all points
+        work = np.add.reduceat(tile_counts(table.size, sources), offsets[:-1])
+        evaluator.run("Variances", explain, runs_of(work + sizes**2 * (sizes + 3 * counts) / 24))
+        out[:, 1] *= np.repeat(sets.nearby == widths, counts)[:, None]  # else it has all points
         return out
 
 
 def _widening(widths: Floats, usage: Floats, solve_work: float) -> Floats:
     """`(groups,)` factors, from the largest excess over its limit; that is NaN if not tried."""
     factors = np.clip((_AIM * usage) ** (1 / _FALL), *_WIDENING)
-    # A few windows cost less than their coarse blocks, which each round makes anew.
+    # A few conditioning sets cost less than their coarse blocks, which each round makes anew.
     are_few = _work(widths[usage > 1]).sum() < solve_work
     return np.nan_to_num(factors * (_WIDENING[0] if are_few else 1.0), nan=1.0)
 
 
 def _work(width: Floats) -> Floats:
-    """Of one window, in products of tiles: its Cholesky factor, and some 30 for each block."""
+    """Of one conditioning set, in products of tiles: its Cholesky factor, and some 30 for each block."""
     return width**2 * (width / 6 + 15)
 
 
 @compiled
-def _explain_windows(
-    windows: Windows,
+def _explain_sets(
+    sets: ConditioningSets,
     edges: Ints,
     leaves: Ints,
     clusters: Ints,
@@ -229,33 +233,33 @@ def _explain_windows(
     start: int,
     stop: int,
 ) -> None:
-    """`tiles` has each window's packed matrix, then its leaves' columns unless it holds them.
+    """`tiles` has each conditioning set's packed matrix, then its leaves' columns unless it holds them.
 
     At its end is room for the data, and for one more column.
     """
     offset = 0
     miss = np.empty((1, WIDTH, WIDTH))
-    for w in range(start, stop):
-        first = windows.edges[w]
-        size = windows.edges[w + 1] - first
-        prepare_window(windows, w, rotations, diagonal, tiles, offset)
+    for s in range(start, stop):
+        first = sets.edges[s]
+        size = sets.edges[s + 1] - first
+        prepare_set(sets, s, rotations, diagonal, tiles, offset)
         packed, columns = offset, offset + size * (size + 1) // 2
-        offset = columns + (0 if are_held else (edges[w + 1] - edges[w]) * size)
+        offset = columns + (0 if are_held else (edges[s + 1] - edges[s]) * size)
         if not factor_packed(tiles, packed, size):
-            for n in range(edges[w], edges[w + 1]):
+            for n in range(edges[s], edges[s + 1]):
                 for j in range(WIDTH):
                     out[n, 0, j] = np.nan
             continue
         spare = len(tiles) - (len(data) + 1) * size
         for k in range(len(data)):
             for i in range(size):
-                store(tiles, spare + k * size + i, load(data[k], windows.clusters[first + i]))
+                store(tiles, spare + k * size + i, load(data[k], sets.clusters[first + i]))
             whiten_rows(tiles, packed, 0, size, spare + k * size)
-        for n in range(edges[w], edges[w + 1]):
-            column = len(tiles) - size if are_held else columns + (n - edges[w]) * size
+        for n in range(edges[s], edges[s + 1]):
+            column = len(tiles) - size if are_held else columns + (n - edges[s]) * size
             top = 0  # the column is zero above
             for i in range(size if are_held else 0):
-                is_leaf = windows.clusters[first + i] == clusters[n]
+                is_leaf = sets.clusters[first + i] == clusters[n]
                 store(tiles, column + i, load(_IDENTITY, 0) if is_leaf else zero())
                 top = i if is_leaf else top
             whiten_rows(tiles, packed, top, size, column)

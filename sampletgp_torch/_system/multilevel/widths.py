@@ -1,10 +1,10 @@
-"""How wide each group's window should be, from the divergence that it has at its present width."""
+"""How wide each group's conditioning set should be, from the divergence that it has at its present width."""
 
 import numpy as np
 
 from ..._native.types import Floats, Ints
 from ..options import DEFAULT_TOLERANCE
-from .conditioning import Windows
+from .conditioning import ConditioningSets
 
 # By inputs: widths that give a divergence of about 1e-3, a good preconditioner by default.
 FIRST = {1: 4, 2: 14, 3: 30, 4: 30}
@@ -13,7 +13,7 @@ _LEAST = 2
 _DECAY = {1: 4.0, 2: 2.0, 3: 2.9, 4: 2.0}
 _ERROR_POWER = 1.4  # the likelihood errs like about this power of the divergence
 _CAUTION = 1.5  # on shrinking: a try that then misses the limit costs more than it saved
-_WORK = 2.5  # the time of a window grows like this power of its size
+_WORK = 2.5  # the time of a conditioning set grows like this power of its size
 _MOST = 3.5  # the power laws are trusted up to this factor
 _SHRINK = 0.6  # and down to this one
 
@@ -25,7 +25,7 @@ def first_width(dimension: int, tolerance: float) -> int:
 
 def adapted(
     widths: Ints,
-    windows: Windows,
+    sets: ConditioningSets,
     divergences: Floats,
     aim: float,
     dimension: int,
@@ -36,10 +36,10 @@ def adapted(
     At the optimum, a unit of work removes the same divergence in every group.
     """
     decay = _DECAY[dimension]
-    # A window that holds all earlier clusters can gain nothing; it shows the errors of others.
-    own = np.where(is_complete(widths, windows), 0.0, divergences)
+    # A conditioning set that holds all earlier clusters can gain nothing; it shows the errors of others.
+    own = np.where(is_complete(widths, sets), 0.0, divergences)
     aim = max(aim - (divergences - own).sum(), aim / 2)
-    worth = (own / (widths * windows.sizes ** (_WORK - 1))) ** (1 / (decay + _WORK))
+    worth = (own / (widths * sets.sizes ** (_WORK - 1))) ** (1 / (decay + _WORK))
     worth /= max(worth.max(), np.finfo(float).tiny)
 
     def factors(price: float) -> Floats:
@@ -55,5 +55,5 @@ def adapted(
     return np.maximum(np.ceil(widths * factors(high) - 0.2), _LEAST).astype(np.int64)
 
 
-def is_complete(widths: Ints, windows: Windows) -> np.ndarray:
-    return windows.nearby < widths
+def is_complete(widths: Ints, sets: ConditioningSets) -> np.ndarray:
+    return sets.nearby < widths

@@ -1,0 +1,90 @@
+"""The part of an H² matrix that depends on the points alone, and so outlives any kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._native.ranks import ALONE, Ranks
+from .._native.registers import WIDTH
+from .._native.types import Floats, Ints
+from .partition import Partition, RowDistribution
+from .skeletons import Skeletons, build_skeletons
+from .tree import Tree, build_tree
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """All that depends on the `(N, d)` points alone.
+
+    Attributes:
+        axis_scales: `(d,)` weight of each axis in the tree; axes of weight 0 are ignored.
+        skeleton_points: `(point_start tiles, d, 8)` the points of `skeletons.rows`.
+        places: `(N,)` where each point is in the tree's order.
+        distribution: Each rank's points, in that order.
+    """
+
+    points: Floats
+    axis_scales: Floats
+    tree: Tree
+    skeletons: Skeletons
+    skeleton_points: Floats
+    places: Ints
+    partition: Partition
+    distribution: RowDistribution
+
+    @classmethod
+    def build(
+        cls, points: Floats, axis_scales: Floats, max_memory: float | None, ranks: Ranks = ALONE
+    ) -> "Clusters":
+        coordinates = coordinates_of(points, axis_scales)
+        tree = build_tree(coordinates)
+        ranks.require_same({"the cluster tree": tree.order})
+        partition = Partition.of(tree, ranks)
+        skeletons = build_skeletons(tree, partition, coordinates, max_memory)
+        ranks.require_same({"the interpolation skeleton points": skeletons.rows})
+        order = tree.order[: len(points)]
+        rows = np.split(order, WIDTH * partition.edges[1:-1])
+        length = partition.leaves.stop - partition.leaves.start
+        distribution = RowDistribution(ranks, rows, slice(len(rows[ranks.rank])), length)
+        skeleton_points = tiles_of(points[skeletons.rows])
+        return cls(
+            points,
+            axis_scales,
+            tree,
+            skeletons,
+            skeleton_points,
+            np.argsort(order),
+            partition,
+            distribution,
+        )
+
+    @property
+    def dimension(self) -> int:
+        return self.tree.low.shape[1]
+
+    def to_tiles(self, columns: Floats) -> Floats:
+        """`(N, k)` columns as `(⌈k / 8⌉, own leaves, 8, 8)` tiles in the tree's order."""
+        return self.distribution.to_tiles(columns)
+
+    def from_tiles(self, tiles: Floats, count: int) -> Floats:
+        """The inverse, for `count` columns."""
+        return self.distribution.from_tiles(tiles, count)
+
+    def by_leaf(self, values: Floats, padding: float = 0.0) -> Floats:
+        """`(N,)` values as `(own leaves, 8)`."""
+        out = np.full(WIDTH * self.distribution.length, padding)
+        out[self.distribution.places] = values[self.distribution.rows[self.partition.ranks.rank]]
+        return out.reshape(-1, WIDTH)
+
+    def by_point(self, values: Floats) -> Floats:
+        """The inverse."""
+        return self.from_tiles(values[None, ..., None], 1)[:, 0]
+
+
+def coordinates_of(points: Floats, axis_scales: Floats) -> Floats:
+    return np.ascontiguousarray(points[:, axis_scales > 0] * axis_scales[axis_scales > 0])
+
+
+def tiles_of(points: Floats) -> Floats:
+    """`(8 T, d)` points as `(T, d, 8)` skeleton points."""
+    return np.ascontiguousarray(points.reshape(-1, WIDTH, points.shape[1]).mT)
