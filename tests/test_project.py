@@ -1,6 +1,7 @@
 """The layers."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 from sampletgp_torch import _extension as extension
@@ -43,6 +44,20 @@ def test_imports_go_one_way_through_the_layers():
             used = {n.removeprefix("sampletgp_torch.").split(".")[0] for n in imported_names(path)}
             guarded = {*ALLOWED, "gpytorch", "botorch", "matplotlib", "experiments"}
             assert used & guarded <= {layer, *allowed}, path
+
+
+def test_modules_import_each_other_without_a_cycle():
+    """Imports inside functions and under `TYPE_CHECKING` count too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {n if n in paths else n.rpartition(".")[0] for n in imported_names(path)}
+        for module, path in paths.items()
+    }
+    assert "sampletgp_torch._system.request" in graph["sampletgp_torch._system.interface"]
+    TopologicalSorter(graph).prepare()  # raises a CycleError that lists the cycle
 
 
 def test_extensions_use_the_gp_layer_through_its_surface_and_need_all_of_it():

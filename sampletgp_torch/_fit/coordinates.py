@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._gp.tensors import as_array, working
 from .._native.types import Floats, Mask
 from .axes import Axes, Logarithmic, Scaled
-from .floor import Floored, Noise
+from .floor import Floored, NoiseAxes
 from .mean import PriorMean
 from .objective import FitObjective
 from .optimizers import PROBE
@@ -38,7 +38,7 @@ class Coordinates:
     ) -> None:
         self._full = full
         self._mean = mean
-        self._noises: list[Noise] = []
+        self._noises: list[NoiseAxes] = []
         others = [each for each in trainable(model).values() if not mean.owns(each)]
         self._others = [self._axes_of(parameter, variance, is_former) for parameter in others]
         self.axes = Floored([*self._others, *mean.axes(variance)], full)
@@ -52,7 +52,7 @@ class Coordinates:
             return Scaled(parameter)
         if not isinstance(parameter.module, HomoskedasticNoise):
             return Logarithmic(parameter)
-        noise = Noise(parameter, variance, is_former)
+        noise = NoiseAxes(parameter, variance, is_former)
         self._noises.append(noise)
         return noise
 

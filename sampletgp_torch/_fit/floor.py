@@ -25,7 +25,7 @@ _RANGE = 1e24  # how far the noise may move, as a factor: it can start on its fl
 _FORMER_SHARE = 1e-6  # of the targets' variance: the floor up to version 0.2
 
 
-class Noise(Logarithmic):
+class NoiseAxes(Logarithmic):
     """A noise variance less its `lift`, by which float64 needs more than its constraint gives.
 
     Args:
@@ -66,7 +66,7 @@ class Floored(Joined):
         self._noises = [
             (axes, slice(end - len(axes.read()), end))
             for axes, end in zip(parts, ends, strict=True)
-            if isinstance(axes, Noise) and axes.is_floored
+            if isinstance(axes, NoiseAxes) and axes.is_floored
         ]
 
     def read(self) -> Floats:

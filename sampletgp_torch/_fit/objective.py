@@ -94,7 +94,9 @@ class FitObjective(Protocol):
         """`(*batch,)` typical diagonal of `A⁻¹`; asked only if a Gaussian noise is learned."""
 
 
-class _Part(NamedTuple):
+class Subsample(NamedTuple):
+    """Some rows of the data, and the weight of their log density in an estimate of the whole."""
+
     rows: Tensor
     weight: float
     cache: Cache
@@ -128,10 +130,10 @@ class Objective:
             problem = self.problem()
             self.count = problem.residuals().numel()
         self.size = problem.targets.size(-1)
-        self._parts: list[_Part] = []
+        self._parts: list[Subsample] = []
         if size is not None and size < self.size:
             samples = weighted_rows(problem.covariance, problem.targets, size)
-            self._parts = [_Part(rows, weight, Cache()) for rows, weight in samples]
+            self._parts = [Subsample(rows, weight, Cache()) for rows, weight in samples]
             self.size = len(self._parts[-1].rows)
 
     def __call__(self) -> Tensor:

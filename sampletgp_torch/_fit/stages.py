@@ -22,7 +22,7 @@ from .optimizers import (
     recheck,
 )
 from .search import FAILURES, Search
-from .start import Guess
+from .start import StartingValue
 
 _LENGTHSCALE_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 512)
 _ROUGH = 2e-5  # nats per point; BFGS gains what is left in fewer evaluations than L-BFGS
@@ -41,7 +41,7 @@ class Stages:
     tolerance: float
 
     def run(
-        self, sizes: list[int], lengthscales: list[Guess], iterations: int, warm_start: bool
+        self, sizes: list[int], lengthscales: list[StartingValue], iterations: int, warm_start: bool
     ) -> Outcome:
         """Through subsamples of these sizes, if any; the outcome is that on the full data."""
         rough = max(self.tolerance, _ROUGH)
@@ -63,7 +63,7 @@ class Stages:
             self._bfgs(self.search.restart(), hessian, tolerance, _SUBSAMPLE_ITERATIONS)
         return self._from_curvature(hessian, measured, iterations)
 
-    def _choose_lengthscales(self, lengthscales: list[Guess]) -> None:
+    def _choose_lengthscales(self, lengthscales: list[StartingValue]) -> None:
         """Start from the best of a few: from a poor one, the data can pass for noise."""
         lowest = math.inf
         for factor in _LENGTHSCALE_FACTORS if lengthscales else ():

@@ -24,13 +24,13 @@ _NOISE_SHARE = 0.05
 _SCALE_RATIO = 8.0  # between the lengthscales of successive terms, which must differ to part
 
 
-class Guess(NamedTuple):
+class StartingValue(NamedTuple):
     parameter: Parameter
     value: Floats
 
 
 @torch.no_grad()
-def set_starting_values(model: nn.Module, problem: Problem, is_former: bool) -> list[Guess]:
+def set_starting_values(model: nn.Module, problem: Problem, is_former: bool) -> list[StartingValue]:
     """Set variances, noise, axes and lengthscales. Returns the last, the least certain.
 
     Args:
@@ -137,7 +137,7 @@ def _share_out_to_inner_product(variance: Tensor, kernel: Kernel, points: Tensor
 
 def _lengthscales(
     kernel: Kernel, points: Tensor, residuals: Tensor, ratio: float = 1.0
-) -> Iterator[Guess]:
+) -> Iterator[StartingValue]:
     """The spread of what each part sees, over `ratio`. Turns a `RotatedKernel` on the way."""
     spread = points.std(dim=-2, keepdim=True, correction=0)
     seen: list[list[int]] = []
@@ -154,7 +154,7 @@ def _lengthscales(
             elif shares_lengthscale(leaf, columns):
                 value = torch.cat([_root_mean_square(value[..., :3]), value[..., 3:]], dim=-1)
             value = torch.where(value > 0, value, 1.0) / own_ratio
-            yield Guess(parameter, parameter.conform(value))
+            yield StartingValue(parameter, parameter.conform(value))
         else:
             continue
         seen.append(columns)

@@ -47,7 +47,7 @@ class SampletGP(SampletModelMixin):
         compression: Compression | None = None,
         prediction_compression: Compression | None = None,
     ) -> None:
-        x, y = _training_data(train_x, train_y)
+        x, y = training_data(train_x, train_y)
         batch_shape = torch.broadcast_shapes(x.shape[:-2], y.shape[:-1])
         if likelihood is None:
             likelihood = GaussianLikelihood(
@@ -106,7 +106,7 @@ def wrapped(
     return kernel
 
 
-def _training_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
+def training_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
     """Checked points and targets, in a common dtype."""
     x = as_points("train_x", train_x)
     if not x.size(-2):

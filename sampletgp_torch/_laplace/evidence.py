@@ -20,8 +20,8 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._gp.derivatives import final, under_torch_func
+from .._gp.operators.lazy import LazySystem
 from .._gp.operators.samplet import SampletLinearOperator
-from .._gp.operators.systems import LazySystem
 from .._gp.tensors import as_array
 from .._native.types import Floats
 from .._system import TRAINING, Budget

@@ -1,29 +1,15 @@
 """Solves with `K + D`, by a factor that was made for another diagonal `D₀`. Arrays are `(N,)`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Protocol, TypeGuard
 
 import numpy as np
 
 from .._native.threads import serial_blas
-from .._native.types import Floats
+from .._native.types import Floats, Ints
 from .._system import System
-
-_MOST_ITERATIONS = 100
-
-
-class _Iterative(Protocol):
-    """A system whose factor is only near its matrix."""
-
-    def multiply(self, columns: Floats) -> Floats: ...
-
-    def precondition(self, columns: Floats) -> Floats: ...
-
-
-def _iterates(system: object) -> TypeGuard[_Iterative]:
-    """Not by `isinstance`, which from Python 3.12 misses what a rotated system passes on."""
-    return hasattr(system, "precondition")
+from .._system.conjugate_gradients import Progress, conjugate_gradients
 
 
 @dataclass(frozen=True)
@@ -39,43 +25,39 @@ class Preconditioner:
         return max(float(ratios.max()), 1.0) / min(float(ratios.min()), 1.0)
 
     @serial_blas()
-    def __call__(self, rhs: Floats) -> tuple[Floats, Floats]:
-        """About `(K + D₀)⁻¹ rhs`, and `K` times that. After an exact solve, the product is free."""
-        if _iterates(self.system):
-            weights = self.system.precondition(rhs[:, None])[:, 0]
-            return weights, self._product(weights, rhs)
-        return self.solve(rhs)
+    def solve(self, rhs: Floats) -> tuple[Floats, Floats]:
+        """`x = (K + D₀)⁻¹ rhs` and `K x`. After a direct solve, the product is free."""
+        weights = self.system.solve(rhs[:, None])
+        product = self.system.multiply(weights)[:, 0] if self.system.is_iterative else rhs
+        return weights[:, 0], product - self.noise * weights[:, 0]
 
     @serial_blas()
-    def solve(self, rhs: Floats) -> tuple[Floats, Floats]:
-        """The same, as accurately as the system's budget has it."""
-        weights = self.system.solve(rhs[:, None])[:, 0]
-        return weights, self._product(weights, rhs)
+    def iterate(
+        self, noise: Floats, rhs: Floats, is_near: Callable[[Floats, Floats], bool]
+    ) -> tuple[Floats, Floats]:
+        """`x = (K + diag(noise))⁻¹ rhs` and `K x`, improved until `is_near(residual, K x)`.
 
-    def _product(self, weights: Floats, rhs: Floats) -> Floats:
-        if _iterates(self.system):
-            rhs = self.system.multiply(weights[:, None])[:, 0]
-        return rhs - self.noise * weights
+        After a breakdown this is the latest iterate, which Newton's line search then judges.
+        """
+        system, shift = self.system, (noise - self.noise)[:, None]
+        weights = image = np.zeros(len(rhs))
 
-    def iterates(self, noise: Floats, rhs: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Conjugate gradients for `(K + diag(noise)) x = rhs`: each `x`, `K x` and residual."""
-        solution = image = direction = direction_image = np.zeros(len(rhs))
-        residual = rhs
-        previous = np.inf
-        for _ in range(_MOST_ITERATIONS):
-            correction, correction_image = self(residual)
-            energy = dot(residual, correction)
-            if not energy > 0:
-                return
-            direction = correction + energy / previous * direction
-            direction_image = correction_image + energy / previous * direction_image
-            product = direction_image + noise * direction
-            length = energy / dot(direction, product)
-            solution = solution + length * direction
-            image = image + length * direction_image
-            residual = residual - length * product
-            previous = energy
-            yield solution, image, residual
+        def is_done(now: Progress, active: Ints) -> np.ndarray:
+            nonlocal weights, image
+            weights, residual = now.solution[:, 0], now.residual[:, 0]
+            image = rhs - residual - noise * weights
+            return np.array([is_near(residual, image)])
+
+        with suppress(np.linalg.LinAlgError):
+            conjugate_gradients(
+                lambda columns: system.multiply(columns) + shift * columns,
+                system.precondition,
+                rhs[:, None],
+                is_done,
+                shift=None if system.is_iterative else shift,
+                needs_correction=False,
+            )
+        return weights, image
 
 
 def dot(left: Floats, right: Floats) -> float:

@@ -19,7 +19,7 @@ from linear_operator.utils.errors import NanError
 from .._kernel import Noise
 from .._native.types import Floats
 from .._system import Cache, Request
-from .._system.budget import _Training
+from .._system.budget import TrainingBudget
 from .density import Density
 from .linear import Preconditioner, dot
 from .scalar import expand
@@ -35,7 +35,7 @@ _LEAST_SIZE = 1000  # with fewer points in its formula, the floor on `W` would s
 
 
 @dataclass(frozen=True)
-class _Search(_Training):
+class _Search(TrainingBudget):
     """As accurate a product as in training, but the factor only preconditions."""
 
     needs_gradient: ClassVar[bool] = False
@@ -170,17 +170,15 @@ class Newton:
         """The mode of the expansion, to within a small share of the way there."""
         miss = at.latent - self.mean - guess.image
 
-        def is_near(residual: Floats, step: Floats) -> bool:
-            return at.size(residual) <= max(_FORCING * at.size(step), _GAP * self.tolerance / 2)
+        def is_near(residual: Floats, image: Floats) -> bool:
+            step = at.size(image - miss)
+            return at.size(residual) <= max(_FORCING * step, _GAP * self.tolerance / 2)
 
         rhs = miss + at.noise * (at.slope - guess.weights)
-        target = guess
-        if not is_near(rhs, miss):
-            for weights, image, residual in factor.iterates(at.noise, rhs):
-                target = _Point(guess.weights + weights, guess.image + image)
-                if is_near(residual, image - miss):
-                    break
-        return target
+        if is_near(rhs, np.zeros(len(rhs))):
+            return guess
+        weights, image = factor.iterate(at.noise, rhs, is_near)
+        return _Point(guess.weights + weights, guess.image + image)
 
     def _line_search(
         self, at: Expansion, point: _Point, height: float, target: _Point

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from .._gp.kernel import samplet_kernels
 from .._gp.likelihood import SampletMultivariateNormal
 from .._gp.missing import observed_mask, on_shared_rows
-from .._gp.model import _training_data, wrapped
+from .._gp.model import training_data, wrapped
 from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
 from .._gp.prediction.strategy import SampletPredictionStrategy
 from .._gp.tensors import working
@@ -70,7 +70,7 @@ class SampletLaplaceGP(GP):
                 "noise, use SampletGP."
             )
         super().__init__()
-        x, y = _training_data(train_x, train_y)
+        x, y = training_data(train_x, train_y)
         if covar_module is None:
             covar_module = ScaleKernel(MaternKernel(nu=2.5))
         self.likelihood = likelihood
@@ -116,7 +116,7 @@ class SampletLaplaceGP(GP):
         """Replace the inputs, the targets or both. With `strict`, their shapes must stay."""
         (old,) = self.train_inputs
         inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
-        x, y = _training_data(
+        x, y = training_data(
             old if inputs is None else inputs, self.train_targets if targets is None else targets
         )
         if x.dim() > 2 or y.dim() > 1:

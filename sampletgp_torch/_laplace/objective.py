@@ -1,24 +1,34 @@
 """The `FitObjective` of the Laplace approximation."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .._fit.objective import Problem, _Part
+from .._fit.objective import Problem, Subsample
 from .._fit.subsample import weighted_rows
+from .._gp.operators.samplet import SampletLinearOperator
 from .._system import TRAINING, Cache
 from .density import Density
 from .evidence import Latent
 from .mode import Memory
 
-if TYPE_CHECKING:
-    from .model import SampletLaplaceGP
-
 # Rows of a subsample that differ from the commonest target. With far fewer rare events, its
 # maximum is often at a variance of zero, from where no gradient leads back.
 _LEAST_EVENTS = 100
+
+
+class _LatentModel(Protocol):
+    """What the objective reads of a `SampletLaplaceGP`."""
+
+    _memory: Memory
+
+    def _prior(self) -> tuple[Tensor, SampletLinearOperator]: ...
+
+    def _density(self) -> Density: ...
+
+    def _log_priors(self) -> Tensor: ...
 
 
 class LaplaceObjective:
@@ -29,17 +39,17 @@ class LaplaceObjective:
     """
 
     def __init__(
-        self, model: "SampletLaplaceGP", whole: "LaplaceObjective | None" = None, size: int = 0
+        self, model: _LatentModel, whole: "LaplaceObjective | None" = None, size: int = 0
     ) -> None:
         self._model = model
         self._density: Density = model._density() if whole is None else whole._density
         self.size = self.count = len(self._density.targets)
-        self._parts: list[tuple[_Part, Memory]] = []
+        self._parts: list[tuple[Subsample, Memory]] = []
         if whole is not None:
             with torch.no_grad():
                 _, covariance, targets = self.problem()
             samples = weighted_rows(covariance, targets, size)
-            self._parts = [(_Part(rows, weight, Cache()), Memory()) for rows, weight in samples]
+            self._parts = [(Subsample(rows, weight, Cache()), Memory()) for rows, weight in samples]
             self.size = len(samples[-1][0])
 
     def __call__(self) -> Tensor:

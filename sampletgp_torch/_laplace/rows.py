@@ -47,10 +47,10 @@ class _OnRows(_OneDimensionalLikelihood):
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:
         latent = _spread(function_samples, self.rows, torch.zeros_like(self.targets))
-        return _Part(self.whole.forward(latent), self.rows, self.targets)
+        return _RowsOfDistribution(self.whole.forward(latent), self.rows, self.targets)
 
 
-class _Part(Distribution):
+class _RowsOfDistribution(Distribution):
     """Some rows of a distribution over all `targets`."""
 
     def __init__(self, whole: Distribution, rows: Tensor, targets: Tensor) -> None:

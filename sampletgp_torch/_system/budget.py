@@ -52,7 +52,7 @@ class Budget(Protocol):
 
 
 @dataclass(frozen=True)
-class _Training:
+class TrainingBudget:
     follows_history: ClassVar[bool] = True
     needs_gradient: ClassVar[bool] = True
     holds_pointwise: ClassVar[bool] = False
@@ -104,6 +104,6 @@ class _Acquisition(_Prediction):
     iterative_steps: ClassVar[float] = 30.0  # there a step is worth a dozen solves
 
 
-TRAINING: Budget = _Training()
+TRAINING: Budget = TrainingBudget()
 PREDICTION: Budget = _Prediction()
 ACQUISITION: Budget = _Acquisition()

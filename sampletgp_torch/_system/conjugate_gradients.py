@@ -47,14 +47,23 @@ def conjugate_gradients(
     is_done: Callable[[Progress, Ints], np.ndarray],
     known: Known | None = None,
     ranks: Ranks = ALONE,
+    *,
+    shift: Floats | None = None,
+    needs_correction: bool = True,
 ) -> Progress:
     """Iterate on each column until `is_done` says so. Raises `LinAlgError` if that never happens.
 
     Args:
         is_done: Is given the columns still under way, and their numbers.
         ranks: All have the whole columns, and iterate in step.
+        shift: `(N, 1)`, if `precondition` is the exact inverse of `A − diag(shift)`. The products
+            then follow from a recurrence, and `multiply` is never called.
+        needs_correction: Whether `is_done` or the caller reads `Progress.correction`. If neither
+            does, the last call of `precondition` is saved.
     """
     direction, product, second = known or (precondition(rhs), None, None)
+    if shift is not None:
+        product = rhs + shift * direction
     out = Progress(np.zeros(rhs.shape), rhs.copy(), direction.copy())
     energy = dots(rhs, direction)
     active = np.arange(rhs.shape[1])
@@ -74,10 +83,14 @@ def conjugate_gradients(
             break
         step = energy / curvature
         residual = now.residual - step * product
-        now = Progress(now.solution + step * direction, residual, precondition(residual))
+        now = Progress(now.solution + step * direction, residual, np.zeros(residual.shape))
+        if needs_correction or not ranks.decide(bool(is_done(now, active).all())):
+            now = now._replace(correction=precondition(residual))
         previous, energy = energy, dots(residual, now.correction)
         direction = now.correction + energy / previous * direction
-        if second is None:
+        if shift is not None:
+            product = residual + shift * now.correction + energy / previous * product
+        elif second is None:
             product = None
         else:  # the new direction is `(1 − step + energy / previous) d − step (P A d − d)`
             product = (1 - step + energy / previous) * product - step * second[:, going]

@@ -78,10 +78,16 @@ class System(Protocol):
 
     @property
     def is_iterative(self) -> bool:
-        """Whether a solve costs several products with `A`, and so more than `variance`."""
+        """Whether `precondition` is inexact, so that a solve takes several products with `A`."""
 
     @property
     def logdet(self) -> float: ...
+
+    def multiply(self, columns: Floats) -> Floats:
+        """`A columns`, both `(N, k)`, for the compressed matrix that `solve` inverts."""
+
+    def precondition(self, columns: Floats) -> Floats:
+        """About `A⁻¹ columns`, both `(N, k)`: a positive definite map that never iterates."""
 
     def solve(self, rhs: Floats) -> Floats:
         """`A⁻¹ rhs`, both `(N, k)`. It may iterate, and be more accurate than `R` below."""

@@ -12,7 +12,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 
-from sampletgp_torch._system.cholesky.basis.basis import Basis
+from sampletgp_torch._system.cholesky.basis.basis import SampletTree
 from sampletgp_torch.bo import ThompsonOptimizer, maximize
 from sampletgp_torch.bo._filter import VarianceFilter
 
@@ -118,7 +118,7 @@ def test_rounds_update_the_tree_and_start_from_the_last_hyperparameters(monkeypa
     optimizer = told(400, kernel=ScaleKernel(MaternKernel()), refit_growth=0, **QUICK)
     proposals = optimizer.ask()
     before = optimizer.model.covar_module.base_kernel.base_kernel.lengthscale.item()
-    monkeypatch.setattr(Basis, "build", lambda *args: pytest.fail("The tree was rebuilt."))
+    monkeypatch.setattr(SampletTree, "build", lambda *args: pytest.fail("The tree was rebuilt."))
     for size in (410, 420):
         optimizer.tell(proposals, optimizer.model.posterior(proposals).mean)
         proposals = optimizer.ask()

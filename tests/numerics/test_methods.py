@@ -5,11 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
+from gpytorch.kernels import LinearKernel, MaternKernel
 from methods import factor_by
 from point_sets import point_set
 
+from sampletgp_torch import SampletKernel
 from sampletgp_torch._kernel import Noise, RadialSum
-from sampletgp_torch._system import PREDICTION, Compression, Request
+from sampletgp_torch._system import PREDICTION, TRAINING, Compression, Request
+from sampletgp_torch._system.lowrank.system import WoodburySystem
 from sampletgp_torch._system.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
@@ -75,6 +79,39 @@ def test_solves_are_accurate_in_the_energy_norm(system, problem):
     exact = np.linalg.solve(problem[1], rhs)
     error = system.solve(rhs) - exact
     assert ((error * (problem[1] @ error)).sum(0) <= 3e-3**2 * (exact * rhs).sum(0)).all()
+
+
+def test_products_and_the_preconditioner(system, problem):
+    check_products_and_preconditioner(system, problem[1])
+
+
+def check_products_and_preconditioner(system, matrix):
+    """Errors are relative to the matrix, so that its small eigenvalues count in full."""
+    identity, root = np.eye(len(matrix)), np.linalg.cholesky(matrix)
+    columns = np.linalg.solve(root.T, identity[:, ::100])
+    error = np.linalg.solve(root, system.multiply(columns)) - identity[:, ::100]
+    assert np.linalg.norm(error, axis=0).max() < 0.01
+    whitened = root.T @ system.precondition(root)
+    np.testing.assert_allclose(whitened, whitened.T, atol=1e-6)
+    bound = 0.3 if system.is_iterative else 0.02
+    assert np.abs(np.linalg.eigvalsh(whitened) - 1).max() < bound
+
+
+@pytest.mark.parametrize("budget", [TRAINING, PREDICTION], ids=["training", "prediction"])
+@pytest.mark.parametrize("solver", ["supernodal", "multilevel", "diagonal"])
+def test_products_and_the_preconditioner_with_low_rank_terms(solver, budget):
+    kernel, points = LinearKernel(), torch.from_numpy(POINTS)
+    options = Compression(dense_below=0, solver="auto" if solver == "diagonal" else solver)
+    if solver != "diagonal":
+        kernel = kernel + MaternKernel(1.5)
+    noise = torch.from_numpy(NOISES["per-point"])
+    with torch.no_grad():
+        matrix = kernel.double()(points).add_diagonal(noise).to_dense().numpy()
+        operator = SampletKernel(kernel, compression=options)(points).evaluate_kernel()
+        system = operator.add_diagonal(noise).system(0, budget).lazy.system
+    assert isinstance(system, WoodburySystem)
+    assert system.diagnostics.solver == solver
+    check_products_and_preconditioner(system, matrix)
 
 
 def test_covariances_from_solves_keep_the_promise(method, problem):

@@ -11,7 +11,7 @@ from point_sets import point_set
 
 from sampletgp_torch._kernel import Noise, RadialSum
 from sampletgp_torch._system import Cache, Compression, Request, compressed_matrix
-from sampletgp_torch._system.cholesky.basis.basis import Basis
+from sampletgp_torch._system.cholesky.basis.basis import SampletTree
 from sampletgp_torch._system.cholesky.checks import Probe
 from sampletgp_torch._system.cholesky.compression.matrix import (
     CompressedMatrix,
@@ -46,7 +46,7 @@ def test_fused_exponential_is_accurate_to_rounding():
 def test_adjoint_is_the_derivative_of_assembly(nu, point_noise):
     rng, points = np.random.default_rng(0), point_set("clustered", 1500, 2)
     kernel, noise = matern(nu=nu), rng.uniform(0.1, 1, len(points) if point_noise else 1)
-    plan = compress(Basis.build(points, 3, np.ones(2)), kernel, Noise(noise), Rule(1e-3)).plan
+    plan = compress(SampletTree.build(points, 3, np.ones(2)), kernel, Noise(noise), Rule(1e-3)).plan
     assert sum(map(len, plan.blocks.far)) and plan.blocks.resolved.any() != point_noise
     values, diagonal = np.zeros(plan.pattern.shape), rng.normal(size=len(points))
     plan.pattern.add_outer(*rng.normal(size=(2, len(plan.coupled), 2)), values)

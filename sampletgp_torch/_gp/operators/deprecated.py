@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..._native.types import Floats
 from ..tensors import as_array
+from .lazy import LazySystem
 from .solves import Probes
-from .systems import DifferentiableSystem, LazySystem
+from .systems import DifferentiableSystem
 
 
 class _System:

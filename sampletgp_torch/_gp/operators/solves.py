@@ -5,7 +5,7 @@ Tensors here are unbatched, float64 and on the CPU.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,9 +14,7 @@ from torch import Tensor
 from ..._native.types import Floats
 from ..derivatives import ArrayFunction, final, save, under_torch_func
 from ..tensors import as_array
-
-if TYPE_CHECKING:
-    from .systems import LazySystem
+from .lazy import LazySystem
 
 _GRADIENT_ONLY = (
     "The likelihood, and solves in the hyperparameters or the training inputs, have only a "
@@ -45,7 +43,7 @@ class Solve(ArrayFunction):
 
     @staticmethod
     def forward(
-        lazy: "LazySystem", points: Tensor, theta: Tensor, noise: Tensor, rhs: Tensor
+        lazy: LazySystem, points: Tensor, theta: Tensor, noise: Tensor, rhs: Tensor
     ) -> Tensor:
         return torch.from_numpy(lazy.system.solve(as_array(rhs)))
 
@@ -94,7 +92,7 @@ class InvQuadLogdet(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        lazy: "LazySystem",
+        lazy: LazySystem,
         points: Tensor,
         theta: Tensor,
         noise: Tensor,

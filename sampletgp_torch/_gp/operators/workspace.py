@@ -14,7 +14,8 @@ from ..._system import Budget, Cache, Compression, Request
 from ..kernels.form import KernelForm
 from ..tensors import as_array, working
 from ..validation import require_finite, warn_if_collapsed
-from .systems import DifferentiableSystem, LazySystem
+from .lazy import LazySystem
+from .systems import DifferentiableSystem
 
 Element = tuple[Tensor, Tensor, Tensor]
 """A batch element's `(N, d)` points, `(P,)` hyperparameters and `(1,)` or `(N,)` noise."""

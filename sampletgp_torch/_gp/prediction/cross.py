@@ -17,7 +17,8 @@ from ..._kernel import exact_matrix
 from ..._native.types import Floats
 from ..derivatives import Operation, Tile
 from ..kernels.evaluation import Blocks, Product, PullBack, product
-from ..operators.systems import DifferentiableSystem, LazySystem
+from ..operators.lazy import LazySystem
+from ..operators.systems import DifferentiableSystem
 from ..tensors import CHUNK_ENTRIES, as_array, as_tensor, chunks
 
 _LEAST_ROWS = 16  # fewer columns at a time leave a solve bound by memory traffic

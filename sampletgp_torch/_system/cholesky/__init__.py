@@ -17,10 +17,10 @@ from ..options import Compression
 from ..request import Request
 from ..timing import timed
 from .basis import SampletBasis
-from .basis.basis import Basis
+from .basis.basis import SampletTree
 from .checks import Probe
-from .patterns import Setting, mixed_rounding, new_pattern
-from .step import State, step
+from .patterns import CholeskyTask, mixed_rounding, new_pattern
+from .step import CholeskyState, step
 
 # By inputs: for smooth kernels, for rough ones. The fastest steps of degrees 1 to 8 on the cases
 # of `experiments.speed.steps`.
@@ -30,11 +30,11 @@ _MOST_OF_DENSE = 1.4  # the time of a factor that has filled in completely
 _SECONDS_PER_POINT = 1.5e-6  # of the transforms and the checks
 
 
-class Kept(NamedTuple):
+class CholeskyCache(NamedTuple):
     """The basis, and the state of error control with what it was for."""
 
     probe: Probe
-    state: State = State()
+    state: CholeskyState = CholeskyState()
     made_for: tuple[Compression, bool] | None = None
 
 
@@ -67,18 +67,22 @@ class SparseCholesky:
         filled = _MOST_OF_DENSE * dense_seconds(request) / CORES
         return min(linear + fill * ridges, max(filled, fill))
 
-    def factor(self, request: Request, kept: Kept | None, effort: Effort) -> tuple[System, Kept]:
+    def factor(
+        self, request: Request, kept: CholeskyCache | None, effort: Effort
+    ) -> tuple[System, CholeskyCache]:
         seconds: dict[str, float] = {}
         with serial_blas():
             with timed(seconds, "basis"):
                 kept = _updated(kept, request)  # frees a basis that no longer fits
-                kept = kept or Kept(_new_probe(request))
-            attempt = partial(step, self.name, Setting.of(request, kept.probe, seconds, effort))
+                kept = kept or CholeskyCache(_new_probe(request))
+            attempt = partial(
+                step, self.name, CholeskyTask.of(request, kept.probe, seconds, effort)
+            )
             if not request.budget.follows_history:
-                return control(attempt, State()).system, kept
+                return control(attempt, CholeskyState()).system, kept
             purpose = request.options, request.noise.is_constant
-            accepted = control(attempt, kept.state if kept.made_for == purpose else State())
-        return accepted.system, Kept(kept.probe, accepted.state, purpose)
+            accepted = control(attempt, kept.state if kept.made_for == purpose else CholeskyState())
+        return accepted.system, CholeskyCache(kept.probe, accepted.state, purpose)
 
 
 METHODS: tuple[Method, ...] = (SparseCholesky("supernodal"), SparseCholesky("cholmod"))
@@ -87,9 +91,9 @@ METHODS: tuple[Method, ...] = (SparseCholesky("supernodal"), SparseCholesky("cho
 @serial_blas()
 def compressed_matrix(request: Request) -> tuple[scipy.sparse.csc_array, SampletBasis]:
     """The `(N, N)` matrix that the first try would factor, and the basis that it is in."""
-    setting = Setting.of(request, _new_probe(request), {}, Effort(request))
-    matrix = new_pattern(setting, setting.first_limit, steepness=1.0).matrix
-    return matrix.to_scipy(), SampletBasis._of(setting.probe.basis)
+    task = CholeskyTask.of(request, _new_probe(request), {}, Effort(request))
+    matrix = new_pattern(task, task.first_limit, steepness=1.0).matrix
+    return matrix.to_scipy(), SampletBasis._of(task.probe.basis)
 
 
 def _degree(request: Request, dimension: int) -> int:
@@ -100,10 +104,10 @@ def _degree(request: Request, dimension: int) -> int:
 def _new_probe(request: Request) -> Probe:
     scales = geometry.rounded(geometry.axis_scales(request))
     degree = _degree(request, int(np.count_nonzero(scales)))
-    return Probe(Basis.build(request.points, degree, scales, request.options.max_memory))
+    return Probe(SampletTree.build(request.points, degree, scales, request.options.max_memory))
 
 
-def _updated(kept: Kept | None, request: Request) -> Kept | None:
+def _updated(kept: CholeskyCache | None, request: Request) -> CholeskyCache | None:
     """What was kept if its basis fits, with any appended points inserted; else `None`."""
     if kept is None:
         return None
@@ -119,4 +123,4 @@ def _updated(kept: Kept | None, request: Request) -> Kept | None:
     if known == request.size:
         return kept
     extended = basis.extended(request.points[known:], max_memory=request.options.max_memory)
-    return Kept(Probe(extended))
+    return CholeskyCache(Probe(extended))

@@ -10,7 +10,7 @@ from ..._kernel.function import KernelFunction
 from ..._kernel.noise import Noise
 from ..._native.types import Floats
 from ..sampled import exact_rows, rms, small_eigenvalue, spread_rows
-from .basis.basis import Basis
+from .basis.basis import SampletTree
 from .compression.matrix import CompressedMatrix, assemble
 
 _LEAVES = 32  # whose spectra give the guess of the small eigenvalues
@@ -20,7 +20,7 @@ _STRETCH = 0.01  # of the points, for a difference quotient in the log-lengthsca
 class Probe:
     """Seeded rows and one seeded vector of a basis, so that every check of it is repeatable."""
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, basis: SampletTree) -> None:
         self.basis = basis
         generator = np.random.default_rng(0)
         self._rows = spread_rows(basis.tree.order, generator)

@@ -32,7 +32,7 @@ def mixed_rounding(request: Request) -> float:
 
 
 @dataclass(frozen=True)
-class Setting:
+class CholeskyTask:
     """What all tries at one request share.
 
     Attributes:
@@ -49,7 +49,7 @@ class Setting:
     @classmethod
     def of(
         cls, request: Request, probe: Probe, seconds: dict[str, float], effort: Effort
-    ) -> "Setting":
+    ) -> "CholeskyTask":
         with timed(seconds, "checks"):
             request.variance  # noqa: B018  (refuses a kernel that is not finite)
             eigenvalue = probe.small_eigenvalue(request.kernel, request.noise)
@@ -89,25 +89,25 @@ class Measured(NamedTuple):
     steepness: float
 
 
-def new_pattern(setting: Setting, limit: float, steepness: float) -> Measured:
+def new_pattern(task: CholeskyTask, limit: float, steepness: float) -> Measured:
     """Compress, and again more finely while the measured error is above its share of `limit`."""
-    request = setting.request
+    request = task.request
     options = request.options
-    limit = max(limit, setting.rounding) if options.tolerance else 0.0
+    limit = max(limit, task.rounding) if options.tolerance else 0.0
     aim = _AIM * limit / steepness
     for _ in range(ATTEMPTS):
         largest = request.budget.largest_omission
         rule = Rule(
-            aim, options.eta, options.threshold, options.max_memory, largest, setting.effort.expect
+            aim, options.eta, options.threshold, options.max_memory, largest, task.effort.expect
         )
-        with timed(setting.seconds, "pattern"):
-            matrix = compress(setting.probe.basis, request.kernel, request.noise, rule)
-        error = setting.measure(matrix)
-        if setting.has_fixed_rule or aim < _AIM * setting.rounding:
+        with timed(task.seconds, "pattern"):
+            matrix = compress(task.probe.basis, request.kernel, request.noise, rule)
+        error = task.measure(matrix)
+        if task.has_fixed_rule or aim < _AIM * task.rounding:
             break
-        if request.budget.needs_gradient and setting.rounding * _STEEPEST < error <= limit:
-            steepness = _steepness(setting, matrix, error)
-        usage = setting.usage(error, limit, steepness)
+        if request.budget.needs_gradient and task.rounding * _STEEPEST < error <= limit:
+            steepness = _steepness(task, matrix, error)
+        usage = task.usage(error, limit, steepness)
         if usage <= _FULL:
             break
         aim *= _AIM / usage
@@ -115,21 +115,21 @@ def new_pattern(setting: Setting, limit: float, steepness: float) -> Measured:
 
 
 def old_pattern(
-    setting: Setting, limit: float, steepness: float, plan: Plan, first_usage: float
+    task: CholeskyTask, limit: float, steepness: float, plan: Plan, first_usage: float
 ) -> Measured | None:
     """The matrix on `plan`, unless that has become too coarse or needlessly fine."""
-    request = setting.request
-    with timed(setting.seconds, "assembly"):
+    request = task.request
+    with timed(task.seconds, "assembly"):
         matrix = assemble(plan, request.kernel, request.noise)
-    error = setting.measure(matrix)
-    usage = setting.usage(error, limit, steepness)
+    error = task.measure(matrix)
+    usage = task.usage(error, limit, steepness)
     # A fixed rule may have been over the limit from the start; only drifting counts against it.
-    most = max(1.0, first_usage / _AIM) if setting.has_fixed_rule else 1.0
+    most = max(1.0, first_usage / _AIM) if task.has_fixed_rule else 1.0
     is_wasteful = usage < first_usage / _WASTEFUL and request.options.tolerance > 0
     return None if usage > most or is_wasteful else Measured(matrix, error, steepness)
 
 
-def _steepness(setting: Setting, matrix: CompressedMatrix, error: float) -> float:
-    with timed(setting.seconds, "checks"):
-        slope = setting.probe.error_slope(matrix, setting.request.kernel, setting.request.noise)
+def _steepness(task: CholeskyTask, matrix: CompressedMatrix, error: float) -> float:
+    with timed(task.seconds, "checks"):
+        slope = task.probe.error_slope(matrix, task.request.kernel, task.request.noise)
     return min(max(slope / error / _USUAL_SLOPE, 1.0), _STEEPEST)

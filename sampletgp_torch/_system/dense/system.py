@@ -59,8 +59,13 @@ class DenseSystem:
             seconds=self._seconds,
         )
 
+    def multiply(self, columns: Floats) -> Floats:
+        return self.color(self._lower.T @ columns)
+
     def solve(self, rhs: Floats) -> Floats:
         return self.whiten_transposed(self.whiten(rhs))
+
+    precondition = solve
 
     def whiten(self, rhs: Floats) -> Floats:
         return self._divide(rhs, "N")

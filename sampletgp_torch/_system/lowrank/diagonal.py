@@ -44,8 +44,13 @@ class DiagonalSystem:
             seconds={},
         )
 
+    def multiply(self, columns: Floats) -> Floats:
+        return columns * self._roots**2
+
     def solve(self, rhs: Floats) -> Floats:
         return rhs / self._roots**2
+
+    precondition = solve
 
     def whiten(self, rhs: Floats) -> Floats:
         return rhs / self._roots

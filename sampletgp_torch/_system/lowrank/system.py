@@ -11,6 +11,7 @@ coefficients have the prior precision `P = L⁻¹ L⁻ᵀ`. With `W = B⁻¹ Q` 
 prior variance amplify the error of an iterative solve with `B`.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -76,16 +77,31 @@ class WoodburySystem:
         self.is_iterative = rest.is_iterative
 
     @serial_blas()
+    def multiply(self, columns: Floats) -> Floats:
+        return self._rest.multiply(columns) + self._combine(self._project(columns))
+
+    @serial_blas()
+    def precondition(self, columns: Floats) -> Floats:
+        return self._eliminate(self._rest.precondition, columns)
+
+    @serial_blas()
     def solve(self, rhs: Floats) -> Floats:
-        if self._guess is not None and np.array_equal(rhs, self._guess.targets):
-            # `rest` has solved for these residuals, to the accuracy that targets need.
-            solution = self._rest.solve(self._guess.residuals)
-            step = self._step(solution, self._guess.coefficients)
-            coefficients = self._guess.coefficients + self._divide(step, "T")
-            solution -= self._rest.solve(self._basis @ step)
-        else:
-            coefficients = self._divide(self._covariance.T @ (self._solved.T @ rhs), "T")
-            solution = self._rest.solve(rhs - self._basis @ (self._lower.T @ coefficients))
+        if self._guess is None or not np.array_equal(rhs, self._guess.targets):
+            return self._eliminate(self._rest.solve, rhs)
+        # `rest` has solved for these residuals, to the accuracy that targets need.
+        solution = self._rest.solve(self._guess.residuals)
+        step = self._step(solution, self._guess.coefficients)
+        coefficients = self._guess.coefficients + self._divide(step, "T")
+        solution -= self._rest.solve(self._basis @ step)
+        return solution - self._solved @ self._step(solution, coefficients)
+
+    def _eliminate(self, invert_rest: Callable[[Floats], Floats], rhs: Floats) -> Floats:
+        """Solve for `β` first, and then for `x` with the given stand-in for `B⁻¹`.
+
+        With a preconditioner as that stand-in, this is Mandel's balancing preconditioner.
+        """
+        coefficients = self._divide(self._covariance.T @ (self._solved.T @ rhs), "T")
+        solution = invert_rest(rhs - self._combine(coefficients))
         return solution - self._solved @ self._step(solution, coefficients)
 
     # The root is `R M`. With `H = R⁻¹ Q` and `S = (I + L)⁻¹ L`, the matrix `M = I + H Lᵀ S Hᵀ` has
@@ -166,6 +182,10 @@ class WoodburySystem:
     def _project(self, columns: Floats) -> Floats:
         """`Uᵀ columns`."""
         return self._lower @ (self._basis.T @ columns)
+
+    def _combine(self, coefficients: Floats) -> Floats:
+        """`U coefficients`."""
+        return self._basis @ (self._lower.T @ coefficients)
 
     def _step(self, solution: Floats, coefficients: Floats) -> Floats:
         """The `δ` for which `x − W δ` and `β + L⁻ᵀ δ` satisfy `Uᵀ x = β` to rounding.

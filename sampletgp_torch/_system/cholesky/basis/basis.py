@@ -30,7 +30,7 @@ def interpolation_degree(degree: int, dimension: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class SampletTree:
     """Samplets and nested interpolation on `(N, d)` points; `frames` explains Π, Φ, Ψ and H.
 
     Coefficients are ordered by cluster, coarse to fine. The root's scaling functions come first,
@@ -60,7 +60,7 @@ class Basis:
     @classmethod
     def build(
         cls, points: Floats, degree: int, scales: Floats, max_memory: float | None = None
-    ) -> "Basis":
+    ) -> "SampletTree":
         coordinates = _scaled(points, scales)
         size, dimension = coordinates.shape
         top = interpolation_degree(degree, dimension)
@@ -86,7 +86,7 @@ class Basis:
 
     def extended(
         self, points: Floats, rebuild_after: int = REBUILD_AFTER, max_memory: float | None = None
-    ) -> "Basis":
+    ) -> "SampletTree":
         """The basis with `(n, d)` points appended; only clusters above them are recomputed."""
         everything = np.concatenate([self.points, points])
         inserted = self.inserted + len(points)
@@ -107,7 +107,7 @@ class Basis:
         return plain | {"tree": (self.tree.order, self.tree.edges)}
 
     @classmethod
-    def from_arrays(cls, plain: dict[str, Any]) -> "Basis":
+    def from_arrays(cls, plain: dict[str, Any]) -> "SampletTree":
         tree = ClusterTree(_scaled(plain["points"], plain["scales"]), *plain["tree"])
         return replace(cls(**plain), tree=tree)
 

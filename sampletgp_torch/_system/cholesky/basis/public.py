@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...._native.inputs import as_floating
 from ...._native.types import Floats
-from .basis import REBUILD_AFTER, Basis
+from .basis import REBUILD_AFTER, SampletTree
 
 
 class SampletBasis:
@@ -23,7 +23,7 @@ class SampletBasis:
         degree: Highest total degree of the vanishing moments.
     """
 
-    _basis: Basis
+    _basis: SampletTree
 
     def __init__(self, points: Tensor | np.ndarray, degree: int = 3) -> None:
         if not isinstance(degree, Integral) or degree < 0:
@@ -31,10 +31,10 @@ class SampletBasis:
         array = _checked_points(points)
         if not array.size:
             raise ValueError(f"points has shape {array.shape}; give at least one row and column.")
-        self._basis = Basis.build(array, int(degree), np.ones(array.shape[1]))
+        self._basis = SampletTree.build(array, int(degree), np.ones(array.shape[1]))
 
     @classmethod
-    def _of(cls, basis: Basis) -> "SampletBasis":
+    def _of(cls, basis: SampletTree) -> "SampletBasis":
         wrapper = cls.__new__(cls)
         wrapper._basis = basis
         return wrapper
@@ -44,7 +44,7 @@ class SampletBasis:
         return {"format": 1, **self._basis.to_arrays()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._basis = Basis.from_arrays({k: v for k, v in state.items() if k != "format"})
+        self._basis = SampletTree.from_arrays({k: v for k, v in state.items() if k != "format"})
 
     def __len__(self) -> int:
         return len(self._basis.points)
@@ -104,7 +104,7 @@ class _Transform(torch.autograd.Function):
     """The transform is orthogonal, so its derivative is the other direction."""
 
     @staticmethod
-    def forward(values: Tensor, basis: Basis, inverse: bool) -> Tensor:
+    def forward(values: Tensor, basis: SampletTree, inverse: bool) -> Tensor:
         columns = values.numel() // len(values)
         matrix = values.detach().cpu().double().reshape(len(values), columns).numpy()
         out = basis.inverse_transform(matrix) if inverse else basis.transform(matrix)

@@ -9,7 +9,7 @@ from ...._kernel.exact import TILE_ENTRIES
 from ...._kernel.function import KernelFunction
 from ...._native.threads import spans
 from ...._native.types import Floats, Ints, Mask
-from ..basis.basis import Basis, level_of
+from ..basis.basis import SampletTree, level_of
 from ..basis.tree import ClusterTree
 from .matrix import Plan
 from .pairs import SEPARATION, band_width, interpolation_error
@@ -19,7 +19,7 @@ _SMALLEST_GROUP = 16
 _CENSUS_LEVEL = 8
 
 
-def compact_groups(basis: Basis, test: Floats, size: int) -> list[Ints]:
+def compact_groups(basis: SampletTree, test: Floats, size: int) -> list[Ints]:
     """Rows of `(M, d)` points in groups of at most `size` neighbours; fewer where they spread."""
     tree, train = ClusterTree.build(basis.coordinates_of(test), _SMALLEST_GROUP), basis.tree
     census = level_of(min(_CENSUS_LEVEL, train.depth))
@@ -52,7 +52,7 @@ class CrossCovariance:
     anchor_noise: Floats | None = None
 
     def contract(self, moments: Floats) -> Floats:
-        """The `(t, k)` tree sum against weights, given as their `Basis.moments`."""
+        """The `(t, k)` tree sum against weights, given as their `SampletTree.moments`."""
         band, out = band_width(self.plan.basis), np.zeros((len(self.test), moments.shape[2]))
 
         def error(coefficients: Floats) -> Floats:

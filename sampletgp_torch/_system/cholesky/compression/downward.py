@@ -15,7 +15,7 @@ from ...._native.blas import copy, gemm
 from ...._native.compile import compiled
 from ...._native.threads import parallel_map
 from ...._native.types import Floats, Ints
-from ..basis.basis import Basis
+from ..basis.basis import SampletTree
 from .pairs import BlockTree, Pairs
 from .upward import LevelBlocks
 
@@ -46,7 +46,7 @@ class Slots:
 
 
 def descend(
-    basis: Basis,
+    basis: SampletTree,
     blocks: BlockTree,
     pieces: LevelBlocks,
     level: int,
@@ -74,7 +74,7 @@ def descend(
 
 
 def descend_adjoint(
-    basis: Basis,
+    basis: SampletTree,
     blocks: BlockTree,
     cotangent: LevelBlocks,
     level: int,
@@ -100,7 +100,7 @@ def descend_adjoint(
     parallel_map(run, slots.chunks)
 
 
-def new_high(basis: Basis, count: int) -> Floats:
+def new_high(basis: SampletTree, count: int) -> Floats:
     """Zeros for `count` slots against high functions."""
     return np.zeros((count, basis.num_scaling, basis.descent.shape[1]))
 
@@ -109,7 +109,7 @@ def new_high(basis: Basis, count: int) -> Floats:
 class _Step:
     """The three linear maps of a level, each adding to its output; or their transposes."""
 
-    basis: Basis
+    basis: SampletTree
     blocks: BlockTree
     pieces: LevelBlocks
     level: int

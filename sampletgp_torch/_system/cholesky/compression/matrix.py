@@ -11,7 +11,7 @@ from ...._kernel.noise import Noise
 from ...._native.threads import parallel_map, shares
 from ...._native.tiles import TilePattern
 from ...._native.types import Floats, Ints
-from ..basis.basis import Basis
+from ..basis.basis import SampletTree
 from .downward import Slots, descend, descend_adjoint, new_high
 from .pairs import BlockTree
 from .tiling import move_tiles
@@ -30,7 +30,7 @@ class Plan:
         point_noise: Whether noise may differ between points.
     """
 
-    basis: Basis
+    basis: SampletTree
     blocks: BlockTree
     slots: list[Slots]
     slot_tiles: list[Ints]

@@ -13,7 +13,7 @@ from ...._native.compile import compiled
 from ...._native.memory import require_memory
 from ...._native.threads import parallel_map, spans
 from ...._native.types import Floats, Ints, Mask
-from ..basis.basis import Basis
+from ..basis.basis import SampletTree
 from .rule import Rule
 
 # Nearer than this many diameters, a narrow peak of the kernel could hide between the nodes.
@@ -74,7 +74,7 @@ class BlockTree:
     resolved: Ints
 
 
-def node_blocks(basis: Basis, level: int, pairs: Pairs) -> tuple[Floats, Floats]:
+def node_blocks(basis: SampletTree, level: int, pairs: Pairs) -> tuple[Floats, Floats]:
     """The `(n, p, d)` nodes of both sides of the pairs."""
     nodes = basis.interpolation(level)[0]
     return basis.points.take(nodes[pairs.rows], 0), basis.points.take(nodes[pairs.columns], 0)
@@ -85,7 +85,7 @@ def pair_chunks(count: int, width: int) -> list[slice]:
     return spans(count, TILE_ENTRIES // width**2)
 
 
-def band_width(basis: Basis) -> int:
+def band_width(basis: SampletTree) -> int:
     """How many functions make up the last degree of Π; at least two, as parity can empty one."""
     degrees = basis.powers.sum(axis=1)
     return max(2, int((degrees == degrees[-1]).sum()))
@@ -98,7 +98,7 @@ def interpolation_error(squares: Floats, band: int) -> Floats:
 
 
 def build_block_tree(
-    basis: Basis, kernel: KernelFunction, rule: Rule, *, exact_diagonal: bool
+    basis: SampletTree, kernel: KernelFunction, rule: Rule, *, exact_diagonal: bool
 ) -> BlockTree:
     """Refine from the root until interpolation is good enough.
 
@@ -140,7 +140,7 @@ def build_block_tree(
     return blocks
 
 
-def _trusted(basis: Basis, resolved: Ints, pairs: Pairs) -> Mask:
+def _trusted(basis: SampletTree, resolved: Ints, pairs: Pairs) -> Mask:
     """Pairs whose nodes see all there is: each side is resolved, or well away from the other."""
     tree = basis.tree
     reach = np.where(resolved > 0, -1.0, SEPARATION * tree.diameters)
@@ -149,7 +149,7 @@ def _trusted(basis: Basis, resolved: Ints, pairs: Pairs) -> Mask:
 
 
 def _survey(
-    basis: Basis, kernel: KernelFunction, level: int, pairs: Pairs
+    basis: SampletTree, kernel: KernelFunction, level: int, pairs: Pairs
 ) -> tuple[Floats, Floats]:
     """`(n,)` squared error of taking each pair as far, and of taking it as zero."""
     analysis, band = basis.interpolation(level)[1], band_width(basis)

@@ -10,7 +10,7 @@ from ...._kernel.noise import Noise
 from ...._native.memory import require_memory
 from ...._native.tiles import TilePattern
 from ...._native.types import Floats, Ints, Mask
-from ..basis.basis import Basis
+from ..basis.basis import SampletTree
 from .downward import Slots, descend, new_high
 from .matrix import CompressedMatrix, Plan, assemble_from, details_of
 from .pairs import BlockTree, build_block_tree
@@ -31,7 +31,9 @@ class _Candidates(NamedTuple):
     measures: Floats
 
 
-def compress(basis: Basis, kernel: KernelFunction, noise: Noise, rule: Rule) -> CompressedMatrix:
+def compress(
+    basis: SampletTree, kernel: KernelFunction, noise: Noise, rule: Rule
+) -> CompressedMatrix:
     """`k(X, X) + diag(noise)` on a new plan."""
     point_noise = not noise.is_constant
     peak = rule.threshold is not None
@@ -50,7 +52,7 @@ def compress(basis: Basis, kernel: KernelFunction, noise: Noise, rule: Rule) -> 
 
 
 def _survey_slots(
-    basis: Basis, blocks: BlockTree, pieces: LevelBlocks, rule: Rule
+    basis: SampletTree, blocks: BlockTree, pieces: LevelBlocks, rule: Rule
 ) -> tuple[list[Slots], list[_Candidates]]:
     """Run `descend` on the slots that a coupling reaches or a parent finds worth handing down."""
     m, peak = basis.num_scaling, rule.threshold is not None
@@ -98,7 +100,7 @@ def _distinct(ascending: Ints) -> Ints:
 
 
 def _choose_tiles(
-    basis: Basis, candidates: list[_Candidates], rule: Rule, point_noise: bool
+    basis: SampletTree, candidates: list[_Candidates], rule: Rule, point_noise: bool
 ) -> tuple[TilePattern, Ints, list[Ints]]:
     """The pattern, its coefficients, and the numbers of the candidates' tiles in it."""
     group_counts = np.asarray(tiles_along(basis.counts))

@@ -14,7 +14,7 @@ from ...._native.blas import copy, gemm
 from ...._native.compile import compiled
 from ...._native.threads import parallel_map
 from ...._native.types import Floats, Ints
-from ..basis.basis import Basis
+from ..basis.basis import SampletTree
 from .pairs import BlockTree, Pairs, node_blocks, pair_chunks
 
 
@@ -46,7 +46,7 @@ class LevelBlocks(NamedTuple):
     spread: Floats
 
     @classmethod
-    def zeros(cls, basis: Basis, blocks: BlockTree) -> "LevelBlocks":
+    def zeros(cls, basis: SampletTree, blocks: BlockTree) -> "LevelBlocks":
         m, p = basis.num_scaling, len(basis.powers)
         ranks = [m] * basis.tree.depth + [basis.leaf_width - m]
         return cls(
@@ -61,7 +61,7 @@ class LevelBlocks(NamedTuple):
 
 
 def ascend(
-    basis: Basis, blocks: BlockTree, kernel: KernelFunction, point_noise: Floats | None
+    basis: SampletTree, blocks: BlockTree, kernel: KernelFunction, point_noise: Floats | None
 ) -> LevelBlocks:
     """Evaluate the kernel on the far pairs and leaves, with `(N,)` noise on the diagonal if any."""
     m, depth, out = basis.num_scaling, basis.tree.depth, LevelBlocks.zeros(basis, blocks)
@@ -99,7 +99,7 @@ def ascend(
 
 
 def ascend_adjoint(
-    basis: Basis, blocks: BlockTree, kernel: KernelFunction, cotangent: LevelBlocks
+    basis: SampletTree, blocks: BlockTree, kernel: KernelFunction, cotangent: LevelBlocks
 ) -> tuple[Floats, Floats]:
     """Gradients in the `(P,)` hyperparameters and the `(N,)` noise; the latter if it was given.
 
@@ -160,7 +160,7 @@ def _own_scaling(far: Pairs, m: int) -> tuple[Ints, tuple[Ints, Ints, Ints]]:
     return own.rows, (own.parents[:, None], places, places)
 
 
-def _share_of_trace(basis: Basis, blocks: BlockTree) -> Floats:
+def _share_of_trace(basis: SampletTree, blocks: BlockTree) -> Floats:
     """`(clusters,)` one over the samplets in a resolved cluster's subtree, 0 elsewhere."""
     return (blocks.resolved > 0) / np.maximum(basis.tree.sizes - basis.num_scaling, 1)
 

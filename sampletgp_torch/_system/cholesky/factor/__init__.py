@@ -1,7 +1,7 @@
 """Layer 3: sparse Cholesky of a matrix of small dense tiles. Knows nothing of samplets.
 
 For a positive definite `A`, the layer finds a permutation `P` under which `P A Pᵀ = L Lᵀ` has few
-entries, and then `L`. With `R = Pᵀ L`, so that `A = R Rᵀ`, a `Factor` gives
+entries, and then `L`. With `R = Pᵀ L`, so that `A = R Rᵀ`, a `SparseFactor` gives
 
     log det A = 2 Σ log Lᵢᵢ,    A⁻¹ b = R⁻ᵀ R⁻¹ b,    bᵀ A⁻¹ b = |R⁻¹ b|²,
 
@@ -27,7 +27,7 @@ those loops on threads; `cholmod` lets CHOLMOD factor and solve, in the same ord
 """
 
 from .cholmod import CholmodSolver
-from .interface import Factor, Solver
+from .interface import Solver, SparseFactor
 from .supernodal import SupernodalSolver
 
 SOLVERS: dict[str, type[SupernodalSolver] | type[CholmodSolver]] = {
@@ -36,4 +36,4 @@ SOLVERS: dict[str, type[SupernodalSolver] | type[CholmodSolver]] = {
     "cholmod": CholmodSolver,
 }
 
-__all__ = ["SOLVERS", "Factor", "Solver"]
+__all__ = ["SOLVERS", "Solver", "SparseFactor"]

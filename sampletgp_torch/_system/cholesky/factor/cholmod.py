@@ -46,7 +46,7 @@ def _thread_limit() -> AbstractContextManager[None]:
 
 
 class CholmodFactor:
-    """The `Factor` held by CHOLMOD. What CHOLMOD lacks runs on a copy in our own panels."""
+    """The `SparseFactor` held by CHOLMOD. What CHOLMOD lacks runs on a copy in our own panels."""
 
     def __init__(self, pattern: TilePattern, structure: Structure, factor: Any) -> None:
         self._structure = structure

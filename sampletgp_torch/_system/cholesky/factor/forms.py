@@ -15,7 +15,7 @@ _EIGH_FLOPS = 40  # per cubed size, counted at the speed of a matrix product
 def inverse_forms(
     structure: Structure, storage: Floats, rows: Ints, values: Floats, tolerance: float
 ) -> Floats:
-    """See `Factor.inverse_forms`.
+    """See `SparseFactor.inverse_forms`.
 
     The forward solve visits only the paths from the rows to the root. Most of its work lies near
     the root, where little is left of what tells the columns apart; so on the way up they are

@@ -6,7 +6,7 @@ from ...._native.types import Floats, Ints
 from .symbolic import Structure
 
 
-class Factor(Protocol):
+class SparseFactor(Protocol):
     """`A = R Rᵀ`, where `R` is a lower triangle with its rows put back into `A`'s order."""
 
     @property
@@ -41,5 +41,5 @@ class Solver(Protocol):
     def peak_bytes(self) -> float:
         """Memory of a factor and its selected inverse."""
 
-    def factorize(self, values: Floats) -> Factor:
+    def factorize(self, values: Floats) -> SparseFactor:
         """Raises `numpy.linalg.LinAlgError` if the matrix is not positive definite."""

@@ -18,7 +18,7 @@ _READING_FLOPS = 16  # what fetching an entry of the factor costs: 8 bytes at 5 
 
 
 class SupernodalFactor:
-    """The `Factor` whose triangle is held in panels, which `compute` returns.
+    """The `SparseFactor` whose triangle is held in panels, which `compute` returns.
 
     Selected inversion overwrites them, which halves the peak memory of a training step. The rare
     use after it calls `compute` again.
