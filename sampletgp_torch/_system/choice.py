@@ -68,14 +68,15 @@ def factor_by_best(
 ) -> tuple[System, History]:
     """The system from the first candidate that does not give up. Each change is announced."""
     queue = candidates(request, history.solver)
-    avoided = history.avoided if history.steps else ()
+    avoided = history.avoided if history.steps and len(queue) > 1 else ()
     queue = [entry for entry in queue if entry[0].name not in avoided] or queue
     effort, wasted, skipped = Effort(request), 0.0, len(avoided)
     *compressed, (last, dense) = queue
-    bearable = _allowance(request, queue[-1:]) * request.budget.iterative_steps
-    if compressed and last.name == _DENSE and compressed[0][1] > bearable:
-        effort.announce("Compression would gain nothing here, so dense Cholesky takes over.")
-        queue = [(last, dense)]
+    if compressed and last.name == _DENSE:
+        bearable = _allowance(request, queue[-1:]) * request.budget.iterative_steps
+        if compressed[0][1] > bearable:
+            effort.announce("Compression would gain nothing here, so dense Cholesky takes over.")
+            queue = [(last, dense)]
     while True:
         method, cost = queue.pop(0)
         _warn_if_unshared(request, method.name)

@@ -180,6 +180,22 @@ def test_a_solver_that_gave_up_is_tried_again_later(monkeypatch, multilevel_firs
     assert solvers[0] == "supernodal" and "multilevel" in solvers
 
 
+def test_a_small_problem_may_have_many_inputs():
+    model = model_of(np.random.default_rng(0).random((100, 6)), MaternKernel(), 0.01, Compression())
+    value = loss(model)
+    assert model.diagnostics.solver == "lapack"
+    assert_likelihood_promise(model, value)
+
+
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.PerformanceWarning")
+def test_a_small_problem_is_not_blamed_on_a_solver_that_gave_up_before():
+    request, history = rough_request(100), choice.History("supernodal", ("multilevel",), 3)
+    system, _ = choice.factor_by_best(
+        request, history, lambda method, tally: method.factor(request, None, tally)[0]
+    )
+    assert system.diagnostics.solver == "lapack"
+
+
 def test_an_indefinite_matrix_is_not_blamed_on_ample_noise(monkeypatch):
     failing = Mock(side_effect=np.linalg.LinAlgError)
     monkeypatch.setattr(step, "_factored", failing)
