@@ -1,4 +1,8 @@
-"""What a kernel makes of the clusters: how well each skeleton does, and where only noise is left."""
+"""Interpolation errors of the kernel by skeleton and distance, which decide admissibility.
+
+`tabulate_errors` measures the table, and `admissible_skeletons` applies it to pairs of clusters.
+The criterion itself is in `_admissible` and `_least_skeleton`. The limit comes from the caller.
+"""
 
 from typing import NamedTuple
 
@@ -16,20 +20,24 @@ from .probes import DISTANCES, find_ridges, place_probes
 from .skeletons import Skeletons
 from .tree import box_distance
 
-# A larger fall of the logarithm, from one distance to the next, is no power law. It is the tail of
-# a narrow kernel, and comes late in that interval. Interpolation alone gains at most 3¹⁰.
+# The largest fall of an error's logarithm, from one tabulated distance to the next, that is
+# interpolated. Polynomial interpolation alone gains at most 3¹⁰ there. A larger fall is the tail of
+# a narrow kernel, which may set in only at the end of the interval.
 _STEEPEST = 12.0
-_BATCH = 256  # clusters measured at once
-_NEGLIGIBLE = 1e-17  # of the largest value; errors stop there, as rounding does
+# Clusters measured in one task, which keeps their kernel values to a few tens of MB.
+_BATCH = 256
+# Errors count as no smaller than this share of a kernel value, which is the level of rounding.
+_NEGLIGIBLE = 1e-17
 
 
 class ErrorTable(NamedTuple):
-    """The clusters as `admissible_skeletons` sees them. Further leaves, of test points, may follow.
+    """All that admissibility depends on. Leaves of test points may follow the tree's clusters.
 
     Attributes:
         child, count, low, high, radius: As in `Tree`.
         first, top, size: As in `Skeletons`.
-        errors: `(skeletons, distances)` logarithm of the root mean square error of a kernel value.
+        errors: `(skeletons, distances)` logarithm of the root mean square error of an interpolated
+            kernel value, at the `probes.DISTANCES`.
     """
 
     child: Ints
@@ -44,13 +52,14 @@ class ErrorTable(NamedTuple):
 
 
 class Admissibility(NamedTuple):
-    """A table of errors, and the limit on one block that it was made for."""
+    """A table of errors, and the limit on the Frobenius norm of one block's error."""
 
     table: ErrorTable
     limit: float
 
 
 def tabulate_errors(clusters: Clusters, kernel: KernelFunction) -> ErrorTable:
+    """Measure every skeleton on this kernel. One that has all of its cluster's points is exact."""
     tree, skeletons = clusters.tree, clusters.skeletons
     errors = _skeleton_errors(clusters, kernel, np.flatnonzero(tree.child >= 0), slice(None))
     is_exact = tree.count <= WIDTH * skeletons.size[skeletons.top]
@@ -62,7 +71,10 @@ def tabulate_errors(clusters: Clusters, kernel: KernelFunction) -> ErrorTable:
 def error_growth(
     clusters: Clusters, kernel: KernelFunction, table: ErrorTable, limit: float
 ) -> float:
-    """By what factor the skeletons that were within `limit` err more for this kernel, on a sample."""
+    """By what factor the errors have grown since `table` was made for an earlier kernel.
+
+    It measures a sample of clusters again, and compares the entries that were within `limit`.
+    """
     parents = np.flatnonzero(table.child >= 0)
     if not len(parents):
         return 1.0
@@ -70,10 +82,8 @@ def error_growth(
     sample = parents[np.unique(np.geomspace(1, len(parents), _BATCH).astype(np.int64)) - 1]
     skeletons = ranges(table.first[sample], table.top[sample] + 1 - table.first[sample])
     counts = table.count[np.searchsorted(table.first, skeletons, "right") - 1, None]
-    before = np.exp(table.errors[skeletons].astype(float)) * counts / limit
-    now = (
-        np.exp(_skeleton_errors(clusters, kernel, sample, skeletons).astype(float)) * counts / limit
-    )
+    errors = table.errors[skeletons], _skeleton_errors(clusters, kernel, sample, skeletons)
+    before, now = np.exp(np.array(errors, float)) * counts / limit
     used = (before > 0) & (before <= 1)
     growth = np.sqrt((1 + np.square(now[used]).sum()) / (1 + np.square(before[used]).sum()))
     return clusters.partition.ranks.decide(float(growth))
@@ -82,18 +92,16 @@ def error_growth(
 def _skeleton_errors(
     clusters: Clusters, kernel: KernelFunction, parents: Ints, wanted: Ints | slice
 ) -> np.ndarray:
-    """Interpolate the kernel's columns at eight probes per distance, around these parents.
+    """The `wanted` rows of `ErrorTable.errors`, measured for the skeletons of these parents.
 
-    Returns the `wanted` rows of `ErrorTable.errors`.
+    Each skeleton interpolates the kernel's columns at eight probes per distance.
     """
     skeletons, partition = clusters.skeletons, clusters.partition
     errors = np.full((len(skeletons.size), len(DISTANCES)), np.inf, np.float32)
     ridges = find_ridges(clusters, kernel)
     is_own = partition.answers_for(parents)
     others, parents = parents[~is_own], parents[is_own]
-    errors[
-        ranges(skeletons.first[others], skeletons.first[others + 1] - skeletons.first[others])
-    ] = 0.0
+    errors[ranges(skeletons.first[others], np.diff(skeletons.first)[others])] = 0.0
 
     def measure(batch: slice) -> None:
         chosen = parents[batch]
@@ -116,7 +124,11 @@ def _skeleton_errors(
 def _measure(
     skeletons: Skeletons, chosen: Ints, values: Floats, valid: np.ndarray, errors: np.ndarray
 ) -> None:
-    """A skeleton's error is taken at the skeleton points that the next skeleton adds: the worst ones."""
+    """Fill `errors` from the kernel's values between skeleton points and probes.
+
+    A skeleton's error is taken at the points that the next larger one adds, which pivoting chose as
+    the worst interpolated. The table is made monotone in both size and distance.
+    """
     residual = np.empty((1, WIDTH, WIDTH))
     squares = np.empty(WIDTH)
     offset = 0
@@ -126,17 +138,16 @@ def _measure(
             worst = 1e-300
             for i in range(WIDTH):
                 worst = max(worst, (_NEGLIGIBLE * values[offset, 0, i]) ** 2)
-            for skeleton in range(full - 1, first - 1, -1):
-                size = skeletons.size[skeleton]
+            for s in range(full - 1, first - 1, -1):
+                size = skeletons.size[s]
                 for j in range(WIDTH):
                     squares[j] = 0.0
-                for added in range(skeletons.size[skeleton + 1] - size):
+                for added in range(skeletons.size[s + 1] - size):
                     total = zero()
                     for j in range(size):
-                        transfer = skeletons.transfer_start[skeleton] + added * size + j
-                        total = add_product(
-                            total, skeletons.transfers, transfer, load(values, offset + j)
-                        )
+                        tile = skeletons.transfer_start[s] + added * size + j
+                        right = load(values, offset + j)
+                        total = add_product(total, skeletons.transfers, tile, right)
                     store(residual, 0, subtract(load(values, offset + size + added), total))
                     for i in range(WIDTH):
                         for j in range(WIDTH):
@@ -145,18 +156,12 @@ def _measure(
                 for j in range(WIDTH):
                     if valid[n, distance, j]:
                         seen = True
-                        worst = max(
-                            worst, squares[j] / (WIDTH * (skeletons.size[skeleton + 1] - size))
-                        )
-                errors[skeleton, distance] = (
-                    np.log(worst) / 2 if seen else errors[skeleton, distance - 1]
-                )
+                        worst = max(worst, squares[j] / (WIDTH * (skeletons.size[s + 1] - size)))
+                errors[s, distance] = np.log(worst) / 2 if seen else errors[s, distance - 1]
             offset += skeletons.size[full]
-        for skeleton in range(first, full):
+        for s in range(first, full):
             for distance in range(len(DISTANCES) - 2, -1, -1):
-                errors[skeleton, distance] = max(
-                    errors[skeleton, distance], errors[skeleton, distance + 1]
-                )
+                errors[s, distance] = max(errors[s, distance], errors[s, distance + 1])
 
 
 @inlined
@@ -166,19 +171,20 @@ def _least_skeleton(table: ErrorTable, v: int, distance: float, allowed: float) 
     u = min(np.log2(1 + 4 * distance / table.radius[v]), last) if table.radius[v] > 0 else 0.0
     nearer = min(int(u), last - 1)
     share = u - nearer if nearer else u * u  # beside the box, a narrow kernel falls off late
-    for skeleton in range(table.first[v], table.top[v] + 1):
-        error = table.errors[skeleton, nearer]
+    for s in range(table.first[v], table.top[v] + 1):
+        error = table.errors[s, nearer]
         if np.isfinite(error):
-            error += share * max(table.errors[skeleton, nearer + 1] - error, -_STEEPEST)
+            error += share * max(table.errors[s, nearer + 1] - error, -_STEEPEST)
         if error <= allowed:
-            return skeleton
+            return s
     return -1
 
 
 def admissible_skeletons(table: ErrorTable, pairs: Ints, limit: float) -> Ints:
-    """For `(n, 2)` clusters, the skeletons that give their block within `limit` in Frobenius' norm.
+    """For `(n, 2)` pairs of clusters, the smallest skeletons that give each block within `limit`.
 
-    -1 marks the side to be split, if no skeleton will do. Both are -2 if the block is negligible.
+    The error is in Frobenius' norm. If a pair is not admissible, -1 marks the side to be split.
+    Both entries are -2 if the whole block is negligible.
     """
     runs = spans(len(pairs), 2**16)
     found = parallel_map(lambda run: _admissible(table, pairs[run], limit), runs)

@@ -1,11 +1,13 @@
 """The 8 × 8 covariances between the scaling functions of any two clusters, and their adjoint.
 
-A block is given by a *source*, two integers. Most sources are a pair of skeletons, and the block is
-evaluated whenever it is needed. The blocks of clusters too close for any skeleton are *shared*: they
-are made once from the children's, and a source refers to them. So are costly ones that recur.
+Each block has a *source*, two integers that say where it comes from. For an admissible pair of
+clusters they are its two skeletons, and the block is evaluated from them whenever it is needed. Any
+other block is *merged* from those of the clusters' children, recursively. Merged blocks, and costly
+ones that recur, are *shared*: they are computed once and stored, and their source is `SHARED` with
+a reference to the stored tile.
 
-A coarse block is thus made from all the fine ones below it. A rank makes the shared blocks that are
-its own, for itself and for those that ask, and each rank combines the replicated part's from what it gets.
+In a distributed run each rank computes the shared blocks that it owns, for itself and for the ranks
+that ask. Then every rank merges those of the replicated clusters from what it has received.
 """
 
 from collections.abc import Callable
@@ -34,15 +36,20 @@ from .evaluator import BUFFER, BlockEvaluator, SkeletonLayout, runs_of, tile_cou
 from .partition import Halo
 from .product import split_pairs
 
-SHARED = -1  # then `2 × index`, plus one if the block is to be transposed
+# The second integer of such a source is twice the block's index, plus one if it is transposed.
+SHARED = -1
+# The source of a negligible block, as `admissible_skeletons` marks it.
 _ZERO = -2
 _LOW = 2**32 - 1  # a key is `larger cluster << 32 | smaller cluster`
-_WORTH_SHARING = 8  # kernel tiles saved; storing and fetching a block costs about two
-_BLOCK_BYTES = 600.0  # its values or its cotangent, and its entry in the plan
+# Kernel tiles that sharing must save. Storing and fetching a block costs as much as about two.
+_WORTH_SHARING = 8
+# The memory of a shared block: 512 bytes of values or cotangent, and its entry in the plan.
+_BLOCK_BYTES = 600.0
+_PURPOSE = "The multilevel factor's blocks"
 
 
 def keys_of(pairs: Ints) -> Ints:
-    """Children have larger numbers, so a pair's parts have larger keys."""
+    """One integer for each unordered pair. The parts of a pair have larger keys than the pair."""
     return np.maximum(pairs[..., 0], pairs[..., 1]) << 32 | np.minimum(pairs[..., 0], pairs[..., 1])
 
 
@@ -58,14 +65,15 @@ def _pairs_of(keys: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class SharedBlocks:
-    """How to make the shared blocks.
+    """The plan for computing the shared blocks.
 
     Attributes:
-        wanted: `(w,)` those that sources refer to, about a quarter; the rest are only their parts.
-        sources: `(n, 2)` the skeletons of those blocks that have any.
-        merges: `(m, 6)` for the others: index, first tile of the rotation, whether the second
-            cluster is the one split, and references to the parts as `split_pairs` lists them.
-        replicated_merges: Those that come after the exchange between ranks.
+        wanted: `(w,)` the blocks that callers refer to. The others are only parts of those.
+        sources: `(n, 2)` the skeletons of the admissible blocks, and `_ZERO` for the others.
+        merges: `(m, 6)` for each merged block: its index, the first tile of the split cluster's
+            rotation, whether that cluster is the second of the pair, and references to the three
+            parts as `split_pairs` lists them.
+        replicated_merges: The merges that come after the exchange between ranks.
         block_halo, multipole_halo, rotation_halo: What other ranks provide.
     """
 
@@ -87,10 +95,11 @@ class SharedBlocks:
         limit: float,
         max_memory: float | None,
     ) -> "SharedBlocks":
-        """The blocks of these ascending keys, and all that they are made from.
+        """Plan the blocks with these ascending keys, and all that they are merged from.
 
         Args:
-            skeletons: Those whose weights are needed besides, for blocks that are not shared.
+            skeletons: Those whose multipoles the caller needs besides, for blocks that are not
+                shared. They are added to the halo.
         """
         partition, ranks = clusters.partition, clusters.partition.ranks
 
@@ -102,9 +111,7 @@ class SharedBlocks:
             new = _distinct(new)
             while len(new):
                 keys = np.sort(np.append(keys, new), kind="stable")
-                require_memory(
-                    _BLOCK_BYTES * len(keys), max_memory, "The multilevel factor's blocks"
-                )
+                require_memory(_BLOCK_BYTES * len(keys), max_memory, _PURPOSE)
                 parts = keys_of(_split(table, new[is_made(new)], limit)[2]).ravel()
                 new = _distinct(parts[parts >= 0])
                 new = new[keys.take(np.searchsorted(keys, new), mode="clip") != new]
@@ -114,10 +121,8 @@ class SharedBlocks:
         makers = owners(needed)
         orders = [needed[makers == rank] for rank in range(ranks.size)]
         asked = ranks.exchange(orders)
-        made = np.append(
-            needed[makers < 0], with_parts(np.concatenate(asked), lambda _: slice(None))
-        )
-        made.sort(kind="stable")
+        own = with_parts(np.concatenate(asked), lambda _: slice(None))
+        made = np.sort(np.append(needed[makers < 0], own), kind="stable")
         orders[ranks.rank] = asked[ranks.rank] = needed[:0]
         keys = _distinct(np.concatenate([made, *orders])) if ranks.size > 1 else made
 
@@ -142,7 +147,7 @@ class SharedBlocks:
         )
 
     def evaluate(self, evaluator: BlockEvaluator, multipoles: Floats, rotations: Floats) -> Floats:
-        """The `(w, 8, 8)` wanted blocks. It completes the other two arrays by their halos."""
+        """The `(w, 8, 8)` wanted blocks. It also fetches the halos of the two arrays, in place."""
         self.multipole_halo.fetch(multipoles)
         self.rotation_halo.fetch(rotations)
         out = new_tiles(len(self.sources))
@@ -211,6 +216,7 @@ def plan_blocks(
 def evaluate_blocks(
     evaluator: BlockEvaluator, multipoles: Floats, sources: np.ndarray, shared: Floats, out: Floats
 ) -> None:
+    """Write the blocks of `(n, 2)` sources to `out`, given `ScalingBasis.multipoles`."""
     for run, values in evaluator.values(sources):
         _contract(evaluator.layout, sources[run], values, multipoles, shared, out[run])
 
@@ -265,6 +271,7 @@ def _contract(
     shared: Floats,
     out: Floats,
 ) -> None:
+    """Each block is `Wₐᵀ K W_b`, for the kernel's values on two skeletons and their multipoles."""
     tile = 0
     for n in range(len(sources)):
         a, b = sources[n, 0], sources[n, 1]
@@ -272,9 +279,8 @@ def _contract(
         for i in range(layout.size[a] if a >= 0 else 0):
             half = zero()
             for j in range(layout.size[b]):
-                half = add_product(
-                    half, values, tile, load(multipoles, layout.multipole_start[b] + j)
-                )
+                right = load(multipoles, layout.multipole_start[b] + j)
+                half = add_product(half, values, tile, right)
                 tile += 1
             block = add_flipped(block, multipoles, layout.multipole_start[a] + i, half)
         store(out, n, block)
@@ -292,9 +298,8 @@ def _expand(
             continue
         height, width = layout.size[a], layout.size[b]
         for j in range(width):
-            half = add_product(
-                zero(), cotangent, n, transpose(load(multipoles, layout.multipole_start[b] + j))
-            )
+            right = transpose(load(multipoles, layout.multipole_start[b] + j))
+            half = add_product(zero(), cotangent, n, right)
             for i in range(height):
                 row = add_product(zero(), multipoles, layout.multipole_start[a] + i, half)
                 store(out, tile + i * width + j, row)
@@ -303,6 +308,7 @@ def _expand(
 
 @compiled
 def _combine(merges: Ints, rotations: Floats, blocks: Floats) -> None:
+    """Carry out the merges from last to first, so that parts come before the whole."""
     for n in range(len(merges) - 1, -1, -1):
         rotation, across = merges[n, 1], merges[n, 5]
         left, right = _fetch(blocks, merges[n, 3]), _fetch(blocks, merges[n, 4])
@@ -311,9 +317,8 @@ def _combine(merges: Ints, rotations: Floats, blocks: Floats) -> None:
             left = transpose(add_product(left, rotations, rotation + 1, _fetch(blocks, across)))
             right = add_product(zero(), rotations, rotation + 1, right)
             right = transpose(add_product(right, rotations, rotation, _fetch(blocks, across ^ 1)))
-        block = add_product(
-            add_product(zero(), rotations, rotation, left), rotations, rotation + 1, right
-        )
+        block = add_product(zero(), rotations, rotation, left)
+        block = add_product(block, rotations, rotation + 1, right)
         store(blocks, merges[n, 0], transpose(block) if merges[n, 2] else block)
 
 

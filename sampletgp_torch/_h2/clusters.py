@@ -14,13 +14,14 @@ from .tree import Tree, build_tree
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """All that depends on the `(N, d)` points alone.
+    """The cluster tree of `(N, d)` points with its skeletons, and their division among ranks.
 
     Attributes:
-        axis_scales: `(d,)` weight of each axis in the tree; axes of weight 0 are ignored.
-        skeleton_points: `(point_start tiles, d, 8)` the points of `skeletons.rows`.
+        axis_scales: `(d,)` factors that make the kernel roughly isotropic. The tree is built on the
+            scaled points, and ignores axes with a factor of 0.
+        skeleton_points: `(tiles, d, 8)` the unscaled points that `skeletons.rows` names.
         places: `(N,)` where each point is in the tree's order.
-        distribution: Each rank's points, in that order.
+        distribution: Which points each rank holds, in that order.
     """
 
     points: Floats
@@ -46,17 +47,8 @@ class Clusters:
         rows = np.split(order, WIDTH * partition.edges[1:-1])
         length = partition.leaves.stop - partition.leaves.start
         distribution = RowDistribution(ranks, rows, slice(len(rows[ranks.rank])), length)
-        skeleton_points = tiles_of(points[skeletons.rows])
-        return cls(
-            points,
-            axis_scales,
-            tree,
-            skeletons,
-            skeleton_points,
-            np.argsort(order),
-            partition,
-            distribution,
-        )
+        tiles, places = tiles_of(points[skeletons.rows]), np.argsort(order)
+        return cls(points, axis_scales, tree, skeletons, tiles, places, partition, distribution)
 
     @property
     def dimension(self) -> int:
@@ -67,7 +59,7 @@ class Clusters:
         return self.distribution.to_tiles(columns)
 
     def from_tiles(self, tiles: Floats, count: int) -> Floats:
-        """The inverse, for `count` columns."""
+        """The inverse of `to_tiles`, for `count` columns."""
         return self.distribution.from_tiles(tiles, count)
 
     def by_leaf(self, values: Floats, padding: float = 0.0) -> Floats:
@@ -77,14 +69,15 @@ class Clusters:
         return out.reshape(-1, WIDTH)
 
     def by_point(self, values: Floats) -> Floats:
-        """The inverse."""
+        """The inverse of `by_leaf`."""
         return self.from_tiles(values[None, ..., None], 1)[:, 0]
 
 
 def coordinates_of(points: Floats, axis_scales: Floats) -> Floats:
+    """The points in the tree's units."""
     return np.ascontiguousarray(points[:, axis_scales > 0] * axis_scales[axis_scales > 0])
 
 
 def tiles_of(points: Floats) -> Floats:
-    """`(8 T, d)` points as `(T, d, 8)` skeleton points."""
+    """`(8 T, d)` points as `(T, d, 8)`, the layout that the kernel's loops read."""
     return np.ascontiguousarray(points.reshape(-1, WIDTH, points.shape[1]).mT)

@@ -1,4 +1,4 @@
-"""Kernel values of many pairs of skeletons, streamed through a buffer that stays in the cache."""
+"""Kernel values between many pairs of skeletons, through a buffer that stays in the cache."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -15,12 +15,14 @@ from .._native.registers import new_tiles
 from .._native.types import Floats, Ints
 from .clusters import Clusters
 
-BUFFER = 2048  # tiles: 1 MB, the second cache of one core
-TASK = 8 * BUFFER  # tiles: two milliseconds, against some tens of microseconds in Python
+# Tiles evaluated at once. They take 1 MB, the L2 cache of one core.
+BUFFER = 2048
+# Tiles in one thread's task: two milliseconds, against some tens of microseconds of Python.
+TASK = 8 * BUFFER
 
 
 class SkeletonLayout(NamedTuple):
-    """`(skeletons,)` arrays, as in `Skeletons`."""
+    """The `(skeletons,)` arrays of `Skeletons` that the loops over blocks need."""
 
     size: Ints
     point_start: Ints
@@ -28,7 +30,7 @@ class SkeletonLayout(NamedTuple):
 
 
 class Scratch(threading.local):
-    """Each thread's buffers, by name; memory fresh from the system is slow."""
+    """Each thread's reusable buffers, by name, since memory fresh from the system is slow."""
 
     def tiles(self, name: str, count: int, allocate: Callable[[int], Floats] = new_tiles) -> Floats:
         """`(count, 8, 8)` with any content."""
@@ -43,9 +45,10 @@ class Scratch(threading.local):
 
 @dataclass(frozen=True, eq=False)
 class BlockEvaluator:
-    """A kernel on the skeleton points. `pairs` are `(n, 2)` skeletons; one with a negative first is skipped.
+    """Evaluates one kernel, and its gradient, between the points of pairs of skeletons.
 
-    A pair's tiles are consecutive, row by row.
+    In all methods `pairs` are `(n, 2)` skeletons, and a pair whose first entry is negative is
+    skipped. The tiles of one pair are consecutive, row by row.
     """
 
     kernel: KernelFunction
@@ -68,7 +71,7 @@ class BlockEvaluator:
         return cls(kernel, clusters.skeleton_points, layout, Scratch(), max_memory, shows_progress)
 
     def values(self, pairs: np.ndarray) -> Iterator[tuple[slice, Floats]]:
-        """Runs of the pairs with their kernel values, which last until the next run."""
+        """Slices of the pairs with their kernel values, which the next slice overwrites."""
         buffer = self.scratch.tiles("values", BUFFER)
         for run, rows, columns in self._runs(pairs):
             kernel_tiles(self.kernel, self.skeleton_points, rows, columns, buffer)
@@ -80,9 +83,7 @@ class BlockEvaluator:
         gradient: Floats | float = 0.0
         for run, rows, columns in self._runs(pairs):
             fill(run, buffer)
-            gradient = gradient + pull_back_tiles(
-                self.kernel, self.skeleton_points, rows, columns, buffer
-            )
+            gradient += pull_back_tiles(self.kernel, self.skeleton_points, rows, columns, buffer)
         return gradient
 
     def run(
@@ -111,7 +112,7 @@ def tile_counts(size: Ints, pairs: np.ndarray) -> Ints:
 
 
 def runs_of(work: np.ndarray, least: float = TASK) -> list[slice]:
-    """Cut items into runs with about `least` of this `(n,)` work each, or one item."""
+    """Cut items with this `(n,)` work into consecutive slices of about `least` work each."""
     before = (np.cumsum(work) - work) // least
     edges = [*np.flatnonzero(np.diff(before, prepend=-1)).tolist(), len(work)]
     return [slice(edges[k], edges[k + 1]) for k in range(len(edges) - 1)]

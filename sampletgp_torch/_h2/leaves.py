@@ -34,9 +34,7 @@ def with_leaves(
     errors[1::2] = -np.inf
     more = ErrorTable(
         child=np.full(count, -1),
-        count=np.full(
-            count, WIDTH * strictness**2
-        ),  # `admissible_skeletons` shares the limit among them
+        count=np.full(count, WIDTH * strictness**2),  # the limit is shared among that many
         low=boxes.min(axis=1),
         high=boxes.max(axis=1),
         radius=np.zeros(count),

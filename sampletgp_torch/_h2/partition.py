@@ -1,12 +1,13 @@
-"""One rank's part of the cluster tree, and what it borrows from the others.
+"""How the cluster tree is divided among the processes, or ranks, of a distributed run.
 
-Each rank has an equal run of the leaves, and owns the clusters that lie within it. Those that
-straddle two runs, a few on each level, are the *replicated part*, which all ranks hold. So a pass up the tree
-does the own subtrees, shares their roots, and does the replicated part; a pass down goes the other way. A
-*halo* is what a rank reads of the others' clusters: those along its border, and some coarse ones.
+Each rank has an equal, contiguous share of the leaves, and owns the clusters that lie within it.
+The clusters that straddle two shares, a few on each level, are *replicated* on all ranks. An upward
+pass therefore does the rank's own subtrees, exchanges their roots, and then does the replicated
+clusters; a downward pass goes the other way. A *halo* is what a rank reads of other ranks'
+clusters: those along its border, and some coarse ones.
 
 An array with tiles for every cluster has the same indices on all ranks, but only the pages that a
-rank writes to take memory. A process on its own owns the root, and has no replicated part and no halo.
+rank writes to take memory. A single process owns the root, so nothing is replicated or exchanged.
 """
 
 import contextlib
@@ -24,6 +25,7 @@ from .._native.threads import parallel_map, spans
 from .._native.types import Floats, Ints
 from .tree import Tree
 
+# The owner of a cluster that straddles ranks.
 REPLICATED = -1
 _TEST = -2  # the owner of any further leaf, of test points; all ranks hold those too
 
@@ -32,6 +34,7 @@ Visit = Callable[[int, int], object]
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of `arange(start, start + length)` for all starts and lengths."""
     return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
 
 
@@ -62,15 +65,16 @@ class Halo(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Who owns which cluster.
+    """Which rank owns which cluster.
 
     Attributes:
-        edges: `(ranks + 1,)` each rank's run of leaves.
-        owner: `(clusters + 1,)` a rank, or `REPLICATED`; the last entry stands for further leaves.
+        edges: `(ranks + 1,)` the bounds of each rank's leaves.
+        owner: `(clusters + 1,)` a rank, or `REPLICATED`. The last entry stands for all leaves of
+            test points.
         rotation_owner: `(parents,)` the same for the parents alone, as rotations are numbered.
-        levels: The own clusters of each level.
-        replicated: Ascending.
-        roots: The replicated part's children that a rank owns.
+        levels: This rank's clusters on each level.
+        replicated: The replicated clusters, in ascending order.
+        roots: Their children that are not replicated: the roots of all ranks' subtrees.
     """
 
     ranks: Ranks
@@ -113,7 +117,7 @@ class Partition:
         return np.isin(self.owner[clusters], (self.ranks.rank, REPLICATED))
 
     def answers_for(self, clusters: Ints) -> np.ndarray:
-        """Whether this is the one rank that measures each: its owner, or rank 0 for the replicated part."""
+        """Whether this rank measures each cluster. Rank 0 measures the replicated ones."""
         return np.maximum(self.owner[clusters], 0) == self.ranks.rank
 
     def pair_owners(self, pairs: Ints) -> np.ndarray:
@@ -147,7 +151,7 @@ class Partition:
         return np.frombuffer(memory, count=count).reshape(*shape, WIDTH, WIDTH)
 
     def halo(self, owners: np.ndarray, first: Ints, counts: Ints | int = 1) -> Halo:
-        """For `(n,)` distinct runs of rows; those that this rank holds are left out."""
+        """The halo of `(n,)` distinct ranges of rows, less those that this rank holds."""
         counts = np.broadcast_to(counts, len(first))
         foreign = np.where(owners == self.ranks.rank, REPLICATED, owners)
         borrowed = [
@@ -157,7 +161,7 @@ class Partition:
         return Halo(self.ranks, borrowed, self.ranks.exchange(borrowed))
 
     def root_halo(self, first: Ints, counts: Ints | int = 1) -> Halo:
-        """For the runs of rows of the `roots`. All ranks want all of them, so nobody need ask."""
+        """The halo of the ranges of rows of the `roots`, which every rank needs in full."""
         counts, owners = np.broadcast_to(counts, len(first)), self.owner[self.roots]
         borrowed = [ranges(first[owners == r], counts[owners == r]) for r in range(self.ranks.size)]
         lent = [borrowed[self.ranks.rank]] * self.ranks.size
@@ -183,10 +187,10 @@ class Partition:
         return np.flatnonzero(is_used)
 
     def upward(self, visit: Visit, size: int, join: Callable[[], object]) -> None:
-        """Children before parents, in tasks of `size` clusters.
+        """Visit children before parents, in tasks of `size` clusters.
 
         Args:
-            join: Gets the other ranks' `roots`, before the replicated part.
+            join: Fetches the other ranks' `roots`, before the replicated clusters are visited.
         """
         for level in reversed(self.levels):
             _visit_level(visit, level, size)
@@ -222,7 +226,7 @@ class RowDistribution(NamedTuple):
     length: int
 
     def to_tiles(self, columns: Floats, spare: int = 0) -> Floats:
-        """With room for that many more columns."""
+        """This rank's rows as tiles, with room for `spare` more columns."""
         out = new_tiles(-(-(columns.shape[1] + spare) // WIDTH), self.length)
         for index, tiles in enumerate(out):
             part = columns[self.rows[self.ranks.rank], WIDTH * index : WIDTH * (index + 1)]

@@ -11,13 +11,20 @@ from .clusters import Clusters, tiles_of
 # Errors are measured at distances of `(2ᵘ − 1) / 4` radii from a cluster's box, for u = 0 to 7,
 # where their logarithm is nearly linear in u.
 DISTANCES = (2.0 ** np.arange(8) - 1) / 4
-# Spreads, by axis. On a lattice's plane of symmetry, a poor skeleton can interpolate a probe exactly.
+# Probes are shifted by these arbitrary shares of a cluster's spread, one for each axis. On a
+# lattice's plane of symmetry, a poor skeleton could interpolate a probe exactly.
 _ASKEW = np.array([0.031, 0.047, 0.019, 0.059])
-_APART = 0.02  # spreads; nearer to an earlier skeleton point, a point counts as tied with it
-_NARROW = 10.0  # the elongation from which a ridge along an axis can slip past those probes
-_SHELLS = 24  # halvings of the squared distance: from the data's diameter to 1 / 4,000 of it
-_SAMPLES, _CLIMBS = 256, 3  # on each shell; each climb narrows the search to a sixth
-_RIDGE = 3.0  # times as rough as on the axes; the factor 2 of the rounded scales explains less
+# A point within this share of the spread from an earlier skeleton point counts as its copy.
+_APART = 0.02
+# From this elongation of a kernel, a ridge along an axis can slip past the shifted probes.
+_NARROW = 10.0
+# Each shell halves the squared distance, so they reach from the data's diameter to 1 / 4,000 of it.
+_SHELLS = 24
+# Random offsets on each shell, and rounds of the search. A round narrows the search to a sixth.
+_SAMPLES, _CLIMBS = 256, 3
+# A ridge is this many times as rough as the kernel is along the axes. Rounding the axis scales can
+# explain a factor of two.
+_RIDGE = 3.0
 
 
 def find_ridges(clusters: Clusters, kernel: KernelFunction) -> Floats:
@@ -84,12 +91,13 @@ def _as_points(clusters: Clusters, coordinates: Floats, template: Floats) -> Flo
 def place_probes(
     clusters: Clusters, chosen: Ints, ridges: Floats, is_stationary: bool
 ) -> tuple[Floats, np.ndarray]:
-    """`(n distances, d, 8)` skeleton points around `(n,)` clusters, and `(n, distances, 8)` which count.
+    """`(n × distances, d, 8)` probes around `(n,)` clusters, and `(n, distances, 8)` validity.
 
-    The probes at distance zero are skeleton points that the skeletons leave out, so that a peak narrower than
-    the skeleton points' spacing cannot hide. The others lie beyond the faces of the cluster's box, opposite
-    its own points, since the rest of the box may be empty. Two of them follow any ridge. Only a
-    stationary kernel is sure to be defined outside the data's box.
+    The probes at distance zero are points of the cluster that its skeletons leave out, so that a
+    peak narrower than the skeleton's spacing cannot hide. The others lie beyond the faces of the
+    cluster's box, opposite its own points, since the rest of the box may be empty. Two of them
+    follow any ridge. A probe outside the data's box is not valid, unless it follows a ridge of a
+    stationary kernel.
     """
     tree, skeletons = clusters.tree, clusters.skeletons
     low, high = tree.low[chosen, None, None], tree.high[chosen, None, None]
@@ -103,10 +111,10 @@ def place_probes(
     used = clusters.axis_scales > 0
     own = np.concatenate([first, last], axis=1)[..., used] * clusters.axis_scales[used]
 
-    def outermost(skeleton_points: Floats) -> Floats:
+    def outermost(points: Floats) -> Floats:
         """`(n, 1, 8, d)`, towards each probe's face."""
-        best = (skeleton_points[:, :, axis] * side).argmax(axis=1)
-        return np.take_along_axis(skeleton_points, best[..., None], axis=1)[:, None]
+        best = (points[:, :, axis] * side).argmax(axis=1)
+        return np.take_along_axis(points, best[..., None], axis=1)[:, None]
 
     # The first skeleton points are the outliers, and the last ones lie where points are dense.
     is_dense = (np.arange(len(DISTANCES)) % 2 == 0)[:, None, None]
@@ -137,12 +145,10 @@ def place_probes(
 
 
 @compiled
-def _late_points(
-    skeleton_points: Floats, scales: Floats, starts: Ints, stops: Ints, gaps: Floats
-) -> Floats:
-    """`(n, 8, d)`: the last skeleton points of each range, of which two are tied with no earlier one.
+def _late_points(points: Floats, scales: Floats, starts: Ints, stops: Ints, gaps: Floats) -> Floats:
+    """`(n, 8, d)` late points of each range of tiles, two of which are no copies of earlier ones.
 
-    A skeleton interpolates the copies of its own skeleton points exactly, so those say nothing of its error.
+    A skeleton interpolates copies of its own points exactly, so those say nothing of its error.
     """
     out = np.empty((len(starts), WIDTH, len(scales)))
     for n in range(len(starts)):
@@ -150,7 +156,7 @@ def _late_points(
         chosen = np.arange(end - 1, end - 1 - WIDTH, -1)
         for i in range(end - 1, WIDTH * starts[n], -1):
             j = WIDTH * starts[n]
-            while j < i and _squared_distance(skeleton_points, scales, i, j) > gaps[n] ** 2:
+            while j < i and _squared_distance(points, scales, i, j) > gaps[n] ** 2:
                 j += 1
             if (
                 j == i
@@ -163,17 +169,14 @@ def _late_points(
                     break
         for k in range(WIDTH):
             for axis in range(len(scales)):
-                out[n, k, axis] = skeleton_points[chosen[k] // WIDTH, axis, chosen[k] % WIDTH]
+                out[n, k, axis] = points[chosen[k] // WIDTH, axis, chosen[k] % WIDTH]
     return out
 
 
 @compiled
-def _squared_distance(skeleton_points: Floats, scales: Floats, i: int, j: int) -> float:
+def _squared_distance(points: Floats, scales: Floats, i: int, j: int) -> float:
     total = 0.0
     for axis in range(len(scales)):
-        step = (
-            skeleton_points[i // WIDTH, axis, i % WIDTH]
-            - skeleton_points[j // WIDTH, axis, j % WIDTH]
-        )
+        step = points[i // WIDTH, axis, i % WIDTH] - points[j // WIDTH, axis, j % WIDTH]
         total += (scales[axis] * step) ** 2
     return total

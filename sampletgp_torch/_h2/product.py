@@ -1,8 +1,12 @@
 """The kernel matrix times vectors in O(N), and the derivative of that in the hyperparameters.
 
-The matrix is cut into blocks of two clusters, each given by a pair of skeletons. The vectors go up the
-tree as multipoles, cross the blocks, and come down again. Vectors are `(k, leaves, 8, 8)` tiles.
-A rank has the vectors on its own leaves, and crosses its own blocks.
+The matrix is cut into admissible blocks, each given by a pair of skeletons. A product has the three
+passes of the fast multipole method: the vectors go up the tree as multipoles, the blocks turn those
+into potentials on the skeleton points, and the potentials are interpolated down to the leaves. Only
+one triangle of the symmetric matrix is planned, and each block is applied in both directions.
+
+Vectors are `(k, leaves, 8, 8)` tiles. A rank has those on its own leaves, and applies its own
+blocks.
 """
 
 from dataclasses import dataclass
@@ -30,17 +34,20 @@ from .evaluator import BlockEvaluator, SkeletonLayout, runs_of, tile_counts
 from .partition import Halo, Partition
 from .skeletons import lower_multipoles, raise_multipoles
 
-_MOST_MULTIPOLES = 2**19  # tiles, 256 MB; further columns evaluate the kernel again
-_PAIR_BYTES = 100.0  # while the pairs are found and sorted
+# Tiles of multipoles held at once, 256 MB. Further columns evaluate the kernel again.
+_MOST_MULTIPOLES = 2**19
+# The memory of a pair of clusters while the blocks are found and sorted.
+_PAIR_BYTES = 100.0
 
 
 class _Task(NamedTuple):
-    """Some blocks, which sum into an array of their own.
+    """Some blocks for one thread, which sums their potentials into an array of its own.
 
     Attributes:
         pairs: `(n, 2)` skeletons.
         slots: `(n, 2)` where each skeleton's tiles start in that array.
         skeletons: The distinct skeletons, in that array's order.
+        size: The array's length.
     """
 
     pairs: np.ndarray
@@ -52,7 +59,10 @@ class _Task(NamedTuple):
 def admissible_blocks(
     table: ErrorTable, partition: Partition, pairs: Ints, limit: float, max_memory: float | None
 ) -> tuple[Ints, Ints]:
-    """Split `(n, 2)` pairs of clusters until skeletons serve; this rank's pairs, and their skeletons."""
+    """Split `(n, 2)` pairs of clusters until they are admissible.
+
+    Returns this rank's pairs of clusters and their pairs of skeletons, without the negligible ones.
+    """
     found = [(pairs[:0], pairs[:0])]
     total = 0
     is_shared = partition.ranks.size > 1
@@ -71,9 +81,10 @@ def admissible_blocks(
 
 
 def split_pairs(child: Ints, pairs: Ints, split_second: np.ndarray) -> Ints:
-    """`(n, 3, 2)` parts of pairs: left and right child against the other side, and -1.
+    """The `(n, 3, 2)` parts of pairs, when one side of each is split into its children.
 
-    For a cluster with itself they are left with left, right with right, and right with left.
+    They are the left child with the other side, the right child with it, and an unused -1. For a
+    cluster with itself they are left with left, right with right, and right with left.
     """
     first = child[np.where(split_second, pairs[:, 1], pairs[:, 0])]
     other = np.where(split_second, pairs[:, 0], pairs[:, 1])
@@ -87,10 +98,12 @@ def split_pairs(child: Ints, pairs: Ints, split_second: np.ndarray) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class H2Matrix:
-    """The blocks of the kernel matrix, cut into tasks.
+    """The admissible blocks of a kernel matrix. It holds no values; an evaluator supplies them.
 
     Attributes:
-        halo: The multipoles of other ranks' skeletons in the tasks.
+        tasks: This rank's blocks.
+        halo: The multipoles of other ranks' skeletons that those need.
+        limit: The limit on one block's error that it was planned for.
         num_tiles: Kernel tiles that one product evaluates, on all ranks.
     """
 
@@ -106,9 +119,8 @@ class H2Matrix:
     ) -> "H2Matrix":
         """With every block within `limit` in Frobenius' norm."""
         size, partition = clusters.skeletons.size, clusters.partition
-        pairs, skeletons = admissible_blocks(
-            table, partition, np.zeros((1, 2), np.int64), limit, max_memory
-        )
+        root = np.zeros((1, 2), np.int64)
+        pairs, skeletons = admissible_blocks(table, partition, root, limit, max_memory)
         starts = clusters.tree.start[pairs]
         skeletons = skeletons[np.argsort(starts.max(axis=1), kind="stable")]
         work = tile_counts(size, skeletons)
@@ -116,16 +128,15 @@ class H2Matrix:
         def task(run: slice) -> _Task:
             distinct, inverse = np.unique(skeletons[run].ravel(), return_inverse=True)
             ends = np.cumsum(size[distinct])
-            slots = (ends - size[distinct])[inverse].reshape(-1, 2)
-            return _Task(
-                skeletons[run].astype(np.int32), slots.astype(np.int32), distinct, ends[-1]
-            )
+            slots = (ends - size[distinct])[inverse].reshape(-1, 2).astype(np.int32)
+            return _Task(skeletons[run].astype(np.int32), slots, distinct, ends[-1])
 
         tasks = parallel_map(task, runs_of(work))
         num_tiles = int(partition.ranks.sum(work.sum(keepdims=True))[0])
         return cls(clusters, tasks, clusters.skeletons.halo(partition, skeletons), limit, num_tiles)
 
     def multiply(self, evaluator: BlockEvaluator, vectors: Floats) -> Floats:
+        """`K vectors`, both `(k, own leaves, 8, 8)`."""
         out = new_tiles(*vectors.shape[:2])
         for run in column_runs(self.clusters, len(vectors)):
             self._multiply(evaluator, vectors[run], out[run])
@@ -156,16 +167,13 @@ class H2Matrix:
         return multipoles
 
     def _zeros(self, evaluator: BlockEvaluator, count: int) -> Floats:
-        """Like `_multipoles`. Tiles that this rank never uses are left alone, to take no memory."""
+        """Zeroed potentials. Tiles that this rank never uses stay untouched, to take no memory."""
         skeletons, partition = self.clusters.skeletons, self.clusters.partition
         out = multipole_buffer(self.clusters, evaluator, count, "out")
         for level in partition.levels:
             first, last = skeletons.first[level.start], skeletons.top[level.stop - 1]
-            out[
-                :,
-                skeletons.multipole_start[first] : skeletons.multipole_start[last]
-                + skeletons.size[last],
-            ] = 0.0
+            start, stop = skeletons.multipole_start[[first, last]]
+            out[:, start : stop + skeletons.size[last]] = 0.0
         for rows in (skeletons.multipole_tiles(partition.replicated), *self.halo.borrowed):
             out[:, rows] = 0.0
         return out
@@ -199,16 +207,15 @@ def multipole_buffer(
     clusters: Clusters, evaluator: BlockEvaluator, count: int, name: str
 ) -> Floats:
     """`(count, multipoles, 8, 8)` with any content, in the scratch buffer of that name."""
-    tiles = evaluator.scratch.tiles(
-        name, count * clusters.skeletons.num_multipoles, clusters.partition.tiles
-    )
+    size = count * clusters.skeletons.num_multipoles
+    tiles = evaluator.scratch.tiles(name, size, clusters.partition.tiles)
     return tiles.reshape(count, -1, *tiles.shape[1:])
 
 
 def multipoles_of(
     clusters: Clusters, evaluator: BlockEvaluator, vectors: Floats, buffer: str
 ) -> Floats:
-    """`(k, multipoles, 8, 8)`, of the clusters that this rank holds."""
+    """The upward pass: `(k, multipoles, 8, 8)` for the clusters that this rank holds."""
     multipoles = multipole_buffer(clusters, evaluator, len(vectors), buffer)
     for source, target in zip(vectors, multipoles, strict=True):
         raise_multipoles(clusters.tree, clusters.skeletons, clusters.partition, source, target)
@@ -224,6 +231,7 @@ def _cross(
     multipoles: Floats,
     sums: Floats,
 ) -> None:
+    """Add each block times its multipoles to `sums`, and its transpose likewise."""
     for k in range(len(multipoles)):
         tile = 0
         for n in range(len(pairs)):

@@ -1,11 +1,14 @@
-"""The samplet basis with eight scaling functions to a cluster, weighted by the noise.
+"""Scaling functions and samplets on the cluster tree, eight of each to a cluster.
 
-A leaf's scaling functions Φ are its points. A parent's rotation turns its children's sixteen into
-its own eight, which span the polynomials that matter most on its points, and eight samplets Ψ.
+The scaling functions Φ of a leaf are its points. A parent has an orthogonal 16 × 16 *rotation*,
+which turns its children's sixteen Φ into eight of its own and eight samplets Ψ. Its own span the
+polynomials that matter most on its points, so they are local averages and moments. The samplets are
+orthogonal to those polynomials, and carry the detail.
 
-Each point is first multiplied by a *scale*, in proportion to one over its noise's deviation. So the
-matrix is `B = S K S + D` with `D` about constant, and averages weigh the points as they should. The
-padding of the last leaf has scale 0 and `D = 1`; it ends as the last samplets of its parent.
+Each point is first multiplied by a *scale*, in proportion to one over its noise's deviation. The
+matrix in this basis is thus `B = S K S + D` with a nearly constant diagonal `D`, and averages give
+noisy points less weight. The padding of the last leaf has scale 0 and `D = 1`; it ends up as the
+last samplets of that leaf's parent.
 """
 
 from collections.abc import Sequence
@@ -16,21 +19,16 @@ import numpy as np
 
 from .._native.compile import compiled, inlined
 from .._native.registers import WIDTH, add_flipped, add_product, load, store, transpose, zero
-from .._native.types import Floats, Ints
+from .._native.types import Floats
 from .clusters import Clusters, coordinates_of
 from .partition import Halo, Visit
-from .skeletons import (
-    MOST_POINT_TILES,
-    Monomials,
-    Skeletons,
-    gather_multipoles,
-    monomials_at,
-)
+from .skeletons import MOST_POINT_TILES, Monomials, Skeletons, gather_multipoles, monomials_at
 from .tree import Tree
 
 DEGREES = {1: 7, 2: 2, 3: 1, 4: 1}  # by inputs: the full degree that eight functions span
 _POLYNOMIALS = 20  # from which a cluster picks its eight: up to degree 3 in three inputs
-# Unit vectors complete the basis, after all polynomials above rounding; the padding's come last.
+# Unit vectors with these tiny weights complete the basis. Pivoting then takes them after every
+# polynomial that is above rounding, and takes those of the padding last.
 _UNIT, _PADDING = 1e-13, 1e-15
 _TASK = 4096  # clusters whose rotations take about a millisecond to apply
 
@@ -40,9 +38,10 @@ class ScalingBasis:
     """The scaling functions and samplets of some `Clusters`.
 
     Attributes:
-        scales: `(N,)`.
-        rotations: `(4 parents, 8, 8)`: Φ from the left and the right child, then Ψ from them.
-            A rank has those of the clusters that it holds, and of the halos that it has fetched.
+        scales: `(N,)` the factor of each point.
+        rotations: `(4 × parents, 8, 8)`. A parent's four tiles give its Φ from the left and from
+            the right child, and then its Ψ from them. A rank has those of the clusters that it
+            holds, and of the halos that it has fetched.
     """
 
     clusters: Clusters
@@ -60,40 +59,24 @@ class ScalingBasis:
         basis._fill_multipoles(multipoles, partial(_build, *operands))
         return basis
 
-    def multipoles(self, out: Floats | None = None) -> Floats:
-        """The multipoles of each held cluster's Φ, scales included, and an identity for test points.
+    def multipoles(self, out: Floats) -> Floats:
+        """Fill `out` with the multipoles of each held cluster's Φ, scales included.
 
-        They take a seventh of a step's memory and a fiftieth of its time, so they are not kept.
+        The last tile is an identity, for leaves of test points. The multipoles are much cheaper to
+        compute again than to keep, so the basis does not store them.
         """
-        out = (
-            self.clusters.partition.tiles(self.clusters.skeletons.num_multipoles)
-            if out is None
-            else out
-        )
         self._fill_multipoles(out)
         return out
 
     def _fill_multipoles(self, multipoles: Floats, find_rotations: Visit | None = None) -> None:
-        tree, skeletons, partition = (
-            self.clusters.tree,
-            self.clusters.skeletons,
-            self.clusters.partition,
-        )
-        scales = self.clusters.by_leaf(self.scales)
+        skeletons, partition = self.clusters.skeletons, self.clusters.partition
+        scales, skip = self.clusters.by_leaf(self.scales), partition.leaves.start
+        operands = self.clusters.tree, skeletons, self.rotations, scales, skip, multipoles
 
         def visit(start: int, stop: int) -> None:
             if find_rotations:
                 find_rotations(start, stop)
-            _raise_basis_multipoles(
-                tree,
-                skeletons,
-                self.rotations,
-                scales,
-                partition.leaves.start,
-                multipoles,
-                start,
-                stop,
-            )
+            _raise_basis_multipoles(*operands, start, stop)
 
         partition.upward(visit, 512, lambda: skeletons.root_halo(partition).fetch(multipoles))
         multipoles[-1] = np.eye(WIDTH)
@@ -103,7 +86,7 @@ class ScalingBasis:
         tree, partition = self.clusters.tree, self.clusters.partition
         blocks = partition.tiles(len(tree.child))
         variances = self.clusters.by_leaf(self.scales**2 * noise, 1.0)
-        operands = tree.child, tree.start, self.rotations, variances, partition.leaves.start, blocks
+        operands = tree, self.rotations, variances, partition.leaves.start, blocks
         self._upward(partial(_raise_noise, *operands), blocks)
         return blocks
 
@@ -111,14 +94,14 @@ class ScalingBasis:
         """The transpose of `noise_blocks`, summed over the ranks; it overwrites `cotangent`."""
         tree, partition = self.clusters.tree, self.clusters.partition
         out = np.zeros((self.clusters.distribution.length, WIDTH))
-        operands = tree.child, tree.start, self.rotations, cotangent, out, partition.leaves.start
+        operands = tree, self.rotations, cotangent, out, partition.leaves.start
         partition.downward(partial(_lower_noise, *operands), _TASK, cotangent, partition.replicated)
         return self.clusters.by_point(out) * self.scales**2
 
     def raise_scaling(self, values: Floats, halo: Halo, scaling: Floats) -> None:
         """From `(own leaves, 8, 8)` values to the `(clusters, 8, 8)` coefficients of the Φ."""
         tree, partition = self.clusters.tree, self.clusters.partition
-        operands = tree.child, tree.start, self.rotations, values, partition.leaves.start, scaling
+        operands = tree, self.rotations, values, partition.leaves.start, scaling
         self._upward(partial(_raise_scaling, *operands), scaling)
         halo.fetch(scaling)
 
@@ -134,7 +117,7 @@ class ScalingBasis:
         """The transpose of `raise_scaling`. It overwrites both arrays."""
         tree, partition = self.clusters.tree, self.clusters.partition
         halo.give_back(scaling)
-        operands = tree.child, tree.start, self.rotations, scaling, values, partition.leaves.start
+        operands = tree, self.rotations, scaling, values, partition.leaves.start
         partition.downward(partial(_lower_scaling, *operands), _TASK, scaling, partition.replicated)
 
     def _upward(self, visit: Visit, tiles: Floats) -> None:
@@ -153,7 +136,7 @@ def _build(
     start: int,
     stop: int,
 ) -> None:
-    """The rotations of these clusters, from their children's weights."""
+    """The rotations of these clusters, from the polynomial moments of their children's Φ."""
     count = len(monomials.axis)
     for v in range(start, stop):
         first = tree.child[v]
@@ -161,17 +144,13 @@ def _build(
             continue
         moments = np.zeros((count + 2 * WIDTH, 2 * WIDTH))
         for side in range(2):
-            skeleton = skeletons.top[first + side]
-            rows = skeletons.rows[WIDTH * skeletons.point_start[skeleton] :][
-                : WIDTH * skeletons.size[skeleton]
-            ]
+            s = skeletons.top[first + side]
+            rows = skeletons.rows[WIDTH * skeletons.point_start[s] :][: WIDTH * skeletons.size[s]]
             vandermonde = monomials_at(tree, v, coordinates, rows, monomials, count)
             for f in range(count):
                 for i in range(len(rows)):
                     for j in range(WIDTH):
-                        weight = multipoles[
-                            skeletons.multipole_start[skeleton] + i // WIDTH, i % WIDTH, j
-                        ]
+                        weight = multipoles[skeletons.multipole_start[s] + i // WIDTH, i % WIDTH, j]
                         moments[f, WIDTH * side + j] += vandermonde[f, i] * weight
         frame = _orthonormal_frame(moments, min(tree.count[first + 1], WIDTH) + WIDTH)
         own = 4 * (first // 2)
@@ -191,27 +170,24 @@ def _raise_basis_multipoles(
     start: int,
     stop: int,
 ) -> None:
-    """Here and below, arrays by leaf leave out the first `skip`, which are other ranks'."""
+    """The multipoles of these clusters' Φ, from their children's.
+
+    Here and below, arrays by leaf leave out the first `skip` leaves, which belong to other ranks.
+    """
     rotated = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
     work = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
     for v in range(start, stop):
         first = tree.child[v]
         if first < 0:
-            _set_diagonal(
-                multipoles,
-                skeletons.multipole_start[skeletons.top[v]],
-                scales,
-                tree.start[v] // WIDTH - skip,
-            )
+            own = skeletons.multipole_start[skeletons.top[v]]
+            _set_diagonal(multipoles, own, scales, tree.start[v] // WIDTH - skip)
             continue
         split = skeletons.size[skeletons.top[first]]
         for side in range(2):
-            skeleton = skeletons.top[first + side]
+            s = skeletons.top[first + side]
             rotation = transpose(load(rotations, 4 * (first // 2) + side))
-            for i in range(skeletons.size[skeleton]):
-                tile = add_product(
-                    zero(), multipoles, skeletons.multipole_start[skeleton] + i, rotation
-                )
+            for i in range(skeletons.size[s]):
+                tile = add_product(zero(), multipoles, skeletons.multipole_start[s] + i, rotation)
                 store(rotated, side * split + i, tile)
         gather_multipoles(skeletons, v, rotated, 0, split, split, work, multipoles)
 
@@ -267,85 +243,57 @@ def _dot(first: Floats, i: int, second: Floats, k: int) -> float:
 
 @compiled
 def _raise_noise(
-    child: Ints,
-    places: Ints,
-    rotations: Floats,
-    variances: Floats,
-    skip: int,
-    blocks: Floats,
-    start: int,
-    stop: int,
+    tree: Tree, rotations: Floats, noise: Floats, skip: int, blocks: Floats, start: int, stop: int
 ) -> None:
     for v in range(start, stop):
-        if child[v] < 0:
-            _set_diagonal(blocks, v, variances, places[v] // WIDTH - skip)
+        if tree.child[v] < 0:
+            _set_diagonal(blocks, v, noise, tree.start[v] // WIDTH - skip)
             continue
         total = zero()
         for side in range(2):
-            rotation = 4 * (child[v] // 2) + side
-            half = add_product(zero(), rotations, rotation, load(blocks, child[v] + side))
+            rotation = 4 * (tree.child[v] // 2) + side
+            half = add_product(zero(), rotations, rotation, load(blocks, tree.child[v] + side))
             total = add_product(total, rotations, rotation, transpose(half))
         store(blocks, v, total)
 
 
 @compiled
 def _lower_noise(
-    child: Ints,
-    places: Ints,
-    rotations: Floats,
-    blocks: Floats,
-    out: Floats,
-    skip: int,
-    start: int,
-    stop: int,
+    tree: Tree, rotations: Floats, blocks: Floats, out: Floats, skip: int, start: int, stop: int
 ) -> None:
     """The leaves' diagonals go to `out`."""
     for v in range(start, stop):
-        for i in range(WIDTH if child[v] < 0 else 0):
-            out[places[v] // WIDTH - skip, i] = blocks[v, i, i]
-        for side in range(2 if child[v] >= 0 else 0):
-            rotation = 4 * (child[v] // 2) + side
+        for i in range(WIDTH if tree.child[v] < 0 else 0):
+            out[tree.start[v] // WIDTH - skip, i] = blocks[v, i, i]
+        for side in range(2 if tree.child[v] >= 0 else 0):
+            rotation = 4 * (tree.child[v] // 2) + side
             half = transpose(add_flipped(zero(), rotations, rotation, load(blocks, v)))
-            own = child[v] + side
+            own = tree.child[v] + side
             store(blocks, own, add_flipped(load(blocks, own), rotations, rotation, half))
 
 
 @compiled
 def _raise_scaling(
-    child: Ints,
-    places: Ints,
-    rotations: Floats,
-    values: Floats,
-    skip: int,
-    scaling: Floats,
-    start: int,
-    stop: int,
+    tree: Tree, rotations: Floats, values: Floats, skip: int, out: Floats, start: int, stop: int
 ) -> None:
     for v in range(start, stop):
-        first = child[v]
+        first = tree.child[v]
         if first < 0:
-            store(scaling, v, load(values, places[v] // WIDTH - skip))
+            store(out, v, load(values, tree.start[v] // WIDTH - skip))
         else:
-            total = add_product(zero(), rotations, 4 * (first // 2), load(scaling, first))
-            total = add_product(total, rotations, 4 * (first // 2) + 1, load(scaling, first + 1))
-            store(scaling, v, total)
+            total = add_product(zero(), rotations, 4 * (first // 2), load(out, first))
+            total = add_product(total, rotations, 4 * (first // 2) + 1, load(out, first + 1))
+            store(out, v, total)
 
 
 @compiled
 def _lower_scaling(
-    child: Ints,
-    places: Ints,
-    rotations: Floats,
-    scaling: Floats,
-    values: Floats,
-    skip: int,
-    start: int,
-    stop: int,
+    tree: Tree, rotations: Floats, scaling: Floats, out: Floats, skip: int, start: int, stop: int
 ) -> None:
     for v in range(start, stop):
-        first = child[v]
+        first = tree.child[v]
         if first < 0:
-            store(values, places[v] // WIDTH - skip, load(scaling, v))
+            store(out, tree.start[v] // WIDTH - skip, load(scaling, v))
         for side in range(2 if first >= 0 else 0):
             rotation = 4 * (first // 2) + side
             total = add_flipped(load(scaling, first + side), rotations, rotation, load(scaling, v))

@@ -1,9 +1,12 @@
-"""Nested interpolation skeletons: a few of a cluster's points that stand in for all of them.
+"""Nested skeletons: a few of a cluster's points that interpolate smooth functions on all of them.
 
-A cluster's *skeleton points* are those of its children's largest skeletons, reordered so that every leading run
-of them interpolates polynomials well. Each run of a listed length is a *skeleton*. The *multipoles* of a
-skeleton are weights on its skeleton points that act on smooth functions as given weights on all points do.
-Sites, multipoles and transfers are all counted in tiles of eight.
+A cluster's candidates are the points of its children's largest skeletons. Pivoted elimination on
+polynomials orders them so that every leading subset interpolates well, as Leja points do. The
+leading subsets of certain sizes are the cluster's skeletons. They do not depend on the kernel.
+
+The multipoles of a skeleton are weights on its points that act on smooth functions as given weights
+on all of the cluster's points do. A transfer matrix interpolates from a skeleton to the points that
+the next larger one adds. Its transpose takes multipoles from the larger to the smaller.
 """
 
 import itertools
@@ -31,11 +34,16 @@ from .._native.types import Floats, Ints
 from .partition import Halo, Partition, ranges
 from .tree import Tree
 
-_SIZES = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16])  # of skeletons; each 1.5 times the last, or so
-_LARGEST = {1: 2, 2: 6, 3: 12, 4: 12}  # by inputs: polynomials of degree 15, 8, 6 and 4
-_DEGREE_WEIGHT = 0.3  # a power of the radius counts this much less than the one before
-_DEPENDENT = 1e-14  # of the constant; a smaller residual is rounding
-MOST_POINT_TILES = 2 * max(_LARGEST.values())  # tiles, of one cluster
+# The sizes of skeletons in tiles. Each is about 1.5 times the last, so that a block wastes little.
+_SIZES = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16])
+# The largest skeleton by number of inputs. It interpolates polynomials of degree 15, 8, 6 and 4.
+_LARGEST = {1: 2, 2: 6, 3: 12, 4: 12}
+# Each degree of a monomial counts this much less than the one before, so pivoting prefers low ones.
+_DEGREE_WEIGHT = 0.3
+# A polynomial whose residual is below this share of the constant is dependent, up to rounding.
+_DEPENDENT = 1e-14
+# The candidates of one cluster, from both children.
+MOST_POINT_TILES = 2 * max(_LARGEST.values())
 _TASK = 1024  # clusters whose multipoles take about a millisecond
 
 
@@ -58,17 +66,19 @@ class Monomials(NamedTuple):
 
 
 class Skeletons(NamedTuple):
-    """A cluster's skeletons ascend in size from the empty one to that of all its skeleton points.
+    """The skeletons of all clusters. A cluster's ascend from the empty one to all its candidates.
 
     Attributes:
         first: `(clusters + 1,)` each cluster's first skeleton.
-        top: `(clusters,)` its largest skeleton in use; a later one only gathers the children's,
-            and has no multipoles.
-        size, point_start, multipole_start, transfer: `(skeletons,)` length, and first tile in the arrays of those names.
-        rows: `(8 point_start tiles,)` the point at each skeleton point.
-        source: `(8 point_start tiles,)` its place among the skeleton points of the two children's top skeletons.
-        transfers: `(tiles, 8, 8)`; for each skeleton, the matrix that interpolates from its skeleton points to those
-            that the next skeleton adds. A rank has them, and `source`, for the clusters it holds.
+        top: `(clusters,)` its largest skeleton in use. If one more follows, that only gathers the
+            children's points, and has no multipoles.
+        size: `(skeletons,)` in tiles.
+        point_start, multipole_start, transfer_start: `(skeletons,)` the first tile of each in
+            `rows`, in an array of multipoles, and in `transfers`.
+        rows: The index of each candidate among all points.
+        origin: Its place among the points of the two children's top skeletons.
+        transfers: `(tiles, 8, 8)` the transfer matrices, each row by row. A rank has them, and
+            `origin`, for the clusters that it holds.
     """
 
     first: Ints
@@ -83,24 +93,22 @@ class Skeletons(NamedTuple):
 
     @property
     def num_multipoles(self) -> int:
-        """Of all skeletons, and one more at the end for the leaves of test points."""
+        """Tiles of all skeletons, and one more at the end for the leaves of test points."""
         return int(self.multipole_start[-1] + self.size[-1]) + 1
 
     def halo(self, partition: Partition, skeletons: np.ndarray) -> Halo:
-        """For the multipoles of these skeletons; negative ones and those of test points are left out."""
+        """The halo of these skeletons' multipoles; negative ones and test points' are ignored."""
         distinct = partition.distinct(skeletons, len(self.size))
-        clusters = np.searchsorted(self.first, distinct, "right") - 1
-        return partition.halo(
-            partition.owner[clusters], self.multipole_start[distinct], self.size[distinct]
-        )
+        owners = partition.owner[np.searchsorted(self.first, distinct, "right") - 1]
+        return partition.halo(owners, self.multipole_start[distinct], self.size[distinct])
 
     def root_halo(self, partition: Partition) -> Halo:
-        """For the multipoles that the replicated part gathers."""
+        """The halo of the multipoles that the replicated clusters gather."""
         tops = self.top[partition.roots]
         return partition.root_halo(self.multipole_start[tops], self.size[tops])
 
     def multipole_tiles(self, clusters: Ints) -> Ints:
-        """The tiles of all their skeletons."""
+        """Where the multipoles of all skeletons of these clusters are."""
         first, top = self.multipole_start[self.first[clusters]], self.top[clusters]
         return ranges(first, self.multipole_start[top] + self.size[top] - first)
 
@@ -148,7 +156,7 @@ def build_skeletons(
 def raise_multipoles(
     tree: Tree, skeletons: Skeletons, partition: Partition, values: Floats, multipoles: Floats
 ) -> None:
-    """From `(own leaves, 8, 8)` weights on the points, eight columns, to the held `multipoles`."""
+    """The upward pass, from `(own leaves, 8, 8)` weights on the points to all held multipoles."""
     visit = partial(_raise, tree, skeletons, values, partition.leaves.start, multipoles)
     partition.upward(visit, _TASK, lambda: skeletons.root_halo(partition).fetch(multipoles))
 
@@ -200,10 +208,9 @@ def _choose_points(
         candidates = np.empty(count, np.int32)
         found = 0
         for c in range(tree.child[v], tree.child[v] + 2):
-            for i in range(WIDTH * skeletons.size[skeletons.top[c]]):
-                candidates[found] = skeletons.rows[
-                    WIDTH * skeletons.point_start[skeletons.top[c]] + i
-                ]
+            s = skeletons.top[c]
+            for i in range(WIDTH * skeletons.size[s]):
+                candidates[found] = skeletons.rows[WIDTH * skeletons.point_start[s] + i]
                 found += 1
         steps = WIDTH * skeletons.size[full - 1]
         features = min(len(monomials.axis), 2 * steps + 4)
@@ -217,9 +224,9 @@ def _choose_points(
 
 @compiled
 def _eliminate(vandermonde: Floats, steps: int) -> Ints:
-    """Gaussian elimination on `(polynomials, skeleton_points)` with full pivoting; the order of the skeleton points.
+    """Pivoted Gaussian elimination on `(polynomials, points)`; it returns the order of the points.
 
-    Row `k` ends as the Newton function of skeleton point `k`: one there, and zero at earlier skeleton points.
+    Row `k` ends as the Newton function of point `k`, which is one there and zero at earlier points.
     """
     height, count = vandermonde.shape
     source = np.arange(count)
@@ -261,18 +268,17 @@ def _subtract_row(row: Floats, factor: float, other: Floats) -> float:
 
 @compiled
 def _write_transfers(skeletons: Skeletons, v: int, vandermonde: Floats) -> None:
-    """Turn the Newton functions into Lagrange's, one skeleton after the other."""
-    for skeleton in range(skeletons.first[v] + 1, skeletons.first[v + 1] - 1):
-        size = skeletons.size[skeleton]
-        for k in range(WIDTH * skeletons.size[skeleton - 1], WIDTH * size):
+    """Turn the Newton functions into each skeleton's Lagrange functions: its transfer matrix."""
+    for s in range(skeletons.first[v] + 1, skeletons.first[v + 1] - 1):
+        size = skeletons.size[s]
+        for k in range(WIDTH * skeletons.size[s - 1], WIDTH * size):
             for j in range(k):
                 _subtract_row(vandermonde[j, k + 1 :], vandermonde[j, k], vandermonde[k, k + 1 :])
-        for added in range(WIDTH * (skeletons.size[skeleton + 1] - size)):
+        for added in range(WIDTH * (skeletons.size[s + 1] - size)):
             for j in range(WIDTH * size):
-                tile = skeletons.transfer_start[skeleton] + added // WIDTH * size + j // WIDTH
-                skeletons.transfers[tile, added % WIDTH, j % WIDTH] = vandermonde[
-                    j, WIDTH * size + added
-                ]
+                tile = skeletons.transfer_start[s] + added // WIDTH * size + j // WIDTH
+                value = vandermonde[j, WIDTH * size + added]
+                skeletons.transfers[tile, added % WIDTH, j % WIDTH] = value
 
 
 @compiled
@@ -286,9 +292,10 @@ def gather_multipoles(
     work: Floats,
     multipoles: Floats,
 ) -> None:
-    """Charges of `v`'s skeletons from its children's: `split` tiles at `left`, the rest at `right`.
+    """The multipoles of all skeletons of cluster `v`, from those of its children.
 
-    `work` has `MOST_POINT_TILES` tiles, in which each skeleton's multipoles turn into the next smaller one's.
+    `source` has the left child's `split` tiles at `left`, and the right child's at `right`. `work`
+    is a buffer of `MOST_POINT_TILES` tiles.
     """
     full = skeletons.first[v + 1] - 1
     for i in range(WIDTH * skeletons.size[full]):
@@ -297,15 +304,15 @@ def gather_multipoles(
         copy_row(work, i, source, WIDTH * first + place)
     for j in range(skeletons.size[full] if skeletons.top[v] == full else 0):
         store(multipoles, skeletons.multipole_start[full] + j, load(work, j))
-    for skeleton in range(full - 1, skeletons.first[v], -1):
-        size = skeletons.size[skeleton]
+    for s in range(full - 1, skeletons.first[v], -1):
+        size = skeletons.size[s]
         for j in range(size):
             total = load(work, j)
-            for added in range(skeletons.size[skeleton + 1] - size):
-                transfer = skeletons.transfer_start[skeleton] + added * size + j
+            for added in range(skeletons.size[s + 1] - size):
+                transfer = skeletons.transfer_start[s] + added * size + j
                 total = add_flipped(total, skeletons.transfers, transfer, load(work, size + added))
             store(work, j, total)
-            store(multipoles, skeletons.multipole_start[skeleton] + j, total)
+            store(multipoles, skeletons.multipole_start[s] + j, total)
 
 
 @compiled
@@ -320,26 +327,14 @@ def _raise(
 ) -> None:
     """`values` leaves out the first `skip` leaves."""
     work = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
+    starts, top = skeletons.multipole_start, skeletons.top
     for v in range(start, stop):
         if tree.child[v] < 0:
-            store(
-                multipoles,
-                skeletons.multipole_start[skeletons.top[v]],
-                load(values, tree.start[v] // WIDTH - skip),
-            )
+            store(multipoles, starts[top[v]], load(values, tree.start[v] // WIDTH - skip))
         else:
-            left, right = skeletons.top[tree.child[v]], skeletons.top[tree.child[v] + 1]
-            split = skeletons.size[left]
-            gather_multipoles(
-                skeletons,
-                v,
-                multipoles,
-                skeletons.multipole_start[left],
-                split,
-                skeletons.multipole_start[right],
-                work,
-                multipoles,
-            )
+            left, right = starts[top[tree.child[v]]], starts[top[tree.child[v] + 1]]
+            split = skeletons.size[top[tree.child[v]]]
+            gather_multipoles(skeletons, v, multipoles, left, split, right, work, multipoles)
 
 
 @compiled
@@ -353,38 +348,25 @@ def _lower(
     stop: int,
 ) -> None:
     work = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
+    starts = skeletons.multipole_start
     for v in range(start, stop):
         full = skeletons.first[v + 1] - 1
         if tree.child[v] < 0:
-            store(
-                values,
-                tree.start[v] // WIDTH - skip,
-                load(multipoles, skeletons.multipole_start[full]),
-            )
+            store(values, tree.start[v] // WIDTH - skip, load(multipoles, starts[full]))
             continue
-        for skeleton in range(skeletons.first[v], full):
-            size, larger = skeletons.size[skeleton], skeletons.size[skeleton + 1]
+        for s in range(skeletons.first[v], full):
+            size, larger = skeletons.size[s], skeletons.size[s + 1]
             for added in range(larger - size):
                 total = zero()
                 for j in range(size):
-                    transfer = skeletons.transfer_start[skeleton] + added * size + j
+                    transfer = skeletons.transfer_start[s] + added * size + j
                     total = add_product(total, skeletons.transfers, transfer, load(work, j))
                 store(work, size + added, total)
-            for j in range(larger if skeleton < skeletons.top[v] else 0):
-                store(
-                    work,
-                    j,
-                    add(
-                        load(work, j), load(multipoles, skeletons.multipole_start[skeleton + 1] + j)
-                    ),
-                )
+            for j in range(larger if s < skeletons.top[v] else 0):
+                store(work, j, add(load(work, j), load(multipoles, starts[s + 1] + j)))
         left, right = skeletons.top[tree.child[v]], skeletons.top[tree.child[v] + 1]
         split = skeletons.size[left]
         for i in range(WIDTH * skeletons.size[full]):
             place = np.int64(skeletons.origin[WIDTH * skeletons.point_start[full] + i])
-            first = (
-                skeletons.multipole_start[left]
-                if place < WIDTH * split
-                else skeletons.multipole_start[right] - split
-            )
+            first = starts[left] if place < WIDTH * split else starts[right] - split
             add_row(multipoles, WIDTH * first + place, work, i)

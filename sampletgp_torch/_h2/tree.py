@@ -13,10 +13,11 @@ _LEAST_SHARE = 16  # a child gets a sixteenth of the points or more, which bound
 
 
 class Tree(NamedTuple):
-    """Clusters are numbered level by level from the root, 0; siblings are adjacent.
+    """A cluster tree. Clusters are numbered level by level from the root, 0; siblings are adjacent.
 
     Attributes:
-        order: `(8 leaves,)` rows of the points, leaf by leaf. The last leaf is padded with copies.
+        order: `(8 × leaves,)` rows of the points, leaf by leaf. The last leaf is padded with
+            copies.
         start, count: `(clusters,)` each cluster's range in `order`, without the padding.
         child: `(clusters,)` the first child, or -1. `child // 2` numbers the parents.
         low, high: `(clusters, d)` bounding boxes.

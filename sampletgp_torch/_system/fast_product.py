@@ -1,4 +1,4 @@
-"""The O(N) product by itself, for `operator @ v`: far more accurate than a solve needs it."""
+"""The H² product by itself, for `operator @ v`, at a far higher accuracy than a solve needs."""
 
 from dataclasses import dataclass
 
@@ -18,6 +18,7 @@ from .sampled import rms, spread_rows
 
 _LEAST_POINTS = 2**14  # below, building the tree takes about as long as the direct sum
 _ACCURACY = 1e-5  # per unit of tolerance: 1e-8 of a row's norm at the default
+# The limits on a block that are tried in turn, as shares of the error allowed in a row.
 _TIGHTENINGS = (1.0, 1e-2)
 
 
@@ -39,9 +40,8 @@ class FastProduct:
         scales = geometry.varying_scales(kernel, points)
         if not 0 < scales.max() < np.inf or np.count_nonzero(scales) > geometry.MOST_INPUTS:
             return None
-        clusters = Clusters.build(
-            points, geometry.rounded(scales / scales.max()), options.max_memory
-        )
+        scales = geometry.rounded(scales / scales.max())
+        clusters = Clusters.build(points, scales, options.max_memory)
         evaluator = BlockEvaluator.of(kernel, clusters, options.max_memory, options.progress)
         table = tabulate_errors(clusters, kernel)
         generator = np.random.default_rng(0)
@@ -50,9 +50,8 @@ class FastProduct:
         exact = exact_product(kernel, points[rows], points, probe)
         allowed = _ACCURACY * options.tolerance * rms(exact)
         for share in _TIGHTENINGS:
-            fast = cls(
-                H2Matrix.plan(clusters, table, share * allowed, options.max_memory), evaluator
-            )
+            h2 = H2Matrix.plan(clusters, table, share * allowed, options.max_memory)
+            fast = cls(h2, evaluator)
             if rms(fast.multiply(probe)[rows] - exact) <= allowed:
                 return fast
         return None

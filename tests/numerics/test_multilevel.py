@@ -316,7 +316,7 @@ def test_stale_blocks_are_planned_anew():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_variances_beside_dense_clusters(seed, sets_only):
-    """Conditioning sets must refine a small dense cluster, also for a test point whose spacing is wide."""
+    """A set must refine a small dense cluster, also for a test point whose spacing is wide."""
     rng, points = np.random.default_rng(seed), point_set("clustered", 1000, 2, seed)
     request = request_for(points, [0.5, np.inf][seed % 2], 0.1, 10 ** rng.uniform(-4, -1))
     test = np.r_[points[:100], points[100:300] + 0.01 * rng.normal(size=(200, 2))]

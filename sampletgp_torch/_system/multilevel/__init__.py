@@ -1,21 +1,32 @@
-"""A factor of the inverse in the samplet basis, by conditioning from coarse to fine.
+"""The multilevel method: Vecchia's approximation on local averages, with an H² product.
 
-The density of the targets is the product, over groups of samplets, of each group's density given
-all earlier ones. Giving each only a conditioning set of nearby averages makes that `A⁻¹ ≈ R⁻ᵀ R⁻¹`, where
-`R⁻¹` is sparse and takes one small dense Cholesky per group, with no fill. This is Vecchia's
-approximation on local averages in place of single points; averages see through noise and reach
-far. The factor gives the log-determinant and samples, and preconditions conjugate gradients for
-everything that involves the targets.
+Vecchia's approximation writes a Gaussian density as a product of conditionals, and conditions each
+variable on a few earlier ones only. That gives a sparse factor of the inverse, `A⁻¹ ≈ R⁻ᵀ R⁻¹`, for
+`A = K + noise`. With single points it works badly under noise, which weakens their screening. Here
+the variables are samplets, taken in groups from coarse to fine, and a group is conditioned on the
+scaling functions of clusters around it: small clusters nearby and larger ones further off. These
+averages see through noise, and reach far. Each group takes one small dense Cholesky factorisation,
+and there is no fill.
 
-Words:
-    tile: An 8 × 8 matrix. A leaf has eight points, and a cluster eight scaling functions Φ.
-    skeleton point, skeleton, multipole: A point that stands in for others, a set of them, a weight on one (`skeletons`).
-    block, source: The tile between two clusters' Φ, and how to get it (`blocks`).
-    size class, group: Clusters of one size, and those among them that are conditioned together.
-    conditioning set, refinement, width: What a group is given, each tile of that, and their number (`sets`).
-    divergence: Kullback-Leibler's from the exact GP: the factor's error in the likelihood.
-    remainder: The measured correction for that error (`checks`).
-    rank, replicated part, halo: A process, the clusters that all hold, and those it borrows (`partition`).
+The factor need not be very accurate. It preconditions conjugate gradients on the H² matrix for
+everything that involves the targets, and the error of its log-determinant is measured and
+corrected. Its *divergence* is the Kullback-Leibler divergence between its Gaussian and the exact
+one.
+
+| to find | read |
+|---|---|
+| the order of the samplets | `groups` |
+| what each group is conditioned on | `conditioning`, `noise_scales`, `widths` |
+| the factor, and products with it | `factor`, `packed`, `products` |
+| `A` as an operator, and solves | `matrix`, `solves` |
+| the log-determinant's correction | `correction`, from the probes of `checks` |
+| the gradient | `system`, `adjoint` |
+| error control | `step`, with the limits of `plans` and the `remedies` |
+| variances and leave-one-out | `widening`, `variances`, `cells`, `precisions` |
+
+`_h2/__init__.py` explains tiles, skeletons and ranks. The constants that size groups and
+conditioning sets are empirical. Error control measures every factor, so a poor value of one of
+those costs time and not accuracy.
 """
 
 import math
@@ -45,21 +56,33 @@ from . import step, widths
 from .groups import Groups, form_groups
 from .plans import MultilevelSetting, MultilevelState
 
-_PATCHES, _PATCH_SIZE = 32, 32  # whose spectra give the guess of the small eigenvalues
-_ATTEMPTS = 10  # three of them may go to finding the widths, before anything else is tightened
-# The cost is fitted, within a factor of about two, to steps on 3,000 to 100,000 points.
-# By inputs: where noise dominates, and where the signal does.
+# The spectra of this many patches of this many points give a guess of the small eigenvalues.
+_PATCHES, _PATCH_SIZE = 32, 32
+# Tries of error control. Three may go to finding the widths, before anything else is tightened.
+_ATTEMPTS = 10
+# The time of a step by number of inputs: where noise dominates, and where the signal does. It only
+# ranks the solvers, and is good to a factor of about two; `experiments.speed.steps` times such
+# steps.
 _SECONDS_PER_POINT = {1: (4e-6, 4e-6), 2: (7e-6, 2e-5), 3: (2e-5, 1e-4), 4: (3e-5, 2e-4)}
-_SMOOTH = 4.5  # the `decay_order` that doubles the work
-# Seconds. Solves weigh no more than this, since a sparse factor that takes longer needs several GB.
+# The `decay_order` at which a smooth kernel's wider conditioning sets double the work.
+_SMOOTH = 4.5
+# Solves count for at most this many seconds, since a sparse factor that takes longer needs several
+# GB.
 _MOST_SOLVING = 60.0
 _OVERHEAD = 0.1  # seconds; a smaller gain is not worth compiling a second method
-_DETAIL_SHARE = 0.1  # less than all, since the densest regions have less detail than the typical
-_SCALE_DRIFT = 2.0  # of one point's scale against another's, before the basis is built anew
+# The share of the kernel's typical fine detail that counts as noise in the scales. It is small
+# because the densest regions have less detail than the typical one.
+_DETAIL_SHARE = 0.1
+# The basis is built anew once one point's scale has changed by this factor against another's.
+_SCALE_DRIFT = 2.0
 
 
 class MultilevelPlans(NamedTuple):
-    """The basis, and the state of error control with the options that it was for."""
+    """What one request leaves to the next: the basis, the groups and the state of error control.
+
+    Attributes:
+        made_for: The options under which `state` was accepted.
+    """
 
     basis: ScalingBasis
     groups: Groups
@@ -69,6 +92,8 @@ class MultilevelPlans(NamedTuple):
 
 @dataclass(frozen=True)
 class Multilevel:
+    """The `Method` that makes a `MultilevelSystem`."""
+
     name: str = "multilevel"
 
     def cost(self, request: Request) -> float:
@@ -110,9 +135,8 @@ class Multilevel:
             )
             follows = request.budget.follows_history
             state = kept.state if follows and kept.made_for == request.options else None
-            accepted = control(
-                partial(step.step, setting), state or _first_state(setting), _ATTEMPTS
-            )
+            state = state or _first_state(setting)
+            accepted = control(partial(step.step, setting), state, _ATTEMPTS)
         if follows:
             kept = kept._replace(state=accepted.state, made_for=request.options)
         return accepted.system, kept
@@ -122,7 +146,7 @@ METHODS: tuple[Method, ...] = (Multilevel(),)
 
 
 def _ranks(request: Request) -> Ranks:
-    """Each does all the work if there are fewer leaves than ranks."""
+    """The ranks that share the work. With fewer leaves than ranks, each does all of it alone."""
     return request.ranks if request.size >= WIDTH * request.ranks.size else ALONE
 
 
@@ -148,7 +172,7 @@ def _patches(clusters: Clusters) -> Ints:
 
 
 def _scales(request: Request, patches: Ints, eigenvalue: float) -> Floats:
-    """`(N,)` one over the deviation of the noise and of the detail that acts like it.
+    """`(N,)` scales of the basis: one over the deviation of the noise, and of detail like it.
 
     Where noise dominates, any other weights would waste some of the data in every average.
     """
@@ -173,10 +197,7 @@ def _with_scales(
 
 def _first_state(setting: MultilevelSetting) -> MultilevelState:
     clusters, tolerance = setting.basis.clusters, setting.request.options.tolerance
-    everything = len(clusters.tree.child)
-    width = (
-        min(widths.first_width(clusters.dimension, tolerance), everything)
-        if tolerance
-        else everything
-    )
+    width = len(clusters.tree.child)  # which takes in everything
+    if tolerance:
+        width = min(widths.first_width(clusters.dimension, tolerance), width)
     return MultilevelState(np.full(len(setting.groups.size_class), width))

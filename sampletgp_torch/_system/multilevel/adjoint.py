@@ -1,9 +1,15 @@
-"""The derivative of the log-determinant, conditioning set by conditioning set.
+"""The derivative of the log-determinant, in reverse mode, one conditioning set at a time.
 
-That of `logdet R Rᵀ` in a conditioning set's covariance `M = CᵀC` is `U Uᵀ`. The remainder (`checks`) also
-depends on `U` itself, with a cotangent `g fᵀ` of low rank. Going back through `U = C⁻¹[:, own]`
-turns that into the symmetric part of `(X fᵀ + U T) Uᵀ`, where `X` solves for `g` on the conditioning set's
-given part, and `T` is the upper triangle of `Uᵀ g fᵀ` with half of its diagonal.
+As in `factor`, let `M = CᵀC` be the covariance of a set with its group, and `U` the group's columns
+of `C⁻¹`. The derivative of `logdet R Rᵀ` in `M` is `U Uᵀ`.
+
+The `correction` also depends on `U` itself, with a cotangent `g fᵀ` of low rank. Going back through
+the Cholesky factorisation turns that into the symmetric part of `(X fᵀ + U T) Uᵀ`. Here `X` solves
+for `g` with the part of `M` that is conditioned on, and `T` is the upper triangle of `Uᵀ g fᵀ` with
+half of its diagonal.
+
+The cotangent of `M` then goes back through the blocks (`_h2/blocks.py`) to the kernel and the
+noise.
 """
 
 from collections.abc import Sequence
@@ -22,7 +28,10 @@ from .packed import BAND, factor_packed, place, rotate_pair, solve_packed
 
 
 class FactorCotangent(NamedTuple):
-    """A term `−2 trace(whiteᵀ R⁻¹ vectors)` to differentiate in `R`; `(k, leaves, 8, 8)` tiles."""
+    """A term `−2 trace(whiteᵀ R⁻¹ vectors)` to differentiate in `R`, with both sides held fixed.
+
+    Both are `(k, leaves, 8, 8)` tiles.
+    """
 
     white: Floats
     vectors: Sequence[Floats]
@@ -34,9 +43,10 @@ def pull_back_factor(
     noise: Floats,
     cotangent: FactorCotangent | None,
 ) -> tuple[Floats | float, Floats]:
-    """Gradients of `logdet R Rᵀ` and that term, in `(P,)` hyperparameters and `(N,)` noise.
+    """The gradient of `logdet R Rᵀ` plus the cotangent's term.
 
-    The first is only this rank's share.
+    Returns this rank's share of that in the `(P,)` hyperparameters, and all of that in the `(N,)`
+    noise.
     """
     basis, plan = factor.basis, factor.plan
     multipoles = scratch_multipoles(basis, evaluator)
@@ -44,9 +54,8 @@ def pull_back_factor(
     plan.cluster_halo.give_back(diagonal)
     in_noise = basis.pull_back_noise(diagonal)
     del diagonal  # the step's memory peaks next
-    return gradient + plan.shared.pull_back(
-        evaluator, multipoles, basis.rotations, shared
-    ), in_noise
+    gradient += plan.shared.pull_back(evaluator, multipoles, basis.rotations, shared)
+    return gradient, in_noise
 
 
 def _pull_back_sets(
@@ -56,7 +65,7 @@ def _pull_back_sets(
     noise: Floats,
     cotangent: FactorCotangent | None,
 ) -> tuple[Floats, Floats, Floats | float]:
-    """The cotangents of the shared blocks and of the noise's, and the other blocks' gradient."""
+    """The cotangents of the shared blocks and of the noise blocks, and all others' gradient."""
     basis, plan = factor.basis, factor.plan
     clusters = basis.clusters
     if cotangent and factor.triangles is None:
@@ -119,7 +128,7 @@ def _square(left: Floats, right: Floats, size: int, packed: Floats, diagonal: Fl
 def _square_sets(
     sets: ConditioningSets, offsets: Offsets, rows: Floats, matrices: Floats, start: int, stop: int
 ) -> Floats:
-    """Fill `matrices` with these conditioning sets' `U Uᵀ`; its diagonal tiles, one for each refinement."""
+    """Fill `matrices` with these sets' `U Uᵀ`, and return the diagonal tiles of that."""
     diagonal = np.empty((sets.edges[stop] - sets.edges[start], WIDTH, WIDTH))
     for s in range(start, stop):
         own = set_rows(offsets, rows, start, s)
@@ -143,7 +152,10 @@ def _square_with_cotangent(
     scaling: Floats,
     is_factored: bool,
 ) -> Floats:
-    """Likewise with the term through `U`; `matrices` comes with the blocks, or with their `C`."""
+    """`_square_sets` with the cotangent's term added.
+
+    On entry `matrices` holds the sets' kernel blocks, or their factors `C` if `is_factored`.
+    """
     diagonal = np.empty((sets.edges[stop] - sets.edges[start], WIDTH, WIDTH))
     ranks = len(white)
     for s in range(start, stop):

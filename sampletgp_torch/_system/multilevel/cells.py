@@ -10,7 +10,7 @@ from ..._h2.tree import build_tree
 from ..._native.registers import WIDTH
 from ..._native.types import Floats, Ints
 
-TIES = 1e-9  # the least spacing, of the data's radius: else a heap of ties takes up the conditioning set
+TIES = 1e-9  # the least spacing, of the data's radius: else a heap of ties takes up the set
 # A point's *spacing* is how much further than the nearest training point this many lie.
 _NEIGHBOURS = 16
 _CELL = {1: 8.0, 2: 4.0, 3: 2.5, 4: 2.0}  # spacings, by inputs: about 64 training points to a cell
@@ -40,7 +40,7 @@ class Cells(NamedTuple):
 
 
 def cells_of(clusters: Clusters, noise_scales: Floats, test: Floats) -> Cells:
-    """Points share a group if they share a cell of a grid that is as fine as their conditioning sets."""
+    """Points share a group if they share a cell of a grid that is as fine as their sets."""
     tree = clusters.tree
     coordinates = coordinates_of(test, clusters.axis_scales)
     train = coordinates_of(clusters.points, clusters.axis_scales)

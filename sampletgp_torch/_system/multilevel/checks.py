@@ -3,8 +3,10 @@
 If they were equal, `E = R⁻¹ A R⁻ᵀ − I` would vanish. For random signs `w`, the mean of `wᵀ Eᵖ w` is
 `trace(Eᵖ)` (Hutchinson's estimator), so `E w` and `E² w` give the traces of `E²`, `E³` and `E⁴`.
 
-A product takes eight columns for the price of one. Six of them are probes. One checks the product
-itself against exact rows, and one starts the conjugate gradients for the targets.
+A product takes a tile of eight columns for the price of one, so the two products serve three ends.
+The columns `PROBES` give those traces, for error control and for `correction`. The column
+`_ROW_CHECK` compares the H² matrix with exact rows. The column `_TARGETS` computes the first two
+products that conjugate gradients will need for the targets.
 """
 
 from typing import NamedTuple
@@ -19,7 +21,8 @@ from .groups import Groups
 from .matrix import NoisyMatrix
 from .products import FactorProducts
 
-_ROW_CHECK, _TARGETS = slice(0, 1), slice(1, 2)  # columns
+# The columns of the tile, by their use.
+_ROW_CHECK, _TARGETS = slice(0, 1), slice(1, 2)
 NUM_PROBES = WIDTH - 2
 PROBES = slice(WIDTH - NUM_PROBES, WIDTH)
 
@@ -37,12 +40,12 @@ class ProbePass(NamedTuple):
 
 
 class ErrorEstimates(NamedTuple):
-    """What the two products show.
+    """What the two products show about the factor and about the H² matrix.
 
     Attributes:
         squares, cubes, fourths: The traces of `E²`, `E³` and `E⁴`, over N.
-        row_error: Root mean square norm of a row of the product's error.
-        eigenvalue: The size of the small eigenvalues.
+        row_error: Root mean square norm of a row of the H² matrix's error.
+        eigenvalue: The typical size of the small eigenvalues of `A`.
     """
 
     squares: float
@@ -53,28 +56,27 @@ class ErrorEstimates(NamedTuple):
 
     @property
     def divergence(self) -> float:
-        """Kullback-Leibler's, of the factor's Gaussian from the exact one, in nats per point."""
+        """The Kullback-Leibler divergence in nats per point, to leading order in `E`."""
         return self.squares / 4
 
     @property
     def peak(self) -> float:
-        """The mean of `E`'s squared eigenvalues, weighted by themselves: near the largest."""
+        """An estimate of `E`'s largest squared eigenvalue: their mean, weighted by themselves."""
         return self.fourths / self.squares if self.squares else 0.0
 
 
 def probe(
     matrix: NoisyMatrix, factor_products: FactorProducts
 ) -> tuple[ErrorEstimates, ProbePass, ProbePass]:
-    """The findings, and the passes on `w` and on `E w` that they come from."""
+    """The estimates, and the passes on `w` and on `E w` that they come from."""
     request, clusters, ranks = matrix.request, matrix.clusters, matrix.ranks
     generator = np.random.default_rng(0)
     signs = generator.choice([-1.0, 1.0], (request.size, 1))
     targets = signs[:, :0] if request.targets is None else request.targets[:, :1]
     white = factor_products.whiten(clusters.to_tiles(np.hstack([signs, targets])))
     probes = generator.choice(np.array([-1, 1], np.int8), (request.size, NUM_PROBES))
-    white.reshape(-1, WIDTH)[factor_products.white.places, PROBES] = probes[
-        factor_products.white.rows[ranks.rank]
-    ]
+    own = factor_products.white
+    white.reshape(-1, WIDTH)[own.places, PROBES] = probes[own.rows[ranks.rank]]
 
     draws = factor_products.whiten_transposed(white)
     eigenvalue = ranks.decide(1 / rms(clusters.from_tiles(draws[..., _ROW_CHECK], 1)))
@@ -110,10 +112,10 @@ def first_iterations(matrix: NoisyMatrix, first: ProbePass, second: ProbePass) -
 def divergences_by_group(
     matrix: NoisyMatrix, factor_products: FactorProducts, groups: Groups
 ) -> Floats:
-    """`(groups,)` in nats.
+    """`(groups,)` each group's share of the divergence in nats, from one more product.
 
-    A group that was given enough is uncorrelated with all before it, so an entry of `E` counts
-    against the later of its two groups. One probe per size class tells which that is.
+    A group whose conditioning set suffices is uncorrelated with all before it, so an entry of `E`
+    counts against the later of its two groups. One probe for each size class tells which that is.
     """
     plan, rows, ranks = factor_products.factor.plan, factor_products.white, matrix.ranks
     edges, is_own = plan.offsets.white, plan.owners == ranks.rank
@@ -123,10 +125,8 @@ def divergences_by_group(
     signs = np.random.default_rng(0).choice([-1.0, 1.0], matrix.request.size)
     columns = np.repeat(probe, WIDTH * np.diff(edges))[rows.places]
     white.reshape(-1, WIDTH)[rows.places, columns] = signs[rows.rows[ranks.rank]]
-    misses = (
-        factor_products.whiten(matrix.multiply_tiles(factor_products.whiten_transposed(white)))
-        - white
-    )[0]
+    products = matrix.multiply_tiles(factor_products.whiten_transposed(white))
+    misses = (factor_products.whiten(products) - white)[0]
     squares = np.add.reduceat(np.einsum("nij,nij->nj", misses, misses), edges[:-1])
     copies = 1 + np.sign(probe[:, None] - np.arange(WIDTH))
     divergences = np.zeros(len(is_own))

@@ -1,8 +1,9 @@
-"""Conditioning sets: the disjoint clusters, fine nearby and coarse further off, that something is given.
+"""Conditioning sets: disjoint clusters around a region, small ones nearby and larger further off.
 
-A conditioning set grows by *refinements*, each of which adds eight functions: it takes in a cluster's Φ, or
-splits a cluster that it has, which adds its Ψ. Events come in the order of their likely gain, so
-the start of a conditioning set is a conditioning set too.
+What is conditioned on are the scaling functions Φ of those clusters. A set grows by *refinement
+steps*, each of which adds eight functions. A step either takes in a new cluster, or splits one that
+the set has into its children, which amounts to adding its samplets Ψ. The steps are chosen greedily
+by a geometric model of their gain, and their number is the set's *width*.
 """
 
 from typing import NamedTuple
@@ -17,25 +18,34 @@ from ..._native.threads import parallel_map
 from ..._native.types import Floats, Ints
 from .groups import Groups
 
-# The gain of a cluster is modelled as `share^d (reach / distance)^decay`, where `share` is its
-# spread over its distance. The constants are from sweeps on rough, smooth and heavy-tailed cases;
-# the divergence is flat around them, but rises steeply if large clusters are taken in whole.
+# The gain from taking in a cluster is modelled as `shareᵈ (reach / distance)^decay`, where `share`
+# is its spread over its distance. The model and its constants are heuristic. They decide how wide a
+# set must be, and error control then finds that width.
 _DECAY = 3.0
-_FINER = 4  # splitting it gains this power of `share` times as much: the error of its polynomials
-_WHOLE = 0.38  # the share up to which a cluster is taken in whole, and not by its children
-_OWN_SIZE = 0.1  # of its spread, added to a cluster's distance
-_NOISE_REACH = 1.5  # of the noise scale there; it cuts the divergence of noisy size classes tenfold
-_REACH = 0.3  # of the spread of the clusters at a focus
+# Splitting a cluster gains this power of `share` times as much, like the error of its polynomials.
+_FINER = 4
+# Up to this share a cluster is taken in whole. A larger one would blur what is near with what is
+# far, so its children are considered instead.
+_WHOLE = 0.38
+# This share of a cluster's spread is added to its distance, so that a touching one has a finite
+# gain.
+_OWN_SIZE = 0.1
+# The reach is at least this many noise scales, since kriging weights spread that far under noise.
+_NOISE_REACH = 1.5
+# Otherwise it is this share of the spread of the group's own clusters.
+_REACH = 0.3
 
 
 class Regions(NamedTuple):
-    """What each conditioning set is for: some boxes, from `edges[w]` to `edges[w + 1]`.
+    """The region that each set is to predict: the boxes from `edges[s]` to `edges[s + 1]`.
 
     Attributes:
-        reach: `(boxes,)` the length below which the weights near a box are smooth.
-        gap: `(boxes,)` taken off all distances; for a box far from the data.
+        low, high: `(boxes, d)` corners.
+        reach: `(boxes,)` the length below which the kriging weights near a box are smooth.
+        gap: `(boxes,)` is taken off all distances, for a box far from the data.
         decay: The power of the distance by which gains fall.
-        most_reach: `(clusters,)` a bound on the reach within each, for a dense one near a box.
+        most_reach: `(clusters,)` a bound on the reach within each, so that a dense cluster near a
+            box is still refined.
     """
 
     edges: Ints
@@ -48,15 +58,21 @@ class Regions(NamedTuple):
 
 
 class ConditioningSets(NamedTuple):
-    """The refinements of conditioning set `w` are those from `edges[w]` to `edges[w + 1]`.
+    """The refinement steps of set `s` are those from `edges[s]` to `edges[s + 1]`.
+
+    Each step adds a *place*, one row and column of tiles, to the set's covariance matrix. The set
+    of a group ends with the group itself: first the Φ of its topmost clusters, and then one split
+    for each member, whose Ψ are the variables to be whitened.
 
     Attributes:
-        nearby: `(sets,)` refinements before a group's own; fewer than asked for if that is all.
-        given: `(sets,)` refinements that stay in the finest Φ; later splits are rotated to Φ and Ψ.
-        clusters: `(refinements,)` the cluster at each place in the end. A split leaves its left child
-            in its own place, and puts the right one in the new place.
-        siblings: `(refinements,)` for a split that own place, else -1.
-        rotation_starts: `(refinements,)` for a split the first tile of its rotation.
+        nearby: `(sets,)` the steps before the group's own. They are fewer than the width that was
+            asked for if the set already has everything that precedes the group.
+        given: `(sets,)` the steps that are conditioned on. They stay in the basis of the finest Φ,
+            whereas later splits are rotated to the parent's Φ and Ψ.
+        clusters: `(steps,)` the cluster at each place after all steps. A split leaves the left
+            child in the parent's place, and puts the right child in the new one.
+        siblings: `(steps,)` for a split the place of the left child, else -1.
+        rotation_starts: `(steps,)` for a split the first tile of the parent's rotation, else -1.
     """
 
     edges: Ints
@@ -72,12 +88,13 @@ class ConditioningSets(NamedTuple):
 
     @property
     def flops(self) -> float:
-        """Of their Cholesky factors, and of inverting the columns after the given ones."""
+        """The work of the sets' Cholesky factors, and of inverting their groups' columns."""
         sizes = float(WIDTH) * self.sizes
         return float((sizes**2 * (sizes / 3 + sizes - WIDTH * self.given)).sum())
 
 
 def group_regions(tree: Tree, groups: Groups, noise_scales: Floats) -> Regions:
+    """The boxes of each group's topmost clusters."""
     tops = groups.members[groups.is_top]
     edges = np.append(0, np.cumsum(groups.is_top))[groups.edges]
     reach = np.maximum(_REACH * tree.spread[tops], _NOISE_REACH * noise_scales[tops])
@@ -89,7 +106,7 @@ def group_regions(tree: Tree, groups: Groups, noise_scales: Floats) -> Regions:
 def choose_sets(
     tree: Tree, regions: Regions, widths: Ints, groups: Groups | None
 ) -> ConditioningSets:
-    """Conditioning sets of at most `(sets,)` refinements; for groups, their own Φ and Ψ follow."""
+    """Sets of at most these `(sets,)` widths. With `groups`, each ends with its group."""
     of_groups = groups is not None
     if groups is None:
         empty = np.zeros(0, np.int64)
@@ -102,12 +119,8 @@ def choose_sets(
     shared = tree, regions, widths, groups, of_groups, starts, refinements, counts
     parallel_map(lambda run: _choose(*shared, run.start, run.stop), runs_of(room**2, 2**20))
     used = np.arange(starts[-1]) < np.repeat(starts[:-1] + counts[0], room)
-    return ConditioningSets(
-        np.append(0, np.cumsum(counts[0])),
-        counts[2],
-        counts[1],
-        *refinements.compress(used, axis=1),
-    )
+    edges = np.append(0, np.cumsum(counts[0]))
+    return ConditioningSets(edges, counts[2], counts[1], *refinements.compress(used, axis=1))
 
 
 @inlined
@@ -145,6 +158,11 @@ def _choose(
     start: int,
     stop: int,
 ) -> None:
+    """Fill these sets' `refinements` and `counts`.
+
+    The rows of the first are `clusters`, `siblings` and `rotation_starts`. Those of the second are
+    the number of all steps, `given` and `nearby`.
+    """
     for s in range(start, stop):
         own = refinements[:, starts[s] : starts[s + 1]]
         members = groups.members[groups.edges[s] : groups.edges[s + 1]]
@@ -188,7 +206,11 @@ def _split(refinements: Ints, count: int, at: int, child: int) -> int:
 def _grow(
     tree: Tree, regions: Regions, s: int, width: int, order: Ints, members: Ints, refinements: Ints
 ) -> int:
-    """Add the best refinements among the clusters whose parents' `order` is below `w`; how many."""
+    """Take up to `width` greedy steps for set `s`, and return their number.
+
+    Only a cluster whose `order` is below `s` may be split, since only its samplets precede the
+    group.
+    """
     splits = np.zeros(width + 1)  # the gain of splitting the cluster in each place
     waiting = [0]  # clusters outside the conditioning set
     gains = [np.inf]
@@ -236,9 +258,9 @@ def _holds_any(tree: Tree, v: int, members: Ints) -> bool:
 
 @compiled
 def packed_pairs(sets: ConditioningSets, edges: Ints, leaves: Ints) -> Ints:
-    """`(n, 2)` clusters of the tiles of each conditioning set's packed matrix, and of further columns.
+    """The `(n, 2)` clusters of the tiles of each set's packed matrix, and of further columns.
 
-    Those of conditioning set `w` are against `leaves[edges[w] : edges[w + 1]]`.
+    The further columns of set `s` are those of `leaves[edges[s] : edges[s + 1]]`.
     """
     total = 0
     for s in range(len(sets.given)):

@@ -25,14 +25,16 @@ from ..._native.types import Floats
 from .adjoint import FactorCotangent
 from .checks import NUM_PROBES, PROBES, ErrorEstimates, ProbePass
 
-_DEVIATIONS = 2.0  # of the probes' scatter, which count as an error
+# This many standard deviations of the probes' estimate count towards the error.
+_DEVIATIONS = 2.0
 
 
 class Correction(NamedTuple):
-    """The value, and the constants of its derivative.
+    """The term that is added to the log-determinant, and what its derivative needs.
 
     Attributes:
-        left, right: `(own leaves, 8, probes)`, for `trace(leftᵀ dA right)`.
+        left, right: `(own leaves, 8, probes)`, for the part `trace(leftᵀ dA right)`.
+        in_factor: For the parts in `dR⁻¹`.
     """
 
     value: float
@@ -44,7 +46,7 @@ class Correction(NamedTuple):
 def correction_from(
     found: ErrorEstimates, size: int, first: ProbePass, second: ProbePass
 ) -> Correction:
-    """It overwrites the passes, which are as large as the factor's smaller arrays."""
+    """The correction for `size` points. It overwrites the passes, to save their memory."""
     white = np.concatenate([second.white, first.white])
     white /= 2 * NUM_PROBES
     white[..., : PROBES.start] = 0.0
@@ -60,5 +62,5 @@ def scatter(found: ErrorEstimates, size: int) -> float:
 
 
 def corrected_error(found: ErrorEstimates, size: int) -> float:
-    """The likelihood's error in nats per point; it has half of the log-determinant."""
+    """The likelihood's remaining error in nats per point, which is half the log-determinant's."""
     return abs(found.cubes) / 6 + found.fourths / 8 + scatter(found, size)

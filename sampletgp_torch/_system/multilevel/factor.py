@@ -1,10 +1,11 @@
-"""The factor `R⁻¹` of the inverse of `B ≈ R Rᵀ`: one dense Cholesky for each group's conditioning set.
+"""The sparse inverse factor `R⁻¹` of `B ≈ R Rᵀ`, by one dense Cholesky for each group.
 
-With `M = CᵀC` the covariance of a conditioning set, its group's samplets last, the last columns `U` of `C⁻¹`
-whiten those samplets given the rest. The `Uᵀ` of all groups are the rows of `R⁻¹`. The logarithms
-of `C`'s last diagonal entries sum to `logdet R`.
+`B` is the matrix with the basis's scales (`_h2/scaling.py`). Let `M = CᵀC` be the covariance of a
+conditioning set followed by its group's samplets. The last columns `U` of `C⁻¹` whiten those
+samplets given the set, so the `Uᵀ` of all groups are the rows of `R⁻¹`. The logarithms of the last
+diagonal entries of all `C` sum to `logdet R`.
 
-A rank factors the groups that start among its own points.
+In a distributed run, a rank factors the groups that start among its own points.
 """
 
 from dataclasses import dataclass
@@ -28,21 +29,31 @@ from .groups import Groups
 from .packed import factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
 
 _PURPOSE = "The multilevel factor"
-_PAIR_BYTES = 56.0  # of each tile of a conditioning set, while its source is found
+# The memory for each tile of a set's matrix while its source is found.
+_PAIR_BYTES = 56.0
 _TILES_PER_KERNEL_TILE = 4  # products of tiles that take as long as evaluating one
-# Tiles, 2 GB, from which `R⁻¹` is stored in single precision. That saves a seventh of a step's
-# memory, but it must be converted at each use.
+# From this many tiles, 2 GB, `R⁻¹` is stored in single precision. That halves its memory, but it
+# must then be converted at each use.
 _LARGE = 2**22
-# Keeping the triangles saves a sixth of a step's time, for up to half as much memory again. So it
-# stops at this many tiles, 1.6 GB, and needs room for several times as many.
+# Keeping the triangles `C` spares the gradient a second factorisation, for up to half as much
+# memory again. So it stops at this many tiles, 1.6 GB, and needs this many times their size free.
 _MOST_KEPT, _SPARE = 3 * 2**20, 4.0
 _TRIM_FROM = 500_000  # points; their plans leave some hundred MB of holes in the heap
-_SINGLE = 2.0**-25  # the typical relative error of that
-_SINGLE_SHARE = 0.01  # of the tolerance: the square of what it may add to any whitened entry
+# The typical relative error of rounding to single precision.
+_SINGLE = 2.0**-25
+# The square of what that rounding adds to a whitened entry may be this share of the tolerance.
+_SINGLE_SHARE = 0.01
 
 
 class Offsets(NamedTuple):
-    """`(own sets + 1,)` first tiles of: packed matrices, `Uᵀ`, white vectors, triangles."""
+    """`(own sets + 1,)` the first tile of each set in four arrays.
+
+    Attributes:
+        packed: In the packed matrices `M`.
+        rows: In the rows `Uᵀ` of the factor.
+        white: In a whitened vector.
+        given: In the triangles that are kept for the gradient.
+    """
 
     packed: Ints
     rows: Ints
@@ -55,10 +66,11 @@ class FactorPlan:
     """All of a factor that does not depend on the kernel's values.
 
     Attributes:
-        sets, owners: Of all groups, and the `(groups,)` rank that has each.
-        own: This rank's conditioning sets, to which the rest refers.
-        sources: `(n, 2)` of the blocks of all packed matrices.
-        cluster_halo, rotation_halo: The other ranks' clusters and rotations in the conditioning sets.
+        sets, owners: The conditioning sets of all groups, and the `(groups,)` rank that has each.
+        own: This rank's sets, to which the other attributes refer.
+        sources: `(n, 2)` for the blocks of all packed matrices (`_h2/blocks.py`).
+        cluster_halo, rotation_halo: The other ranks' clusters and rotations in those sets.
+        tasks: The sets that one thread factors at a time.
         num_tiles: Kernel tiles that one factorisation evaluates, on all ranks.
     """
 
@@ -126,7 +138,7 @@ class FactorPlan:
         return count <= _MOST_KEPT and _SPARE * 512.0 * count <= (max_memory or free_memory())
 
     def triangles_of(self, task: slice) -> tuple[slice, Ints]:
-        """Where some own conditioning sets' given triangles are: among all, and in their packed matrices."""
+        """Where a task's triangles are: among all that are kept, and in its packed matrices."""
         edges = self.offsets.given[task.start : task.stop + 1]
         starts = self.offsets.packed[task] - self.offsets.packed[task.start]
         return slice(edges[0], edges[-1]), ranges(starts, np.diff(edges))
@@ -146,25 +158,19 @@ def _num_rows(sets: ConditioningSets) -> int:
 def _select(sets: ConditioningSets, is_kept: np.ndarray) -> ConditioningSets:
     if is_kept.all():
         return sets
-    refinements = np.repeat(is_kept, sets.sizes)
-    return ConditioningSets(
-        np.append(0, np.cumsum(sets.sizes[is_kept])),
-        sets.nearby[is_kept],
-        sets.given[is_kept],
-        sets.clusters[refinements],
-        sets.siblings[refinements],
-        sets.rotation_starts[refinements],
-    )
+    edges, steps = np.append(0, np.cumsum(sets.sizes[is_kept])), np.repeat(is_kept, sets.sizes)
+    by_step = sets.clusters[steps], sets.siblings[steps], sets.rotation_starts[steps]
+    return ConditioningSets(edges, sets.nearby[is_kept], sets.given[is_kept], *by_step)
 
 
 @dataclass(frozen=True, eq=False)
 class InverseFactor:
-    """The factor's values.
+    """The values of `R⁻¹`.
 
     Attributes:
-        rows: Tiles of each own conditioning set's `Uᵀ`, row by row, on the Φ of its clusters.
-        logdet: Of `R Rᵀ`.
-        triangles: If they are kept for the gradient, each own conditioning set's `C` on its given part.
+        rows: The tiles of each own set's `Uᵀ`, row by row, acting on the Φ of its clusters.
+        logdet: The log-determinant of `R Rᵀ`.
+        triangles: Each own set's `C` on the part that is conditioned on, if kept for the gradient.
     """
 
     basis: ScalingBasis
@@ -217,7 +223,7 @@ class InverseFactor:
         return cls(basis, plan, rows, float(logdet[0]), triangles)
 
     def rows_of(self, task: slice, scratch: Scratch) -> Floats:
-        """Those of some own conditioning sets, in double precision; they last until this thread's next."""
+        """A task's rows in double precision. This thread's next call may overwrite them."""
         stored = self.rows[self.plan.offsets.rows[task.start] : self.plan.offsets.rows[task.stop]]
         if stored.dtype == np.float64:
             return stored
@@ -227,7 +233,10 @@ class InverseFactor:
 
 
 def scratch_multipoles(basis: ScalingBasis, evaluator: BlockEvaluator) -> Floats:
-    """In one of the product's two buffers; the other makes room for the shared blocks."""
+    """The basis's multipoles, in one of the two buffers that the H² product has left.
+
+    The other buffer is released, to make room for the shared blocks.
+    """
     evaluator.scratch.release("out")
     if len(basis.scales) >= _TRIM_FROM:
         trim_heap()
@@ -251,11 +260,9 @@ def prepare_set(
         own = offset + place(i, i)
         store(tiles, own, add(load(tiles, own), load(diagonal, sets.clusters[first + i])))
     for j in range(size - 1, sets.given[s] - 1, -1):
-        sibling = sets.siblings[first + j]
+        sibling, rotation = sets.siblings[first + j], sets.rotation_starts[first + j]
         if sibling >= 0:
-            rotate_packed(
-                tiles, offset, size, sibling, j, rotations, sets.rotation_starts[first + j]
-            )
+            rotate_packed(tiles, offset, size, sibling, j, rotations, rotation)
 
 
 @compiled

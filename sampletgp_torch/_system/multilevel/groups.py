@@ -1,8 +1,8 @@
-"""The order in which samplets are conditioned: by size classes from coarse to fine, and in groups.
+"""The order in which samplets are conditioned: by size from coarse to fine, and in groups.
 
-A *size class* holds the parents of about one size, wherever they are in the tree, so that a sparse
-region is known in full before a dense one beside it is refined. A *group* is a size class's part of
-one subtree.
+A *size class* holds the parents of about one diameter, at whatever depth of the tree. So, as in a
+maximin ordering, a sparse region is known in full before a dense one beside it is refined. A
+*group* is the part of a size class within one subtree. Its samplets share a conditioning set.
 """
 
 from typing import NamedTuple
@@ -13,19 +13,22 @@ from ..._h2.tree import Tree
 from ..._native.registers import WIDTH
 from ..._native.types import Ints
 
-# Among 1 to 5 halvings and groups of 6 to 48, these took about the least work at equal divergence
-# (rough, smooth and heavy-tailed cases at 6,000 to 20,000 points).
-_HALVINGS = 3  # of a cluster's volume, from one size class to the next
-_MARGIN = 0.3  # halvings by which the finest size class reaches below the typical parent of leaves
-_GROUP = {1: 8, 2: 10, 3: 24, 4: 24}  # parents, by inputs
+# A size class spans this many halvings of a cluster's volume. Larger classes and groups need fewer
+# factorisations but larger ones; this value and those of `_GROUP` are empirical compromises.
+_HALVINGS = 3
+# The finest class reaches this many halvings below the typical parent of leaves, so that those
+# parents are not divided between two classes.
+_MARGIN = 0.3
+# The most parents in a group, by number of inputs.
+_GROUP = {1: 8, 2: 10, 3: 24, 4: 24}
 
 
 class Groups(NamedTuple):
-    """The parents, in the order of conditioning.
+    """The parents in the tree, each of which has eight samplets, in the order of conditioning.
 
     Attributes:
-        of: `(clusters,)` the group of a parent's samplets; for a leaf, the number of groups.
-        size_class: `(groups,)` ascending.
+        of: `(clusters,)` the group of a parent; for a leaf, the number of groups.
+        size_class: `(groups,)` ascending from coarse to fine.
         edges: `(groups + 1,)` each group's range in `members`.
         members: The parents by group, each before its children.
         is_top: `(members,)` whether a member's own parent is in an earlier group.
@@ -39,23 +42,23 @@ class Groups(NamedTuple):
 
 
 def form_groups(tree: Tree) -> Groups:
+    """Cut each size class into the largest subtrees that have few enough of its parents."""
     dimension = tree.low.shape[1]
     above = tree.parents
-    size_classes = _size_classes(tree, _GROUP[dimension])
+    classes = _size_classes(tree, _GROUP[dimension])
     members = np.flatnonzero(tree.child >= 0)
     heads = np.zeros(len(above), np.int64)
-    for size_class in np.unique(size_classes[members]):
-        inside = members[size_classes[members] == size_class]
+    for size_class in np.unique(classes[members]):
+        inside = members[classes[members] == size_class]
         below = np.bincount(inside, minlength=len(above))
         for level in reversed(tree.level_slices()[1:]):
             below[above[level][::2]] += below[level].reshape(-1, 2).sum(axis=1)
         head = np.arange(len(above))
         for level in tree.level_slices()[1:]:
-            head[level] = np.where(
-                below[above[level]] <= _GROUP[dimension], head[above[level]], head[level]
-            )
+            is_small = below[above[level]] <= _GROUP[dimension]
+            head[level] = np.where(is_small, head[above[level]], head[level])
         heads[inside] = head[inside]
-    keys = size_classes[members] << 32 | tree.start[heads[members]]
+    keys = classes[members] << 32 | tree.start[heads[members]]
     distinct, group = np.unique(keys, return_inverse=True)
     of = np.full(len(above), max(len(distinct), 1))
     of[members] = group
@@ -64,9 +67,8 @@ def form_groups(tree: Tree) -> Groups:
         np.unique(distinct >> 32, return_inverse=True)[1] if len(members) else np.zeros(1, int)
     )
     edges = np.append(0, np.cumsum(np.bincount(group, minlength=1)))
-    return Groups(
-        of, size_class, edges, members, (of[above[members]] != of[members]) | (members == 0)
-    )
+    is_top = (of[above[members]] != of[members]) | (members == 0)
+    return Groups(of, size_class, edges, members, is_top)
 
 
 def _size_classes(tree: Tree, most: int) -> Ints:
@@ -79,16 +81,16 @@ def _size_classes(tree: Tree, most: int) -> Ints:
     smallest = smallest[smallest > 0]
     unit = np.median(smallest) if len(smallest) else 1.0
     volumes = tree.low.shape[1] * np.log2(np.maximum(tree.spread / unit, 1e-30))
-    size_classes = -np.floor((volumes + _MARGIN) / _HALVINGS).astype(np.int64)
-    size_classes = np.maximum(size_classes - size_classes[0], 0)
+    classes = -np.floor((volumes + _MARGIN) / _HALVINGS).astype(np.int64)
+    classes = np.maximum(classes - classes[0], 0)
     depth = np.zeros(len(above), np.int64)
     deepest = (most + 1).bit_length() - 1
     for level in tree.level_slices()[1:]:
         parent = above[level]
-        size_classes[level] = np.maximum(
-            size_classes[level], size_classes[parent] + (depth[parent] + 1 == deepest)
+        classes[level] = np.maximum(
+            classes[level], classes[parent] + (depth[parent] + 1 == deepest)
         )
-        depth[level] = np.where(size_classes[level] == size_classes[parent], depth[parent] + 1, 0)
-    # A parent of two leaves that has just missed a size class would need a conditioning set for itself.
-    is_late = (tree.count <= 2 * WIDTH) & (size_classes == size_classes[above] + 1)
-    return size_classes - is_late
+        depth[level] = np.where(classes[level] == classes[parent], depth[parent] + 1, 0)
+    # A parent of two leaves that has just missed a size class would need a group of its own.
+    is_late = (tree.count <= 2 * WIDTH) & (classes == classes[above] + 1)
+    return classes - is_late

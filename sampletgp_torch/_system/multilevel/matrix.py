@@ -15,7 +15,9 @@ from ..request import Request
 from ..sampled import exact_rows, rms, spread_rows
 from ..timing import timed
 
-_ROUNDING = 1e-15  # relative; it shows in a row of huge noise, and is no fault of the product
+# The relative rounding error of a row. It shows where the noise is huge, and is not the H²
+# matrix's.
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)

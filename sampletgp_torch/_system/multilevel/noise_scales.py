@@ -15,17 +15,19 @@ _BATCH = 2048  # clusters measured at once, in 3 MB
 
 
 def find_noise_scales(clusters: Clusters, kernel: KernelFunction, precision: Floats) -> Floats:
-    """`(clusters,)` spread of the largest clusters in or around each whose detail noise hides.
+    """`(clusters,)` the length below which noise hides the detail, given `(N,)` noise precisions.
 
-    Kriging weights are smooth on that scale. The test is whether the signal left in a cluster's
-    second eight skeleton points, given the first eight, is below the noise of their share of the points.
+    It is the spread of the largest noise-dominated clusters in or around each cluster, or zero.
+    Kriging weights are smooth on that scale. A cluster is dominated by noise if the signal left at
+    its second eight skeleton points, given the first eight, is below the noise of an average over
+    their share of the cluster's points.
     """
     tree, skeletons = clusters.tree, clusters.skeletons
     parents = np.flatnonzero(tree.child >= 0)
     parents = parents[clusters.partition.answers_for(parents)]
     precisions = np.append(0, np.cumsum(precision[tree.order[: len(precision)]]))
     totals = precisions[tree.start + tree.count] - precisions[tree.start]
-    noise_scales = np.zeros(len(tree.child))
+    lengths = np.zeros(len(tree.child))
 
     def measure(batch: slice) -> None:
         chosen = parents[batch]
@@ -38,19 +40,17 @@ def find_noise_scales(clusters: Clusters, kernel: KernelFunction, precision: Flo
         )
         values *= totals[chosen, None, None, None] / (2 * WIDTH)
         values[:, ::2] += np.eye(WIDTH)
-        noise_scales[chosen] = tree.spread[chosen] * _is_noise_dominated(values)
+        lengths[chosen] = tree.spread[chosen] * _is_noise_dominated(values)
 
     parallel_map(measure, spans(len(parents), _BATCH), parallel=kernel.releases_gil)
-    noise_scales = clusters.partition.ranks.sum(noise_scales)
+    lengths = clusters.partition.ranks.sum(lengths)
     above = tree.parents
     for level in tree.level_slices():
-        noise_scales[level] = np.maximum(noise_scales[level], noise_scales[above[level]])
+        lengths[level] = np.maximum(lengths[level], lengths[above[level]])
     for level in reversed(tree.level_slices()[1:]):
         parent = above[level][::2]
-        noise_scales[parent] = np.maximum(
-            noise_scales[parent], noise_scales[level].reshape(-1, 2).min(axis=1)
-        )
-    return noise_scales
+        lengths[parent] = np.maximum(lengths[parent], lengths[level].reshape(-1, 2).min(axis=1))
+    return lengths
 
 
 @compiled

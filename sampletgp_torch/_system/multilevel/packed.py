@@ -1,7 +1,7 @@
-"""Dense Cholesky `M = Rᵀ R` of a conditioning set, in tiles.
+"""Dense Cholesky `M = CᵀC` of a conditioning set's covariance, in tiles.
 
-A symmetric matrix is *packed* from an offset on: tile `(i, j)`, `i ≤ j`, is at `place(i, j)`. At
-the conditioning sets' sizes, 100 to 1,000, this runs two to four times as fast as LAPACK.
+A symmetric matrix is *packed* from an offset on: tile `(i, j)`, `i ≤ j`, is at `place(i, j)`. The
+matrices have only 100 to 1,000 rows and arrive as tiles, so these loops take the place of LAPACK.
 """
 
 import numpy as np
@@ -22,7 +22,8 @@ from ..._native.registers import (
 )
 from ..._native.types import Floats
 
-BAND = 4  # columns worked on together: two bands of the widest conditioning sets fit in the second cache
+# Columns of tiles that are worked on together. Two bands of the widest sets fit in the L2 cache.
+BAND = 4
 _IDENTITY = np.eye(WIDTH)[None]
 
 
@@ -42,7 +43,7 @@ def _less_products(tiles: Floats, panel: int, column: int, count: int) -> Tile:
 
 @compiled
 def whiten_rows(tiles: Floats, offset: int, start: int, stop: int, column: int) -> None:
-    """Rows `start` to `stop` of `R⁻ᵀ` times the tiles from `column` on; earlier rows are done."""
+    """Rows `start` to `stop` of `C⁻ᵀ` times the tiles from `column` on; earlier rows are done."""
     for i in range(start, stop):
         panel = offset + place(0, i)
         rest = _less_products(tiles, panel, column, i)
@@ -51,7 +52,7 @@ def whiten_rows(tiles: Floats, offset: int, start: int, stop: int, column: int) 
 
 @compiled
 def factor_packed(tiles: Floats, offset: int, size: int) -> bool:
-    """Overwrite `M` by `R`, with `1 / Rᵢᵢ` on the diagonal; whether `M` is positive definite."""
+    """Overwrite `M` by `C`, with `1 / Cᵢᵢ` on the diagonal; whether `M` is positive definite."""
     for j in range(size):
         band = j - j % BAND
         for start in range(0, band if j == band else 0, BAND):
@@ -77,7 +78,7 @@ def factor_packed(tiles: Floats, offset: int, size: int) -> bool:
 
 @compiled
 def solve_packed(tiles: Floats, offset: int, size: int, column: Floats) -> None:
-    """Overwrite the first `size` tiles of `column` by `M⁻¹` times them, given `R`."""
+    """Overwrite the first `size` tiles of `column` by `M⁻¹` times them, given `C`."""
     for i in range(size):
         panel = offset + place(0, i)
         total = zero()
@@ -95,7 +96,7 @@ def solve_packed(tiles: Floats, offset: int, size: int, column: Floats) -> None:
 
 @compiled
 def invert_last_columns(tiles: Floats, offset: int, size: int, first: int, out: Floats) -> None:
-    """Write the columns of `R⁻¹` from `first` on; `out[q size + i]` is tile `(i, first + q)`."""
+    """Write the columns of `C⁻¹` from `first` on; `out[q size + i]` is tile `(i, first + q)`."""
     for band in range(first, size, 2 * BAND):
         for i in range(size - 1, -1, -1):
             for j in range(band, min(band + 2 * BAND, size)):
@@ -109,20 +110,19 @@ def invert_last_columns(tiles: Floats, offset: int, size: int, first: int, out: 
 
 @compiled
 def rotate_pair(
-    tiles: Floats, left: int, right: int, rotations: Floats, rotation: int, back: bool
+    tiles: Floats, left: int, right: int, rotations: Floats, at: int, back: bool
 ) -> None:
-    """Turn two tiles of rows from the children's Φ to a parent's Φ and Ψ, or back."""
+    """Turn two tiles of rows from the children's Φ to a parent's Φ and Ψ, or back.
+
+    The parent's rotation starts at tile `at` of `rotations`.
+    """
     a, b = load(tiles, left), load(tiles, right)
     if back:
-        first = add_flipped(add_flipped(zero(), rotations, rotation, a), rotations, rotation + 2, b)
-        second = add_flipped(
-            add_flipped(zero(), rotations, rotation + 1, a), rotations, rotation + 3, b
-        )
+        first = add_flipped(add_flipped(zero(), rotations, at, a), rotations, at + 2, b)
+        second = add_flipped(add_flipped(zero(), rotations, at + 1, a), rotations, at + 3, b)
     else:
-        first = add_product(add_product(zero(), rotations, rotation, a), rotations, rotation + 1, b)
-        second = add_product(
-            add_product(zero(), rotations, rotation + 2, a), rotations, rotation + 3, b
-        )
+        first = add_product(add_product(zero(), rotations, at, a), rotations, at + 1, b)
+        second = add_product(add_product(zero(), rotations, at + 2, a), rotations, at + 3, b)
     store(tiles, left, first)
     store(tiles, right, second)
 

@@ -1,4 +1,8 @@
-"""The limits that a request sets, and the plans that error control keeps from try to try."""
+"""The limits that a request sets, and the plans that error control keeps from try to try.
+
+`MultilevelSetting.block_limit` is the limit by which blocks are admissible. The constants behind
+the limits are empirical; `tests/numerics/test_promise.py` holds their result to dense Cholesky's.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,22 +25,28 @@ from .factor import FactorPlan
 from .groups import Groups
 from .noise_scales import find_noise_scales
 
-WASTEFUL = 8.0  # this much too accurate, a plan costs about twice what it must
-SHRINKS = 2  # one to correct the first guess, and one to correct that correction
-# A row's error is about a tenth of the limit on one block (measured in 2-D and 3-D, for rough and
-# smooth kernels), so this aims at half of the row limit.
+# A plan that is this much too accurate costs about twice what it must, and is made anew.
+WASTEFUL = 8.0
+# Tries in which conditioning sets may narrow: one corrects the first guess, and one corrects that.
+SHRINKS = 2
+# The limit on one block, in limits on a row. A row's error is typically a tenth of the limit on one
+# block, so this aims at half of what a row is allowed.
 BLOCK_PER_ROW = 5.0
-# Errors of the factor's blocks do not average out: per unit of tolerance, this many eigenvalues
-# bias the likelihood by about 4e-6, and ten times as many by 4e-5.
+# Errors in the factor's blocks bias the likelihood and do not average out. So a block errs by at
+# most this many small eigenvalues per unit of tolerance, which keeps the bias well below the
+# promise.
 _MOST_PER_BLOCK = 10.0
-_DEFINITE = 0.1  # eigenvalues; at ten times this, conditioning sets turn indefinite
-# The gradient's error in the log-lengthscale is up to 0.8 times `decay_order` times the value's
-# (against dense at 4,000 points, for ν = 1/2 to ∞). It may take nine tenths of the promise, where
-# the value's takes seven.
+# Nor does it err by more than this share of them, as an error of their size makes a set indefinite.
+_DEFINITE = 0.1
+# The gradient in the log-lengthscale errs by up to 0.8 times `decay_order` times the value's error.
+# It may take nine tenths of its promise, where the value takes seven tenths.
 _SLOPE = 0.8 * 7 / 9
-_STEEP = 4.0  # beyond this order, as for RBF, it grows faster: to nine times at order 6
-_PASSES = 3  # a gradient takes twice as long as its value
-_PRODUCTS = 2  # of the checks, which also start the solve
+# Beyond this `decay_order`, as for the RBF kernel, the gradient's error grows faster still.
+_STEEP = 4.0
+# The work of a value with its gradient, in values: the gradient takes twice as long.
+_PASSES = 3
+# The products that `checks.probe` takes.
+_PRODUCTS = 2
 _STALE = 2.5  # blocks may drift to this multiple of their limit before they are planned anew
 
 
@@ -58,13 +68,14 @@ class MultilevelSetting:
 
     @cached_property
     def error_limit(self) -> float:
-        """Of the likelihood, in nats per point."""
+        """The limit on the likelihood's error, in nats per point."""
         request = self.request
         order = decay_order(request, self.eigenvalue) if request.budget.needs_gradient else 0.0
         slope = max(_SLOPE * order * max(order / _STEEP, 1.0) ** 2, 1.0)
         return request.budget.divergence * request.options.tolerance / slope
 
     def block_limit(self, strictness: float) -> float:
+        """The limit on the Frobenius norm of one block's error, tightened by `strictness`."""
         request = self.request
         most = min(_MOST_PER_BLOCK * request.row_tolerance, _DEFINITE) * self.eigenvalue
         limit = min(BLOCK_PER_ROW * request.row_limit(self.eigenvalue), most) / strictness
@@ -78,12 +89,15 @@ class MultilevelState:
     Attributes:
         widths: `(groups,)` of the conditioning sets.
         strictness: How much tighter than first guessed all blocks must be.
-        misfit: How much tighter still those of the product must be, for these targets.
-        divergence: What `plan` had when it was new; 0 if it is being tried.
-        shrinks: Tries left in which conditioning sets may narrow; then they only widen, which must end.
-            It goes on counting below zero.
-        misses: What each widening of this request set out to mend: the traces of `E²` and `E⁴`.
-        breakdowns: This request's tries that found a conditioning set indefinite.
+        misfit: How much tighter still the H² matrix must be, because these targets have large
+            weights `A⁻¹ y`.
+        admissibility, noise_scales: As measured on the kernel for which the plans were made.
+        h2, plan: The plans of the H² matrix and of the factor.
+        divergence: What `plan` had when it was first accepted, and 0 until then.
+        shrinks: Tries left in which sets may narrow. After those they only widen, so that the
+            search ends. It goes on counting below zero.
+        misses: The traces of `E²` and `E⁴` before each widening for this request.
+        breakdowns: This request's tries that found a set's covariance indefinite.
     """
 
     widths: Ints
@@ -114,16 +128,13 @@ def planned(setting: MultilevelSetting, state: MultilevelState) -> MultilevelSta
     admissibility = state.admissibility
     with timed(setting.seconds, "pattern"):
         if admissibility and limit:
-            growth = error_growth(
-                clusters, request.kernel, admissibility.table, admissibility.limit
-            )
+            growth = error_growth(clusters, request.kernel, *admissibility)
             if not 1 / WASTEFUL < growth * admissibility.limit / limit < _STALE:
                 admissibility = None
         if admissibility is None:
             noise = request.noise.per_point(request.size)
-            noise_scales = find_noise_scales(
-                clusters, request.kernel, 1 / np.maximum(noise, NOISE_FREE * setting.eigenvalue)
-            )
+            precisions = 1 / np.maximum(noise, NOISE_FREE * setting.eigenvalue)
+            noise_scales = find_noise_scales(clusters, request.kernel, precisions)
             admissibility = Admissibility(tabulate_errors(clusters, request.kernel), limit)
             state = replace(state.stricter(1.0), noise_scales=noise_scales)
     state = replace(state, admissibility=admissibility)
@@ -139,9 +150,7 @@ def planned(setting: MultilevelSetting, state: MultilevelState) -> MultilevelSta
             sets = choose_sets(clusters.tree, regions, state.widths, setting.groups)
         setting.effort.expect(flops=passes * sets.flops)
         with timed(setting.seconds, "pattern"):
-            plan = FactorPlan.build(
-                clusters, setting.groups, sets, admissibility.table, admissibility.limit, max_memory
-            )
+            plan = FactorPlan.build(clusters, setting.groups, sets, *admissibility, max_memory)
     else:
         setting.effort.expect(flops=passes * plan.sets.flops)
     setting.effort.expect(WIDTH**2 * plan.num_tiles * passes)
@@ -149,11 +158,9 @@ def planned(setting: MultilevelSetting, state: MultilevelState) -> MultilevelSta
 
 
 def with_h2_matrix(setting: MultilevelSetting, state: MultilevelState) -> MultilevelState:
-    """The state with a new product, for its blocks and its misfit."""
+    """The state with its H² matrix planned anew, for its admissibility and its misfit."""
     assert state.admissibility
     clusters, max_memory = setting.basis.clusters, setting.request.options.max_memory
     with timed(setting.seconds, "pattern"):
-        limit = state.admissibility.limit / state.misfit
-        return replace(
-            state, h2=H2Matrix.plan(clusters, state.admissibility.table, limit, max_memory)
-        )
+        table, limit = state.admissibility
+        return replace(state, h2=H2Matrix.plan(clusters, table, limit / state.misfit, max_memory))

@@ -1,7 +1,7 @@
 """The diagonal of `A⁻¹`, from a conditioning set on all sides of each small subtree.
 
-The factor's own diagonal will not do: its conditioning sets are one-sided, and its error gathers at a few
-points. A conditioning set that holds a point explains `(A⁻¹ y)ᵢ` up to the excess that `widening` measures,
+The factor's own diagonal will not do: its sets are one-sided, and its error gathers at a few
+points. A set that holds a point explains `(A⁻¹ y)ᵢ` up to the excess that `widening` measures,
 and what it explains is its own precision there. For the data `A α`, that entry is `αᵢ`.
 """
 

@@ -1,17 +1,19 @@
-"""Products with the factor's `R⁻¹`, `R⁻ᵀ` and `R`, on `(k, leaves, 8, 8)` tiles.
+"""Products with `R⁻¹`, `R⁻ᵀ` and `R`, on `(k, leaves, 8, 8)` tiles.
 
-They include the scales, so here `R Rᵀ ≈ A`. A whitened vector lists the groups in order; a rank
-has the tiles of its own groups, as it has those of its own leaves.
+They include the basis's scales, so here `R Rᵀ ≈ A`. A whitened vector lists the groups in order. A
+rank has the tiles of its own groups, as it has those of its own leaves.
 """
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._h2.blocks import deposit_blocks
+from ..._h2.clusters import Clusters
 from ..._h2.evaluator import Scratch, runs_of
 from ..._h2.partition import Halo, RowDistribution
 from ..._native.compile import compiled
@@ -35,41 +37,61 @@ from .conditioning import ConditioningSets
 from .factor import InverseFactor, Offsets, set_rows
 from .packed import rotate_pair
 
-_TASK = 2**15  # tiles of the factor: a millisecond
-_COLORED = 8  # tiles of columns at a time, for as many threads
+# Tiles of the factor in one thread's task, which take about a millisecond.
+_TASK = 2**15
+# Tiles of columns that `color` takes at a time, one for each of up to that many threads.
+_COLORED = 8
 
 
+@dataclass(frozen=True, eq=False)
 class FactorProducts:
     """The three products of one factor.
 
     Attributes:
+        seconds: Time per phase, for the diagnostics.
         white: Each rank's rows of a whitened vector.
+        tasks: The conditioning sets that one thread takes at a time.
+        scales: `(own leaves, 8, 1)` those of the basis.
     """
 
-    def __init__(self, factor: InverseFactor, scratch: Scratch, seconds: dict[str, float]) -> None:
-        self.factor, self._seconds = factor, seconds
-        self._basis, self._plan = factor.basis, factor.plan
-        self._clusters = factor.basis.clusters
-        self._rows_of = partial(factor.rows_of, scratch=scratch)
-        self._tasks = runs_of(np.diff(factor.plan.offsets.rows), _TASK)
-        self._scales = self._clusters.by_leaf(factor.basis.scales)[..., None]
-        self.white = _white_distribution(factor)
+    factor: InverseFactor
+    scratch: Scratch
+    seconds: dict[str, float]
+    white: RowDistribution
+    tasks: list[slice]
+    scales: Floats
+
+    @classmethod
+    def of(
+        cls, factor: InverseFactor, scratch: Scratch, seconds: dict[str, float]
+    ) -> "FactorProducts":
+        tasks = runs_of(np.diff(factor.plan.offsets.rows), _TASK)
+        scales = factor.basis.clusters.by_leaf(factor.basis.scales)[..., None]
+        return cls(factor, scratch, seconds, _white_distribution(factor), tasks, scales)
+
+    @property
+    def _clusters(self) -> Clusters:
+        return self.factor.basis.clusters
 
     def whiten(self, vectors: Floats) -> Floats:
-        with timed(self._seconds, "preconditioner"):
+        """`R⁻¹ vectors`."""
+        basis, halo = self.factor.basis, self.factor.plan.cluster_halo
+        with timed(self.seconds, "preconditioner"):
             out = new_tiles(len(vectors), self.white.length)
             scaling = self._clusters.partition.tiles(len(self._clusters.tree.child))
             for source, target in zip(vectors, out, strict=True):
-                self._basis.raise_scaling(source * self._scales, self._plan.cluster_halo, scaling)
-                parallel_map(partial(self._run, _whiten, (scaling, target)), self._tasks)
+                basis.raise_scaling(source * self.scales, halo, scaling)
+                parallel_map(partial(self._run, _whiten, (scaling, target)), self.tasks)
             return out
 
     def whiten_transposed(self, vectors: Floats) -> Floats:
-        with timed(self._seconds, "preconditioner"):
-            out = new_tiles(len(vectors), len(self._scales))
+        """`R⁻ᵀ vectors`."""
+        basis, halo = self.factor.basis, self.factor.plan.cluster_halo
+        with timed(self.seconds, "preconditioner"):
+            out = new_tiles(len(vectors), len(self.scales))
             for source, target in zip(vectors, out, strict=True):
-                self._basis.lower_scaling(self._spread(source), self._plan.cluster_halo, target)
-            out *= self._scales
+                basis.lower_scaling(self._spread(source), halo, target)
+            out *= self.scales
             return out
 
     def precondition(self, columns: Floats) -> Floats:
@@ -78,18 +100,21 @@ class FactorProducts:
         return self._clusters.from_tiles(tiles, columns.shape[1])
 
     def color(self, vectors: Floats) -> Floats:
-        """The groups depend on each other here, so ranks take turns, and threads take columns."""
+        """`R vectors`, by substitution.
+
+        Each group depends on earlier ones, so ranks take turns, and threads take different columns.
+        """
         tree, partition = self._clusters.tree, self._clusters.partition
-        out = new_tiles(len(vectors), len(self._scales))
+        out = new_tiles(len(vectors), len(self.scales))
         leaves = tree.leaves[partition.leaves]
         rounds = self._rounds(leaves)
         parents = tree.parents
 
         def color(sets: slice, column: tuple[Floats, Floats]) -> None:
-            for task in self._tasks:
+            for task in self.tasks:
                 run = slice(max(task.start, sets.start), min(task.stop, sets.stop))
                 if run.start < run.stop:
-                    self._run(_color, (self._basis.rotations, parents, *column), run)
+                    self._run(_color, (self.factor.basis.rotations, parents, *column), run)
 
         for run in spans(len(vectors), _COLORED):
             scalings = partition.tiles(run.stop - run.start, len(tree.child))
@@ -99,16 +124,16 @@ class FactorProducts:
                 for scaling in scalings:
                     halo.fetch(scaling)
             out[run] = scalings[:, leaves]
-        return np.divide(out, self._scales, out=out, where=self._scales > 0)
+        return np.divide(out, self.scales, out=out, where=self.scales > 0)
 
     def _run(self, loop: Callable[..., Any], operands: tuple[Any, ...], run: slice) -> Any:
         """One of the loops below, on these conditioning sets."""
-        plan = self._plan
-        return loop(plan.own, plan.offsets, self._rows_of(run), *operands, run.start, run.stop)
+        plan, rows = self.factor.plan, self.factor.rows_of(run, self.scratch)
+        return loop(plan.own, plan.offsets, rows, *operands, run.start, run.stop)
 
     def _rounds(self, leaves: Ints) -> list[tuple[slice, Halo]]:
-        """For each run of one rank's groups: the own conditioning sets in it, and what it must pass on."""
-        plan, tree, partition = self._plan, self._clusters.tree, self._clusters.partition
+        """For each run of groups with one owner: this rank's sets in it, and the halo after it."""
+        plan, tree, partition = self.factor.plan, self._clusters.tree, self._clusters.partition
         groups, owners = plan.groups, plan.owners
         members = groups.members[owners[groups.of[groups.members]] == partition.ranks.rank]
         needed = partition.distinct(np.r_[plan.own.clusters, members, leaves], len(tree.child))
@@ -123,30 +148,30 @@ class FactorProducts:
         return rounds
 
     def _spread(self, white: Floats) -> Floats:
-        sets = self._plan.own
+        sets = self.factor.plan.own
         scaling = self._clusters.partition.tiles(len(self._clusters.tree.child))
 
         def spread(run: slice) -> tuple[Ints, Floats]:
             clusters = sets.clusters[sets.edges[run.start] : sets.edges[run.stop]]
             return 2 * clusters, self._run(_spread, (white,), run)
 
-        run_in_order(spread, self._tasks, lambda result: deposit_blocks(*result, scaling))
+        run_in_order(spread, self.tasks, lambda result: deposit_blocks(*result, scaling))
         return scaling
 
 
 def _white_distribution(factor: InverseFactor) -> RowDistribution:
-    """The padding's rows are the last of the samplets that part the last leaf from its sibling."""
+    """Which rows of a whitened vector each rank has.
+
+    The padding's rows are left out. They are the last samplets of the last leaf's parent.
+    """
     plan, clusters = factor.plan, factor.basis.clusters
     tree, sets, ranks = clusters.tree, plan.sets, clusters.partition.ranks
     end = WIDTH
     if len(tree.child) > 1:
-        is_whitened = np.arange(len(sets.rotation_starts)) >= np.repeat(
-            sets.edges[:-1] + sets.given, sets.sizes
-        )
+        first_whitened = np.repeat(sets.edges[:-1] + sets.given, sets.sizes)
+        whitened = sets.rotation_starts[np.arange(sets.edges[-1]) >= first_whitened]
         last = np.argmax(np.where(tree.child < 0, tree.start, -1))
-        end = WIDTH * (
-            1 + int(np.argmax(sets.rotation_starts[is_whitened] == 4 * ((last - 1) // 2)))
-        )
+        end = WIDTH * (1 + int(np.argmax(whitened == 4 * ((last - 1) // 2))))
     is_real = np.ones(len(tree.order), bool)
     is_real[end - (len(tree.order) - len(clusters.points)) : end] = False
     owners = np.repeat(plan.owners.astype(np.int32), WIDTH * (sets.sizes - sets.given))
@@ -223,11 +248,9 @@ def _color(
             for i in range(size):
                 store(column, i, transpose(load(own, (q - given) * size + i)))
             for j in range(size - 1, given - 1, -1):
-                sibling = sets.siblings[first + j]
+                sibling, rotation = sets.siblings[first + j], sets.rotation_starts[first + j]
                 if sibling >= 0:
-                    rotate_pair(
-                        column, sibling, j, rotations, sets.rotation_starts[first + j], False
-                    )
+                    rotate_pair(column, sibling, j, rotations, rotation, False)
             total = zero()
             for i in range(q):
                 total = add_flipped(total, column, i, load(values, i))

@@ -1,13 +1,13 @@
 """The limits on a multilevel factor, and what error control does about each kind of miss.
 
-| miss | remedy |
+| what misses its limit | remedy |
 |---|---|
-| an indefinite conditioning set, or a solve that fails | finer blocks |
-| the product against exact rows | finer blocks |
-| the factor against the product | wider conditioning sets; if those gain nothing, finer blocks |
-| the product on the targets' weights | finer blocks in the product alone |
+| a set's covariance is indefinite, or a solve fails | `after_breakdown`: more accurate blocks |
+| the H² matrix against exact rows | `finer_blocks` |
+| the factor against the H² matrix | `other_sets`: wider ones, or else more accurate blocks |
+| the H² matrix on the targets' weights | `finer_product`, which leaves the factor's plan alone |
 
-Each function returns the state for the next try, or `None` once its remedy has proved useless.
+Each remedy returns the state for the next try, or `None` once it has proved useless.
 """
 
 from dataclasses import replace
@@ -23,20 +23,28 @@ from .matrix import NoisyMatrix
 from .plans import WASTEFUL, MultilevelSetting, MultilevelState, with_h2_matrix
 from .products import FactorProducts
 
-RETRIES = 3  # with a finer product alone, before the factor is computed again
-# The correction's later terms fall like this power of the divergence (1.7 to 1.9 measured), and
-# the probes' scatter like the divergence itself.
+# Tries with a more accurate H² matrix alone, before the factor is computed again.
+RETRIES = 3
+# The terms that the correction leaves out fall like about this power of the divergence, between the
+# 1.5 of `trace(E³)` and the 2 of `trace(E⁴)`. The probes' scatter falls like the divergence itself.
 _LATER_POWER = 1.8
-# A few coarse groups can spoil the preconditioner and hardly show in the divergence. At four times
-# this, 60 iterations were too few for an RBF kernel.
+# The limit on `ErrorEstimates.peak`. A few coarse groups can spoil the preconditioner and hardly
+# show in the divergence. This keeps the eigenvalues of `E` near ±1/2; at -1 the preconditioned
+# matrix would be singular.
 _PEAK = 0.25
-_AIM = 0.7  # of the divergence's limit, for new conditioning sets; they then survive a few steps
-_OVERSHOT = 0.25  # of the limit; narrower conditioning sets then save a third of each later step
-_IMPATIENCE = 4.0  # the aim falls by this with each widening after the third, as tries run out
-_BREAKDOWN = 30.0  # tightening after an indefinite conditioning set, as for sparse Cholesky
+# New sets aim at this share of the divergence's limit, so that they survive a few training steps.
+_AIM = 0.7
+# Below this share of the limit, narrower sets save enough in later steps to repay another try.
+_OVERSHOT = 0.25
+# The aim falls by this factor with each widening after the third, because tries are running out.
+_IMPATIENCE = 4.0
+# The tightening after an indefinite set, which measures no miss to aim at. Sparse Cholesky's is the
+# same.
+_BREAKDOWN = 30.0
 _MOST_BREAKDOWNS = 4  # blocks then err by a hundred-millionth of the small eigenvalues
 _GAIN = 0.75  # a remedy must leave less than this share of a miss; the probes scatter by a fifth
-_MOST_STALLS = 3  # tries in a row that gain nothing: wider conditioning sets, finer blocks, wider conditioning sets
+# Tries in a row that may gain nothing: wider sets, more accurate blocks, and wider sets again.
+_MOST_STALLS = 3
 
 
 def likelihood_error(setting: MultilevelSetting, found: ErrorEstimates) -> float:
@@ -47,7 +55,7 @@ def likelihood_error(setting: MultilevelSetting, found: ErrorEstimates) -> float
 
 
 def divergence_limit(setting: MultilevelSetting, found: ErrorEstimates) -> float:
-    """In nats per point: where the likelihood's error or the peak should reach its limit."""
+    """The divergence, in nats per point, at which the error or the peak reaches its limit."""
     request = setting.request
     limit, error = setting.error_limit, likelihood_error(setting, found)
     if request.budget.needs_gradient and error:
@@ -63,7 +71,7 @@ def divergence_limit(setting: MultilevelSetting, found: ErrorEstimates) -> float
 def is_wasteful(
     setting: MultilevelSetting, state: MultilevelState, found: ErrorEstimates, usage: float
 ) -> bool:
-    """Whether narrower conditioning sets would pay, if the divergence takes that share of its limit."""
+    """Whether narrower sets would pay, if the divergence takes the share `usage` of its limit."""
     request = setting.request
     if not (request.budget.follows_history and request.options.tolerance):
         return False
@@ -85,7 +93,7 @@ def other_sets(
     factor_products: FactorProducts,
     found: ErrorEstimates,
 ) -> MultilevelState | None:
-    """Conditioning sets that are wider where that gains most, and at first also narrower elsewhere."""
+    """Widen the sets where that gains most. The first tries may also narrow them elsewhere."""
     limit = divergence_limit(setting, found)
     misses = (*state.misses, (found.squares, found.fourths)) if found.divergence > limit else ()
     stalls = _stalls(misses)
@@ -129,7 +137,7 @@ def finer_blocks(
     error: float,
     limit: float,
 ) -> MultilevelState | None:
-    """Tighten until the product's rows pass, which takes no new factor to find out."""
+    """Tighten admissibility until the H² matrix matches exact rows, which needs no new factor."""
     rounding, first_error = setting.request.rounding, error
     for _ in range(RETRIES):
         assert state.admissibility
@@ -146,7 +154,7 @@ def finer_blocks(
 def finer_product(
     setting: MultilevelSetting, state: MultilevelState, effect: float, limit: float
 ) -> MultilevelState | None:
-    """For targets on which the product's error has too much effect; `None` if there is no need."""
+    """A more accurate H² matrix if its error has too much effect on these targets, else `None`."""
     assert state.admissibility and state.h2
     if effect <= limit or state.h2.limit <= setting.request.rounding:
         return None

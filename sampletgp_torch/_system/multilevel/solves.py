@@ -10,9 +10,10 @@ from .matrix import NoisyMatrix
 from .products import FactorProducts
 
 ROUNDING = 1e-13  # the tolerance below which iterating gains nothing
-# Residuals per unit of tolerance. At the default, means move by at most 0.05 deviations and
-# covariances by 0.2%. The quadratic form errs by 1e-6 a point, and its gradient, whose error is of
-# first order, by about 1e-5; the last correction, which is free, gains another digit in each.
+# The three limits on residuals, per unit of tolerance. By the bounds in `iterate`, at the default
+# means move by at most 0.05 deviations and covariances by 0.2%. The quadratic form errs by 1e-6 a
+# point, and its gradient, whose error is of first order, by about 1e-5. Adding the last
+# preconditioned residual, which costs nothing, improves each further.
 _MEAN = 50.0
 _COVARIANCE = 2.0
 _FORM = 1.0

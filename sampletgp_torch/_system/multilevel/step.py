@@ -44,7 +44,7 @@ class _Try(NamedTuple):
 
 
 class _Solved(NamedTuple):
-    """The targets' weights, the product that they rest on, and what its error amounts to there."""
+    """The targets' weights, the matrix that they solve, and the effect of its error on them."""
 
     weights: Floats | None
     matrix: NoisyMatrix
@@ -55,6 +55,7 @@ class _Solved(NamedTuple):
 def step(
     setting: MultilevelSetting, state: MultilevelState, is_last: bool
 ) -> Verdict[MultilevelState]:
+    """Accept a finished system or, unless this is the last try, say where the next starts."""
     request, old_plan = setting.request, state.plan
     state = planned(setting, state)
     assert state.admissibility
@@ -118,12 +119,13 @@ def step(
 
 
 def _give_up(setting: MultilevelSetting, reason: str) -> None:
-    """No other solver would do better where rounding is the cause."""
+    """Leave the request to another solver, unless rounding is the cause: none would do better."""
     if has_ample_noise(setting.request):
         setting.effort.give_up(reason)
 
 
 def _factored(setting: MultilevelSetting, state: MultilevelState, jitter: float) -> _Try:
+    """Compute the factor and probe it. Raises `LinAlgError` if a set is indefinite."""
     assert state.h2 and state.plan
     request, basis, evaluator = setting.request, setting.basis, setting.evaluator
     matrix = NoisyMatrix(request, request.noise.plus(jitter), state.h2, evaluator, setting.seconds)
@@ -135,7 +137,7 @@ def _factored(setting: MultilevelSetting, state: MultilevelState, jitter: float)
     # A conditioning set that is indefinite on one rank is a breakdown on all.
     with timed(setting.seconds, "factorization"), matrix.ranks.together("conditioning sets"):
         factor = InverseFactor.compute(basis, state.plan, evaluator, matrix.diagonal, *storage)
-    factor_products = FactorProducts(factor, evaluator.scratch, setting.seconds)
+    factor_products = FactorProducts.of(factor, evaluator.scratch, setting.seconds)
     found, *passes = probe(matrix, factor_products)
     known = first_iterations(matrix, *passes)
     correction = correction_from(found, request.size, *passes) if needs_gradient else None
@@ -145,20 +147,18 @@ def _factored(setting: MultilevelSetting, state: MultilevelState, jitter: float)
 def _solve_targets(
     setting: MultilevelSetting, state: MultilevelState, tried: _Try, limit: float
 ) -> _Solved:
-    """Unless a correction rests on the product, a finer one takes over where it is needed."""
+    """Solve for the request's targets, and measure the H² matrix's error on the solution.
+
+    If that is too large, the solve goes on with a more accurate matrix. A correction must belong to
+    the same matrix as the solve, so if there is one, that is left to the next try.
+    """
     matrix, known, targets = tried.matrix, tried.known, setting.request.targets
     if targets is None:
         return _Solved(None, matrix, state, 0.0)
     start, residual = np.zeros(targets.shape), targets
+    products, eigenvalue = tried.factor_products, setting.eigenvalue
     for retry in range(remedies.RETRIES + 1):
-        solved = iterate(
-            matrix,
-            tried.factor_products,
-            setting.eigenvalue,
-            residual,
-            are_targets=True,
-            known=known,
-        )
+        solved = iterate(matrix, products, eigenvalue, residual, are_targets=True, known=known)
         weights = start + solved.solution
         size = rms(weights)
         # Errors can gather in a few rows, which a sample misses. So they count as no smaller than

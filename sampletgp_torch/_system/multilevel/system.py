@@ -35,12 +35,17 @@ from .variances import Variances
 from .widening import Draws
 
 _COLUMN_ENTRIES = 2**22  # of the columns that iterate together; there are seven such arrays
-_MEAN_SHARE = 1 / 30  # of the product's limit on a block: a mean may be far surer than the noise
+# Blocks for means get this share of the H² matrix's limit, as a mean may be far surer than the
+# noise.
+_MEAN_SHARE = 1 / 30
 # The share of a value's allowed error that its measured excess may be. It then misses only if the
 # true excess is 4.3 times as large. 32 exact draws would allow that twice in a million times; ours
 # come from the factor, and are weaker in its worst directions.
 _EXCESS = 0.3
-_VARIANCE = 20.0  # per unit of tolerance: the promise
+# The promised relative error of a variance, per unit of tolerance.
+_VARIANCE = 20.0
+# Draws from the model that measure the excess: four tiles of columns. `_EXCESS` rests on this
+# number.
 _DRAWS = 32
 _SOLVE_WORK = 3.0  # per kernel tile and point: four products, six tile products each, eight points
 _ARGUMENTS = {  # as a user knows them
@@ -114,16 +119,10 @@ class MultilevelSystem:
     def solve(self, rhs: Floats) -> Floats:
         if self.weights is not None and np.array_equal(rhs, self.matrix.request.targets):  # type: ignore[arg-type]
             return self.weights.copy()
-        out = np.empty(rhs.shape)
+        out, solver = np.empty(rhs.shape), (self.matrix, self.factor_products, self.eigenvalue)
         for run in spans(rhs.shape[1], _columns_at_once(len(rhs))):
             with _refusing_breakdown(self.matrix.request):
-                found = iterate(
-                    self.matrix,
-                    self.factor_products,
-                    self.eigenvalue,
-                    rhs[:, run],
-                    are_targets=False,
-                )
+                found = iterate(*solver, rhs[:, run], are_targets=False)
             out[:, run] = found.solution + found.correction
         return out
 
@@ -139,9 +138,8 @@ class MultilevelSystem:
 
     @_on_all_ranks
     def color(self, rhs: Floats) -> Floats:
-        return self.matrix.clusters.from_tiles(
-            self.factor_products.color(self.factor_products.white.to_tiles(rhs)), rhs.shape[1]
-        )
+        tiles = self.factor_products.color(self.factor_products.white.to_tiles(rhs))
+        return self.matrix.clusters.from_tiles(tiles, rhs.shape[1])
 
     @_on_all_ranks
     def gradient(
@@ -149,20 +147,17 @@ class MultilevelSystem:
     ) -> Gradient:
         if wrt_points:
             raise NotImplementedError(NO_POINT_GRADIENT)
-        kernel = self.matrix.request.kernel.pull_back_diagonal(
-            self.matrix.request.points[:1], np.zeros(1)
-        )  # zeros
+        matrix, request = self.matrix, self.matrix.request
+        kernel = request.kernel.pull_back_diagonal(request.points[:1], np.zeros(1))  # (P,) zeros
         correction = self.correction if logdet_weight else None
         with timed(self.matrix.seconds, "adjoint"):
             in_kernel, noise = self._pull_back_product(left, right, correction, logdet_weight)
         kernel += in_kernel
         if logdet_weight:
+            cotangent = correction.in_factor if correction else None
             with timed(self.matrix.seconds, "factor adjoint"):
                 in_kernel, in_noise = pull_back_factor(
-                    self.factor_products.factor,
-                    self.matrix.evaluator,
-                    self.matrix.diagonal,
-                    correction and correction.in_factor,
+                    self.factor_products.factor, matrix.evaluator, matrix.diagonal, cotangent
                 )
             kernel += logdet_weight * in_kernel
             noise += logdet_weight * in_noise
@@ -172,20 +167,18 @@ class MultilevelSystem:
         self, left: Floats, right: Floats, correction: Correction | None, weight: float
     ) -> tuple[Floats | float, Floats]:
         """Of `trace(leftᵀ A right)`, with the correction's columns behind theirs."""
-        count = left.shape[1]
+        count, matrix = left.shape[1], self.matrix
         more = correction.left.shape[-1] if correction else 0
         lefts, rights = (
-            self.matrix.clusters.distribution.to_tiles(side, more) for side in (left, right)
+            matrix.clusters.distribution.to_tiles(side, more) for side in (left, right)
         )
         if correction:
             index, place = np.divmod(count + np.arange(more), WIDTH)
             lefts[index, ..., place] = weight * np.moveaxis(correction.left, -1, 0)
             rights[index, ..., place] = np.moveaxis(correction.right, -1, 0)
-        noise = self.matrix.clusters.by_point(np.einsum("knij,knij->ni", lefts, rights))
+        noise = matrix.clusters.by_point(np.einsum("knij,knij->ni", lefts, rights))
         is_needed = more or left.any()
-        return self.matrix.h2.pull_back(
-            self.matrix.evaluator, lefts, rights
-        ) if is_needed else 0.0, noise
+        return matrix.h2.pull_back(matrix.evaluator, lefts, rights) if is_needed else 0.0, noise
 
     @_on_all_ranks
     def cross_product(self, test: Floats, weights: Floats) -> Floats:
@@ -196,16 +189,8 @@ class MultilevelSystem:
     def _cross_product(self, test: Floats, tiles: Floats, count: int) -> Floats:
         limit = _MEAN_SHARE * self.matrix.h2.limit
         with timed(self.matrix.seconds, "predictive mean"):
-            table = self.admissibility.table
-            return cross_product(
-                self.factor_products.factor.basis,
-                table,
-                self.matrix.evaluator,
-                limit,
-                test,
-                tiles,
-                count,
-            )
+            basis, table = self.factor_products.factor.basis, self.admissibility.table
+            return cross_product(basis, table, self.matrix.evaluator, limit, test, tiles, count)
 
     @_on_all_ranks
     def variance(self, test: Floats) -> Floats:
@@ -241,13 +226,8 @@ class MultilevelSystem:
 
     @property
     def _model(self) -> tuple[ScalingBasis, Admissibility, Floats, BlockEvaluator, Floats]:
-        return (
-            self.factor_products.factor.basis,
-            self.admissibility,
-            self.noise_scales,
-            self.matrix.evaluator,
-            self.matrix.diagonal,
-        )
+        basis, matrix = self.factor_products.factor.basis, self.matrix
+        return basis, self.admissibility, self.noise_scales, matrix.evaluator, matrix.diagonal
 
     def _draws(self, predict: Callable[[Floats], Floats]) -> Draws:
         """`predict` takes the tiles of their weights."""

@@ -1,6 +1,6 @@
 """Variances at many test points, each given a conditioning set around its compact group.
 
-A conditioning set's variance is too large by the excess that `widening` measures. For the data `A α`, the
+A set's variance is too large by the excess that `widening` measures. For the data `A α`, the
 exact predictions are `k*ᵀ α`.
 """
 

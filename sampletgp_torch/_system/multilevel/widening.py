@@ -1,11 +1,11 @@
 """Conditioning sets around groups of leaves, which widen until they explain enough at each point.
 
-A conditioning set's prediction of some quantity has less variance than the exact one, from all the data. The
+A set's prediction of some quantity has less variance than the exact one, from all the data. The
 *excess* that it leaves is the mean square difference of the two, over data drawn from the model.
 Such data come without a solve: for `α = R⁻ᵀ w` they are `A α`. So each point's excess is measured
 and made up for, and conditioning sets widen until it is small.
 
-In gaps, and where noise hides the detail, a conditioning set can spend its width in two places, so there are
+In gaps, and where noise hides the detail, a set can spend its width in two places, so there are
 two *styles*: one refines whatever is near, and the other the scale on which the weights are spread.
 """
 
@@ -36,12 +36,9 @@ _SECOND = 1.5  # of the first width: where the second style joins in
 # The excess falls like about this power of the width; the next width aims a third below the limit.
 _FALL, _AIM = 3.0, 1.5
 _WIDENING = (1.3, 2.5)  # at least twice the work, so that the earlier tries add no more than that
-# Where noise hides the detail, the errors of a conditioning set's blocks add up: to 1.8% at the full limit.
+# Where noise hides the detail, the errors of a set's blocks add up: to 1.8% at the full limit.
 _BLOCK_SHARE = 0.2
-_BREAKDOWN, _BREAKDOWNS = (
-    30.0,
-    2,
-)  # tightenings after an indefinite conditioning set; then points are solved
+_BREAKDOWN, _BREAKDOWNS = 30.0, 2  # tightenings after an indefinite set; then points are solved
 _RADIUS_SHARE = 0.6  # what the spread of uniform points is of their box's radius
 _PAIRS = 2**20  # planned at once
 _IDENTITY = np.eye(WIDTH)[None]
@@ -94,7 +91,7 @@ class Widening(ABC):
         """The values, and the limits on their excess; all are `(n, 8)`."""
 
     def _held(self, groups: Ints) -> Groups | None:
-        """If the leaves are training points, the subtrees that these groups' conditioning sets must hold.
+        """If the leaves are training points, the subtrees that these groups' sets must hold.
 
         A leaf's quantity is then its entries of `A⁻¹ y`, and otherwise the function at its points.
         """
@@ -104,7 +101,7 @@ class Widening(ABC):
         """`(M,)` values whose excess was within its limit, and NaN for the others.
 
         Args:
-            solve_work: What solving for one point would take, in products of tiles. No conditioning set
+            solve_work: What solving for one point would take, in products of tiles. No set
                 takes more than that for each point that it serves.
         """
         cells, group = self._cells, self._cells.group
@@ -138,12 +135,12 @@ class Widening(ABC):
         return out[cells.is_own][np.argsort(cells.rows[cells.is_own])]
 
     def _explain(self, style: int, leaves: Ints, widths: Floats) -> tuple[Floats, Floats]:
-        """`(n, 8)` explained variances and excesses from conditioning sets of `(groups,)` widths, or NaN."""
+        """`(n, 8)` explained variances and excesses from sets of `(groups,)` widths, or NaN."""
         ranks = self._partition.ranks
         shares = self._shares(leaves)
         batches = [self._batches(leaves[share], widths) for share in shares]
         own = [self._explain_batch(style, *batch) for batch in batches[ranks.rank]]
-        # A rank that has run out does a spare conditioning set, since the others need its shared blocks.
+        # A rank that has run out does a spare set, since the others need its shared blocks.
         for _ in range(max(map(len, batches)) - len(own)):
             self._explain_batch(style, leaves[:1], np.arange(2), np.ones(1, np.int64))
         out = np.empty((len(leaves), 2, WIDTH))
@@ -168,7 +165,7 @@ class Widening(ABC):
         return [(leaves[ends[0] : ends[-1]], ends - ends[0], part) for ends, part in parts]
 
     def _explain_batch(self, style: int, leaves: Ints, edges: Ints, widths: Ints) -> Floats:
-        """`(n, 2, 8)` explained variances and excesses; a conditioning set for each range of `edges`."""
+        """`(n, 2, 8)` explained variances and excesses; a set for each range of `edges`."""
         basis, table, evaluator = self._basis, self._table, self._evaluator
         clusters, held = self._leaves[leaves], self._held(self._cells.group[leaves[edges[:-1]]])
         boxes = table.low[clusters], table.high[clusters]
@@ -213,7 +210,7 @@ def _widening(widths: Floats, usage: Floats, solve_work: float) -> Floats:
 
 
 def _work(width: Floats) -> Floats:
-    """Of one conditioning set, in products of tiles: its Cholesky factor, and some 30 for each block."""
+    """Of one set, in products of tiles: its Cholesky factor, and some 30 for each block."""
     return width**2 * (width / 6 + 15)
 
 
@@ -233,7 +230,7 @@ def _explain_sets(
     start: int,
     stop: int,
 ) -> None:
-    """`tiles` has each conditioning set's packed matrix, then its leaves' columns unless it holds them.
+    """`tiles` has each set's packed matrix, then its leaves' columns unless it holds them.
 
     At its end is room for the data, and for one more column.
     """

@@ -1,4 +1,7 @@
-"""How wide each group's conditioning set should be, from the divergence that it has at its present width."""
+"""How wide each group's conditioning set should be, from its divergence at the present width.
+
+The power laws here are rough and empirical. They only propose the next widths, which are measured.
+"""
 
 import numpy as np
 
@@ -6,13 +9,16 @@ from ..._native.types import Floats, Ints
 from ..options import DEFAULT_TOLERANCE
 from .conditioning import ConditioningSets
 
-# By inputs: widths that give a divergence of about 1e-3, a good preconditioner by default.
+# The first widths by number of inputs. They aim at a divergence of 1e-3, a good preconditioner.
 FIRST = {1: 4, 2: 14, 3: 30, 4: 30}
+# The least width, which lets a group see a neighbour on either side.
 _LEAST = 2
-# By inputs: the divergence falls like this power of the width (measured from 3e-3 to 1e-4).
+# By number of inputs, the divergence falls like about this power of the width.
 _DECAY = {1: 4.0, 2: 2.0, 3: 2.9, 4: 2.0}
 _ERROR_POWER = 1.4  # the likelihood errs like about this power of the divergence
-_CAUTION = 1.5  # on shrinking: a try that then misses the limit costs more than it saved
+# Narrowing is expected to cost this much higher a power, since a try that then misses its limit
+# costs more than it saved.
+_CAUTION = 1.5
 _WORK = 2.5  # the time of a conditioning set grows like this power of its size
 _MOST = 3.5  # the power laws are trusted up to this factor
 _SHRINK = 0.6  # and down to this one
@@ -36,7 +42,7 @@ def adapted(
     At the optimum, a unit of work removes the same divergence in every group.
     """
     decay = _DECAY[dimension]
-    # A conditioning set that holds all earlier clusters can gain nothing; it shows the errors of others.
+    # A set that holds all earlier clusters can gain nothing; it shows the errors of others.
     own = np.where(is_complete(widths, sets), 0.0, divergences)
     aim = max(aim - (divergences - own).sum(), aim / 2)
     worth = (own / (widths * sets.sizes ** (_WORK - 1))) ** (1 / (decay + _WORK))
@@ -56,4 +62,5 @@ def adapted(
 
 
 def is_complete(widths: Ints, sets: ConditioningSets) -> np.ndarray:
+    """Whether each set already holds everything that precedes its group."""
     return sets.nearby < widths
