@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 _PACKAGE = __name__.rpartition(".")[0]
+# From a module of an earlier release to the one that now has its names.
 _HOMES = {
     "_basis.public": "_system.cholesky.basis.public",
     "_gp.fitting.driver": "_fit.report",
@@ -21,6 +22,7 @@ _HOMES = {
     "_gp.operators.factorization": "_gp.operators.solves",
     "_system.factorizer": "_moved",
 }
+# Unpickling imports the packages above a module too.
 _GONE_PACKAGES = ("_basis", "_gp.fitting", "_gp.holdout", "_gp.laplace")
 
 

@@ -1,4 +1,7 @@
-"""Parameters as one vector within a box, in which a step of one is large but not absurd."""
+"""Reparametrisations that map parameters to one vector with box bounds, for the optimisers.
+
+In each, a step of one is large but plausible, such as a factor of e in a positive parameter.
+"""
 
 from typing import Protocol
 

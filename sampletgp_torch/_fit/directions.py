@@ -8,6 +8,7 @@ from torch import Tensor
 from .._gp.tensors import as_array
 
 _MOST_POINTS = 2000  # thinning puts neighbours further apart, where noise hides less
+# Each point is compared with this many neighbours, enough to cover all directions in three inputs.
 _NEIGHBOURS = 12
 
 

@@ -34,12 +34,19 @@ class _Default(float):
     """A default argument that can be told from the same number given by the caller."""
 
 
+# In nats per point: a fifth of the accuracy that is promised for the likelihood itself.
 _TOLERANCE = _Default(2e-5)
-# The default stops at this gain in all, so that half a nat holds if the curvature is 50 times off.
+# By default a fit also goes on until the expected further gain is this many nats in total. It then
+# ends within half a nat of the maximum even if the Hessian is wrong by a factor of 50.
 _NATS_LEFT = 0.01
+# Points in the first subsample, on which dense Cholesky is still quick.
 _FIRST_SUBSAMPLE = 1000
-_SUBSAMPLE_FROM = 1500  # points
-_GROWTH = 8  # of the subsamples after the first
+# With fewer points than this, a subsample would save too little.
+_SUBSAMPLE_FROM = 1500
+# Each later subsample is this many times smaller than the next, so that all of them together cost a
+# seventh of the full data per evaluation.
+_GROWTH = 8
+# A later subsample with fewer points would add little to the first.
 _LEAST_SUBSAMPLE = 4000
 _BAR = "{desc}{n} evaluations [{elapsed}{postfix}]"
 

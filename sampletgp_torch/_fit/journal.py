@@ -25,6 +25,7 @@ from .._native.types import Floats
 from .objective import FitObjective, Problem
 from .parameters import raw_gradient, read_raw, trainable, write_raw
 
+# The first line of a checkpoint names its format. Released values must stay readable.
 _FORMAT = "sampletgp_torch fit checkpoint 2"
 _FORMER = (
     "sampletgp_torch fit checkpoint 1"  # the same, from a fit with a higher floor on the noise

@@ -15,11 +15,15 @@ from .optimizers import Trial, lbfgs
 from .parameters import Parameter, raw_gradient, read_raw, trainable, write_raw
 from .response import NEGLIGIBLE, Response, mean_axes
 
-_ROUNDS = 8  # of least squares, each in new axes; a linear mean needs two or three
+# Rounds of least squares, each in newly scaled coordinates. A linear mean needs two or three.
+_ROUNDS = 8
+# Rounds for each of `_OTHER_UNITS`, which only need to be ranked.
 _ROUNDS_TO_COMPARE = 2
-_ITERATIONS = 20  # in a round
+# Iterations of L-BFGS in a round. It needs few, since the coordinates are whitened.
+_ITERATIONS = 20
 _TOLERANCE = 1e-6  # of the gradient in a round, in standard deviations
 _PROGRESS = 0.9  # a variance counts as lower below this share
+# Factors that are tried on a parameter to which the mean is insensitive; see `PriorMean.start`.
 _OTHER_UNITS = (1e-2, 1e-4, 1e-6, 1e-8, 1e2, 1e4, 1e6, 1e8)
 
 
@@ -59,10 +63,10 @@ class PriorMean:
         if not self._parameters:
             return
         initial = read_raw(self._parameters)
-        numb = [parameter for parameter in self._parameters if self._is_numb(parameter)]
+        inert = [parameter for parameter in self._parameters if self._is_inert(parameter)]
         lowest = self._least_squares(_ROUNDS)
         best = read_raw(self._parameters)
-        for parameter in numb:
+        for parameter in inert:
             for factor in _OTHER_UNITS:
                 write_raw(self._parameters, initial)
                 parameter.assign(factor * parameter.value())
@@ -70,7 +74,7 @@ class PriorMean:
                     lowest = level
                     best = read_raw(self._parameters)
         write_raw(self._parameters, best)
-        if numb:
+        if inert:
             self._least_squares(_ROUNDS)
 
     def _residuals(self, variance: Tensor) -> Tensor:
@@ -78,7 +82,7 @@ class PriorMean:
         residuals = self.problem().residuals()
         return residuals / (residuals.size(-1) * variance.unsqueeze(-1)).sqrt()
 
-    def _is_numb(self, parameter: Parameter) -> bool:
+    def _is_inert(self, parameter: Parameter) -> bool:
         """Whether it acts nonlinearly, yet halving it leaves most of the mean as it is."""
         if not parameter.value().any():
             return False
@@ -144,8 +148,3 @@ def _reached(tensors: list[Tensor], parameters: list[Parameter]) -> list[Paramet
     raws = [parameter.raw for parameter in parameters]
     gradients = torch.autograd.grad(sums, raws, allow_unused=True, retain_graph=True)
     return [p for p, gradient in zip(parameters, gradients, strict=True) if gradient is not None]
-
-
-def _column_scales(matrix: Floats) -> Floats:
-    norms = np.linalg.norm(matrix, axis=0)
-    return 1 / np.where(norms > 0, norms, 1.0)

@@ -17,9 +17,12 @@ from .._gp.validation import as_targets
 from .._system import Cache
 from .subsample import weighted_rows
 
+# The method by which a model that is not Gaussian brings its own `FitObjective`.
 _HOOK = "_fit_objective"
 _DENSE_BELOW = 1536  # so that the first subsample is dense, and its loss smooth
-_WILD = 100.0  # a known standard deviation, in median absolute deviations of the targets
+# A row's known noise is an outlier if its standard deviation is this many median absolute
+# deviations of the targets.
+_WILD = 100.0
 _ROUNDING = 1e-28  # a residual variance below this share of the targets' squares is none
 
 

@@ -13,16 +13,29 @@ from .._native.types import Floats, Mask
 
 Box = tuple[Floats, Floats]
 
-_DIFFERENCE = 1e-3  # float32 parameters resolve it to four digits
-_JUMP = 1e-4  # nats per point: the loss's promised accuracy, within which a new pattern moves it
+# The step of finite differences. Parameters in float32 resolve it to four digits.
+_DIFFERENCE = 1e-3
+# The loss may jump by this many nats per point, its promised accuracy, when the solver replans.
+_JUMP = 1e-4
+# The trust region's first and largest radius: factors of e and of 55 in a positive parameter.
 _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 4.0
-_WALL = 2.0  # the trapezoid rule overstates a rise by this much if it is quartic
-_STALLED = 0.1  # share of the tolerance that a trusted step must still promise
-_FLAT = 0.01  # curvature per point; a parameter that every point informs has about 0.5
-_SLOPE = 5.0  # tolerances per step; across the largest radius, less gains a fifth of a nat
-PROBE = 0.01  # in a flat direction, the gradient changes too little over `_DIFFERENCE`
-_PRODUCTS = 30  # by the Hessian, to estimate a gain
+# A step has met a wall if the trapezoid rule overstates the loss's rise by this factor, as it does
+# for a quartic.
+_WALL = 2.0
+# BFGS stops once a step within the trust region promises less than this share of the tolerance.
+_STALLED = 0.1
+# A direction with less curvature per point is flat. A parameter on which every point is informative
+# has about 0.5.
+_FLAT = 0.01
+# A flat direction is measured again if its slope exceeds this many tolerances per unit step. A
+# smaller slope gains at most a fifth of a nat across the largest radius.
+_SLOPE = 5.0
+# The step of finite differences in flat directions, where `_DIFFERENCE` changes the gradient too
+# little.
+PROBE = 0.01
+# The most Hessian-vector products, of one evaluation each, that `gain_left` may take.
+_PRODUCTS = 30
 
 
 class Trial(NamedTuple):

@@ -17,12 +17,16 @@ from .._native.types import Floats
 from .axes import Axes, Oblique, Scaled
 from .parameters import Parameter, raw_gradient, read_raw, write_raw
 
-NEGLIGIBLE = 1e-3  # standard deviations
-# Elements that are rotated; more are only scaled. Each costs 2 passes over a linear mean, or 40.
+# A change of the mean by less than this many standard deviations counts as none.
+NEGLIGIBLE = 1e-3
+# Up to this many elements are whitened jointly, and more are only scaled one by one. Each element
+# costs about 2 evaluations of a linear mean, or 40 of a nonlinear one.
 _MOST_LINEAR = 256
 _MOST_NONLINEAR = 24
+# Rows of the random sketch beyond two for each element, which keep a small sketch well conditioned.
 _SPARE_PROBES = 16
-_DISTORTION = 4.0  # of a length by two probes for each element, at most 1 / (1 - √½)
+# A sketch with two rows for each element distorts lengths by at most about 1 / (1 − √½).
+_DISTORTION = 4.0
 _BEND = 0.25  # share of a step's effect that may be nonlinear
 _HALVINGS = 1000  # the range of float64
 

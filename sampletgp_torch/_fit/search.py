@@ -19,6 +19,7 @@ from .objective import FitObjective
 from .optimizers import Trial
 from .parameters import raw_gradient, read_raw, write_raw
 
+# The errors at a trial point from which an optimiser can step back.
 FAILURES = (NotPSDError, NanError, MemoryError)
 
 

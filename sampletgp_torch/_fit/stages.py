@@ -24,13 +24,21 @@ from .optimizers import (
 from .search import FAILURES, Search
 from .start import StartingValue
 
+# Multiples of the starting lengthscales that are tried, from the data's extent down to fine detail.
 _LENGTHSCALE_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 512)
-_ROUGH = 2e-5  # nats per point; BFGS gains what is left in fewer evaluations than L-BFGS
+# L-BFGS stops at this tolerance, in nats per point. BFGS with a measured Hessian gains the rest in
+# fewer evaluations.
+_ROUGH = 2e-5
+# A cap on the iterations for one subsample, far above the usual 15.
 _SUBSAMPLE_ITERATIONS = 100
-_MOST_FOR_CURVATURE = 64  # parameters
-_LEAST_CURVATURE = 0.01  # in nats: a standard error of ten steps, which is flat
-_STALE = 30  # iterations, twice the usual; then axes and curvature are measured again
-_MUCH = 50  # tolerances gained, after which a measured curvature is out of date
+# Measuring the Hessian takes an evaluation per parameter. With more than this, only L-BFGS runs.
+_MOST_FOR_CURVATURE = 64
+# The floor on the Hessian's eigenvalues, in nats. It stands for a standard error of ten unit steps.
+_LEAST_CURVATURE = 0.01
+# After this many iterations, twice the usual number, the coordinates and the Hessian are renewed.
+_STALE = 30
+# After a gain of this many tolerances, a measured Hessian is out of date.
+_MUCH = 50
 
 
 @dataclass(frozen=True)

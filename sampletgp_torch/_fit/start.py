@@ -20,8 +20,11 @@ from .objective import Problem
 from .parameters import Parameter
 
 _INNER_PRODUCTS = (kernels.LinearKernel, kernels.PolynomialKernel)
+# The noise starts at this share of the residual variance: low, so that signal is not taken for
+# noise.
 _NOISE_SHARE = 0.05
-_SCALE_RATIO = 8.0  # between the lengthscales of successive terms, which must differ to part
+# The terms of a sum start with lengthscales this factor apart, since equal terms would stay equal.
+_SCALE_RATIO = 8.0
 
 
 class StartingValue(NamedTuple):

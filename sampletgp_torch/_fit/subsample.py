@@ -15,7 +15,10 @@ from .._gp.operators.samplet import SampletLinearOperator
 from .._gp.tensors import as_array
 from .._native.types import Ints
 
+# The share of a subsample that goes to `T`. Most goes to the patches, as most of the likelihood
+# does.
 _THIN_SHARE = 0.2
+# Patches must be large enough to hold their points' neighbours, and numerous enough to be typical.
 _PATCH_SIZES = (64, 256)
 _LEAST_PATCHES = 12
 _LEAST_PER_OUTPUT = 16  # rows, a few for each parameter of a plain model

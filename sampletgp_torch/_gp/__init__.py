@@ -1,4 +1,9 @@
-"""Layer 5: GPyTorch's kernel, operator, likelihood and model, on top of a `System`."""
+"""The adapter to GPyTorch: its kernel, operator, likelihood and model, on top of a `System`.
+
+`kernel` wraps a GPyTorch kernel, and `kernels` translates it into a function on arrays. The wrapper
+returns the operator of `operators.samplet`, which turns its tensors into a `Request`
+(`operators.workspace`) and gives the factored system to autograd (`operators.solves`).
+"""
 
 from .kernel import SampletKernel
 from .likelihood import SampletMarginalLogLikelihood

@@ -21,7 +21,9 @@ from .operators.workspace import Workspace
 from .prediction.strategy import SampletPredictionStrategy
 from .validation import as_argument, as_floating
 
+# The prefix of the wrapped kernel's keys in a state dict.
 _WRAPPED = "base_kernel."
+# Attributes that belong to the running process, and stay out of pickles.
 _NOT_STORED = ("_cache", "_ranks")
 
 

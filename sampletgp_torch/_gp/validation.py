@@ -13,6 +13,7 @@ from torch import Tensor
 from .._native.inputs import as_floating
 from .tensors import as_array
 
+# The user is warned if low precision has merged more than this share of the points.
 _COLLAPSED_SHARE = 0.01
 _MISSING_TARGETS = (
     "Drop those rows, or have the missing ones left out by building and using the model under "

@@ -28,6 +28,7 @@ from .result import CrossValidation, HeldOut
 from .scores import gaussian_scores
 from .units import Units
 
+# The default number of folds, as in scikit-learn.
 _FOLDS = 5
 Refit = Callable[[Any], object]
 

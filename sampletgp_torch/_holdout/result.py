@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_MOST_PRINTED = 10  # folds
+# `print` lists the folds only if there are at most this many, so that the table fits a screen.
+_MOST_PRINTED = 10
 
 
 class HeldOut(NamedTuple):

@@ -25,10 +25,12 @@ _LEVEL_ROWS = 2**14  # enough for a starting value, even with 0.1% ones
 # Of the prior behind the stand-ins, over the data's typical precision. It puts balanced labels at
 # ±1.2 with the probit and ±2 with the logit link, and a count of zero at about -1.
 _SHRINKAGE = 0.25
+# Log-concavity is checked on this many rows, which keeps the check cheap for any size of data.
 _PROBED_ROWS = 256
 _PROBES = (0.0, -0.5, 0.5, -1.0, 1.0, -2.0, 2.0, -4.0, 4.0)  # offsets from the stand-ins
 _ROUNDING = 1e-6  # a convexity below this share of the largest curvature is none
-_CERTAIN = -1e-3  # log probability
+# A label whose log probability is higher, at 99.9%, counts as predicted with certainty.
+_CERTAIN = -1e-3
 
 
 @dataclass(frozen=True, eq=False)

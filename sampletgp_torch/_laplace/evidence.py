@@ -30,8 +30,10 @@ from .linear import dot
 from .mode import Expansion, Memory, Newton
 from .scalar import derivative, expand
 
-# Per unit of tolerance. Two matrices within the training budget put the mode up to 35 apart.
+# How far the accurate factor may place the mode from the search's, per unit of tolerance. Two
+# matrices that were both within the training budget have been seen to differ by 35.
 _AGREEMENT = 50.0
+# Each further search starts at the last mode, so more than a few would not agree any better.
 _SEARCHES = 3
 _GRADIENT_ONLY = (
     "The Laplace approximation has only a gradient, by `backward` or `torch.autograd.grad`. For a "

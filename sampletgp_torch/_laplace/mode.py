@@ -24,12 +24,22 @@ from .density import Density
 from .linear import Preconditioner, dot
 from .scalar import expand
 
-_FINEST = 1e-6  # tolerance; the floor on `W` that a lower one asks for drowns `K` in rounding
-_GAP = 1e-3  # per unit of tolerance; differences of the gradient then give its curvature
-_FORCING = 0.03  # a solve's residual, over the step that it gives
-_DRIFT = 8.0  # up to it, conjugate gradients gain a digit in three iterations
-_BEND = 0.25  # share of the change in `g` that may be nonlinear in a step that is surely uphill
-_MOST_STEPS = 200  # from far above a count, a step lowers `f` by only one
+# The lowest tolerance of the search. A lower one would ask for a pseudo-noise so large that `K` is
+# lost in its rounding error.
+_FINEST = 1e-6
+# The distance to the mode at which the search stops, per unit of tolerance. It is small enough that
+# finite differences of the gradient give the Hessian.
+_GAP = 1e-3
+# The forcing term of inexact Newton: a solve stops once its residual is this share of its step.
+_FORCING = 0.03
+# The factor is renewed beyond this condition number. Up to it, conjugate gradients gain a digit in
+# three iterations.
+_DRIFT = 8.0
+# A step counts as uphill if no more than this share of the change in `g` is nonlinear.
+_BEND = 0.25
+# Newton steps. From far above a count's logarithm, each lowers `f` by only one.
+_MOST_STEPS = 200
+# Halvings of a step in the line search. After this many, float64 no longer resolves the step.
 _HALVINGS = 60
 _LEAST_SIZE = 1000  # with fewer points in its formula, the floor on `W` would show in the value
 

@@ -12,6 +12,7 @@ from torch import Tensor
 LogDensity = Callable[[Tensor], Tensor]
 
 _DOUBLINGS = 200  # of a bracket, from one
+# Bisections of a bracket, which leave 6e-8 of its width.
 _BISECTIONS = 24
 _REACH = 8.0  # prior deviations from the peak, where a log-concave integrand is below 1e-13 of it
 # Against adaptive quadrature, log probabilities err by less than 1e-6 for logits with deviations up

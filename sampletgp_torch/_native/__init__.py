@@ -1,1 +1,4 @@
-"""Layer 0: array types, BLAS for compiled loops, threads and the memory budget."""
+"""What compiled numerics need from the machine: BLAS, threads, memory, ranks and a code cache.
+
+This folder imports no other, and knows nothing of kernels or Gaussian processes.
+"""

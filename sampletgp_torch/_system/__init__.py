@@ -1,9 +1,15 @@
-"""Layer 4: `K + noise`, factored, behind the one interface that the GP layer sees.
+"""The matrix `K + noise`, factored, behind the one interface that the models see.
 
-    Request ──▶ choose(request) ──▶ Method.factor(request, kept) ──▶ System
+    Request ──▶ choice.factor_by_best ──▶ Method.factor ──▶ System
 
-`Cache.factor` walks that line, and holds what the method keeps for the next request. Where a
-sum has low-rank terms, only its rest walks it, and `lowrank` joins them to the rest's `System`.
+A `Request` says which matrix is needed, and its `Budget` how accurately. `choice` ranks the methods
+by cost: `dense` Cholesky, sparse `cholesky` in the samplet basis, and the `multilevel` factor of
+the inverse. The last two check their own error, and try again more finely until it is within the
+budget (`control`). `effort` counts their work, so that a slow method gives way to the next.
+
+`Cache.factor` is the entry point, and holds what a method can reuse for the next request. Where a
+kernel has low-rank terms, only its other terms take this path, and `lowrank` adds the low-rank ones
+to the resulting `System` by Woodbury's identity.
 """
 
 from .budget import ACQUISITION, PREDICTION, TRAINING, Budget

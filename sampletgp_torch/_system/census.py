@@ -1,11 +1,12 @@
-"""How many of the points' degrees of freedom carry signal: what every cost estimate starts from."""
+"""The share of the kernel's eigenvalues that exceed the noise, on which cost estimates rest."""
 
 import numpy as np
 
 from .._kernel.function import KernelFunction
 from .._native.types import Floats
 
-# A count that is good to 20% is enough, and takes 2% of the cheapest step.
+# Eight patches of 48 points give a count that is good to 20%, which is enough, in 2% of the time of
+# the cheapest step. Each thinning keeps a quarter of the points.
 _SEEDS = 8
 _PATCH = 48  # points
 _THINNING = 4
@@ -14,8 +15,8 @@ _THINNING = 4
 def active_share(kernel: KernelFunction, points: Floats, floors: Floats) -> float:
     """The share of the kernel's eigenvalues that are above `(N,)` floors, from a few patches.
 
-    Where few of a patch's are left, its edge inflates the count; so the points are thinned, and
-    each stands for those left out, until a third are.
+    If few eigenvalues of a patch are above the floor, boundary effects inflate their count. So the
+    points are thinned, with weights that make up for those left out, until a third are above it.
     """
     scaled = (points - points[0]) * kernel.axis_scales
     seeds = scaled[np.linspace(0, len(points) - 1, _SEEDS).astype(np.int64)]

@@ -14,14 +14,20 @@ from .interface import Method, System
 from .methods import METHODS
 from .request import Request
 
-_LOYALTY = 1.3  # a first step costs two or three later ones, which a small gain does not repay
+# Another solver must be this much cheaper to replace the previous step's. Its first step has to
+# make plans and costs two or three later ones, which a small gain does not repay.
+_LOYALTY = 1.3
 _DENSE = "lapack"
 _COMPRESSED = ("supernodal", "multilevel")  # CHOLMOD is optional, and no faster than the first
 _SHARED = "multilevel"  # the one method whose work ranks share
 _WORTH_SHARING = 100_000  # points; about where a step takes seconds
-_PATIENCE = 2.0  # a method may take this many times the next one's estimate, which is as rough
-_RETRY_SHARE = 0.2  # of a training's work, that may go to trying again a method that gave up
-_DENSE_MEMORY_SHARE = 0.5  # of what is free: nobody has asked for a dense matrix
+# A method may run for this multiple of the next one's estimated time before it gives way, because
+# the estimates are only good to about that factor.
+_PATIENCE = 2.0
+# At most this share of a training's work goes to retrying a method that has given up.
+_RETRY_SHARE = 0.2
+# A dense matrix that the user did not ask for may take this share of the free memory.
+_DENSE_MEMORY_SHARE = 0.5
 
 
 class History(NamedTuple):

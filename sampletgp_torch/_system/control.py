@@ -1,4 +1,4 @@
-"""Error control: try, check, and tighten until the promise holds."""
+"""Error control: factor, measure the error, and repeat more finely until it is within budget."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

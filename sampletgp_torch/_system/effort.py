@@ -14,13 +14,18 @@ from .options import DEFAULT_TOLERANCE
 from .request import Request
 
 CORES = 2  # of the benchmark machine; `Method.cost` is the time on all of them
-_VALUE_SECONDS = 2e-9  # of a fused kernel's value, with the products that use it
+# The time of one value of a fused kernel, with the matrix products that use it.
+_VALUE_SECONDS = 2e-9
+# The time of one floating-point operation in BLAS, on a core of 50 Gflop/s.
 _FLOP_SECONDS = 2e-11
 # By inputs: the first step of a rough Matérn kernel, per point (`experiments.speed.steps`).
 _USUAL_SECONDS = {1: 6e-6, 2: 2.5e-5, 3: 1e-4, 4: 2e-4}
-_UNUSUAL = 5.0  # half of the promised factor of ten, since the tally is good to a factor of two
+# Work of more than ten times a plain kernel's must be announced. The threshold is half of that,
+# since the tally is only good to a factor of two.
+_UNUSUAL = 5.0
 NOTICEABLE = 0.5  # seconds; less is neither announced nor worth a change of solver
-_ELONGATED = 6.0  # from here, a term's ridge at least doubles the work
+# A term that is this many times longer than wide at least doubles the work; see `ridge_factor`.
+_ELONGATED = 6.0
 
 
 class GaveUp(Exception):

@@ -1,4 +1,4 @@
-"""The units in which clusters should be round, and when a tree built earlier still serves."""
+"""The kernel's anisotropy and smoothness, from which the methods shape their cluster trees."""
 
 import numpy as np
 
@@ -6,8 +6,11 @@ from .._kernel.function import KernelFunction
 from .._native.types import Floats
 from .request import Request
 
+# With more inputs, nearly all clusters are neighbours at any feasible size, and nothing compresses.
 MOST_INPUTS = 4
-_DOUBLING = 5.0  # the elongation that doubles a step; two crossed terms of 10 : 1 take five times
+# A term that is this many times longer than wide, across round clusters, doubles the time of a
+# step. It is a rough fit to one observation: two crossed terms of 10 : 1 take five times as long.
+_DOUBLING = 5.0
 
 
 def varying_scales(kernel: KernelFunction, points: Floats) -> Floats:

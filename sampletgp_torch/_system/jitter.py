@@ -11,7 +11,9 @@ from numpy.linalg import LinAlgError
 from .request import Request
 
 _Factor = TypeVar("_Factor")
-_STEPS = 7  # tenfold each: from the least jitter up to 1e-4 of the variance, as in GPyTorch
+# The jitter grows tenfold with each step. From `least_jitter`, it ends at 1e-4 of the variance, as
+# GPyTorch's does in float32.
+_STEPS = 7
 
 SMALL_NOISE = (
     "The noise is too small for this kernel in float64, or the kernel is not a valid covariance: "
@@ -22,7 +24,9 @@ _UNCOMPRESSED = (
     "has features that this solver's compression misses: check the kernel, and try another "
     "Compression(solver=...)."
 )
-_AMPLE = 1e4  # times the rounding error: the strictest limits are a ten-thousandth of the noise
+# Noise above this multiple of the rounding error is ample, because the strictest limits on a row's
+# error are a ten-thousandth of the noise.
+_AMPLE = 1e4
 
 
 def has_ample_noise(request: Request) -> bool:
@@ -36,7 +40,7 @@ def cause_of_failure(request: Request) -> str:
 
 
 def least_jitter(variance: float) -> float:
-    """What Cholesky's rounding amounts to, `N ε` of the variance, at a million points."""
+    """The rounding error of Cholesky, `N ε` times the variance, at a million points."""
     return 1e-10 * variance
 
 

@@ -3,7 +3,7 @@
 An error `E` of the matrix changes a precision by `cᵀ E c`, for its column `c` of `A⁻¹`, as it does
 a variance for its kriging weights; so the matrix needs the accuracy of a prediction. A relative
 error `e` of a precision moves that point's variance by `e`, and its mean by `e z` deviations, for
-the surprise `z = |α| / √p`.
+its standardised residual, or *surprise*, `z = |α| / √p`.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ import numpy as np
 from .._native.types import Floats, Ints
 from .interface import System
 
-# Per unit of tolerance: the promise, and half of it; the weights' error takes the other half.
+# The errors allowed per unit of tolerance. Variances get the whole promised 2%. Means get half of
+# the promised 0.1 standard deviations, and the error of the weights takes the other half.
 _VARIANCE_ERROR = 20.0
 _MEAN_ERROR = 50.0
 # The matrix's error moves the means around an outlier in proportion to its surprise: at this

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+# The budgets are scaled so that this tolerance keeps the accuracy that the manual promises.
 DEFAULT_TOLERANCE = 1e-3
 SOLVERS = ("auto", "supernodal", "cholmod", "multilevel")
 

@@ -6,7 +6,9 @@ from .._native.threads import spans
 from .._native.types import Floats, Ints
 from .interface import System
 
-_COLUMNS = 8  # solved for at a time
+# Unit vectors that are solved for at a time: one tile's width, which an iterative solve takes at
+# once.
+_COLUMNS = 8
 
 
 def precisions_by_gradient(system: System) -> Floats:

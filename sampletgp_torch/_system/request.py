@@ -21,7 +21,8 @@ _ROUNDING = 4e-15
 # The limits leave a gradient room for errors this many times the value's, as in the lengthscale
 # of a smooth kernel.
 _USUAL_SENSITIVITY = 4.0
-_VISIBLE = 10.0  # row limits: sparse Cholesky drops a weaker mode; see `Budget.largest_omission`
+# Sparse Cholesky drops an eigenvalue below this many row limits; see `Budget.largest_omission`.
+_VISIBLE = 10.0
 
 
 @dataclass(frozen=True, eq=False)

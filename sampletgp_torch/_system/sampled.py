@@ -10,8 +10,10 @@ from .._kernel.noise import Noise
 from .._native.ranks import ALONE, Ranks
 from .._native.types import Floats, Ints
 
-_HUGE = 1e3  # times the kernel's variance and the typical noise
-_ROWS = 64  # a root mean square over this many scatters by 9%
+# A noise counts as huge from this multiple of the kernel's variance plus the median noise.
+_HUGE = 1e3
+# The rows that a check samples. A root mean square over this many has a relative error of 9%.
+_ROWS = 64
 
 
 def rms(values: Floats) -> float:

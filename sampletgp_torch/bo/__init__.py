@@ -1,4 +1,4 @@
-"""Layer 6: BoTorch's model and Thompson sampling, on the compressed factor."""
+"""BoTorch's model and Thompson sampling, on the compressed factor."""
 
 try:
     import botorch  # noqa: F401

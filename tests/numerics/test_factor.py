@@ -83,7 +83,7 @@ def test_solves_cut_into_runs_give_the_same(monkeypatch):
 def test_similar_columns_share_their_solve(monkeypatch):
     pattern, values, dense = random_matrix(400, 0.2)
     factor, widths, forward = (
-        solver_for("auto", pattern).factorize(values),
+        solver_for("supernodal", pattern).factorize(values),
         [],
         substitution.forward,
     )

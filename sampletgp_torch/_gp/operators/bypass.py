@@ -20,12 +20,14 @@ _DENSE_REMEDIES = (
     f"{WRAP_EVERYTHING} For the matrix itself, index the operator or raise "
     "Compression(dense_below=...)."
 )
+# The callers, by module, that get a remedy of their own.
 _LEAVE_ONE_OUT = ("gpytorch.mlls.leave_one_out_pseudo_likelihood", "botorch.cross_validation")
 _LEAVE_ONE_OUT_REMEDY = (
     "LeaveOneOutPseudoLikelihood and BoTorch's loo_cv always need it. Call "
     "sampletgp_torch.leave_one_out(model): it gives the same means and variances for the "
     "cost of a training step or two. They have no gradient, so train with `fit`."
 )
+# The modules of linear_operator's own iterative solvers.
 _ITERATIONS = tuple(f"linear_operator.utils.{name}" for name in ("linear_cg", "lanczos", "minres"))
 
 

@@ -21,8 +21,8 @@ from ..callers import called_from
 from ..tensors import BatchMap, broadcast, compact, with_batch, working
 from .masked import unmask_on_evaluation
 
+# The largest matrix that is ever formed densely on request: 512 MiB in float64.
 MAX_DENSE_ENTRIES = 8192**2
-_ALL = slice(None)
 
 
 class PointwiseOperator(LinearOperator):
@@ -170,7 +170,7 @@ class PointwiseOperator(LinearOperator):
         return self._map_batch(lambda t, _: t.permute((*dims, *range(len(dims), t.dim()))))
 
     def _select_batch(self, indices: tuple[Any, ...]) -> Self:
-        if all(isinstance(index, slice) and index == _ALL for index in indices):
+        if all(isinstance(index, slice) and index == slice(None) for index in indices):
             return self
         return self._map_batch(
             lambda t, _: t[tuple(i.to(t.device) if torch.is_tensor(i) else i for i in indices)]

@@ -20,6 +20,7 @@ from .systems import DifferentiableSystem
 Element = tuple[Tensor, Tensor, Tensor]
 """A batch element's `(N, d)` points, `(P,)` hyperparameters and `(1,)` or `(N,)` noise."""
 
+# Ranks compare their kernels on this many points, which costs next to nothing.
 _COMPARED_POINTS = 32
 
 

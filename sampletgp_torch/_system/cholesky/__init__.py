@@ -1,4 +1,10 @@
-"""Sparse Cholesky of the kernel matrix in the samplet basis: the thesis's method."""
+"""Sparse Cholesky of the kernel matrix in the samplet basis: the thesis's method.
+
+`basis` builds the samplets, `compression` computes the entries that matter in that basis, and
+`factor` is the sparse Cholesky solver. `patterns` chooses a sparsity pattern whose error against
+exact rows (`checks`) is within the budget. `step` factors on it, checks the result, and returns the
+finished `system`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,12 +28,16 @@ from .checks import Probe
 from .patterns import CholeskyTask, mixed_rounding, new_pattern
 from .step import CholeskyState, step
 
-# By inputs: for smooth kernels, for rough ones. The fastest steps of degrees 1 to 8 on the cases
-# of `experiments.speed.steps`.
+# The degree of the vanishing moments by number of inputs, for smooth and for rough kernels. Each
+# gave the fastest step among degrees 1 to 8, set by hand on the cases of `experiments.speed.steps`.
 _DEGREES = {1: (5, 3), 2: (6, 4), 3: (4, 4), 4: (2, 2)}
-_WILD = 100.0  # times the typical rounding error; more comes only from rows of huge noise
-_MOST_OF_DENSE = 1.4  # the time of a factor that has filled in completely
-_SECONDS_PER_POINT = 1.5e-6  # of the transforms and the checks
+# The method is unfit if mixing the rows raises their rounding error by more than this factor, which
+# happens only where some rows have a huge noise.
+_WILD = 100.0
+# A sparse factor that has filled in completely takes this multiple of dense Cholesky's time.
+_MOST_OF_DENSE = 1.4
+# The time of the transforms and the checks, which is linear in the number of points.
+_SECONDS_PER_POINT = 1.5e-6
 
 
 class CholeskyCache(NamedTuple):

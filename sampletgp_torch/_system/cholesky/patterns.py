@@ -17,11 +17,12 @@ from .compression.rule import Rule
 # steps in which an optimiser changes the error by a quarter.
 _AIM = 0.5
 _FULL = 0.8
-# Ten times looser halves the factorisation; from about there, a new pattern pays for itself.
+# A pattern is replaced once its error has fallen by this factor. A limit ten times looser halves
+# the time of factoring, so from about there a new pattern pays for itself.
 _WASTEFUL = 8.0
-# The error's derivative in the log-lengthscale, over the error. Up to 4 fits in the fifth of the
-# promise that the limit aims at; RBF kernels exceed it. Tightening is capped, as the slope of an
-# error near rounding is noise.
+# The slope is the error's derivative in the log-lengthscale, divided by the error. The limit aims
+# at a fifth of the promise, which leaves room for a slope of 4. RBF kernels exceed that, and need a
+# tighter limit. The tightening is capped, because the slope of an error near rounding is noise.
 _USUAL_SLOPE = 4.0
 _STEEPEST = 10.0
 

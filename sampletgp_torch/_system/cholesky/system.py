@@ -19,7 +19,8 @@ from .compression.matrix import CompressedMatrix, Plan, assemble, assemble_adjoi
 from .factor import SparseFactor
 from .prediction import Predictor, Resolution
 
-_PEAKED = 0.9  # share of a solution's norm in one entry, from which it is solved for again
+# A solution that has this share of its norm in one entry is refined by `_refine_peaks`.
+_PEAKED = 0.9
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,10 @@ from ..jitter import least_jitter
 from ..request import Request
 
 _QR_ROWS = 2048  # at a time, which stay in cache
-_MOST_PRECISION = 1e8  # up to it, rounding leaves `I` eight digits
+# Up to this size of `VᵀV`, forming `I + VᵀV` leaves eight digits of the identity.
+_MOST_PRECISION = 1e8
+# Points in each compact patch that is whitened by its own dense Cholesky factor, which is still
+# cheap at this size.
 _PATCH_SIZE = 32
 # A guess from `n` rows adds about `r / n` to the mean square of the weights.
 _ROWS_PER_FEATURE = 64

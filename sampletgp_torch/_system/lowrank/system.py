@@ -27,7 +27,9 @@ from .kernel import Features, LowRankSum
 from .regression import precision_root
 
 _CHUNK_ENTRIES = 2**23  # 64 MB of features at test points at a time
-_LEVERAGE = 0.5  # at most about two rows for each feature have more
+# Rows of higher leverage are solved for. Leverages sum to at most the rank, so there are at most
+# two such rows for each feature.
+_LEVERAGE = 0.5
 
 
 class Guess(NamedTuple):

@@ -1,4 +1,4 @@
-"""Layer 1: the cluster tree, the samplet basis and its transforms. Knows only the points.
+"""The cluster tree, the samplet basis and its transforms, which depend only on the points.
 
 A binary tree halves the points. Going up, each cluster turns its children's `2m` *scaling
 functions* by an orthogonal matrix into `m` scaling functions Φ, which span the polynomials up to

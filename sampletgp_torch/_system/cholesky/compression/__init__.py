@@ -1,4 +1,4 @@
-"""Layer 2: a kernel matrix in the samplet basis; its pattern, values and adjoint.
+"""A kernel matrix in the samplet basis: its sparsity pattern, values and adjoint.
 
 An entry of `T K Tᵀ` is `ψᵀ K ψ'` for two samplets. Where the kernel is nearly a polynomial on two
 clusters, its values at their nodes give all such entries of them and of their descendants.

@@ -19,6 +19,7 @@ from ..basis.basis import SampletTree
 from .pairs import BlockTree, Pairs
 from .upward import LevelBlocks
 
+# Slots are processed in chunks of about this many, which bounds the temporary arrays.
 _CHUNK_SLOTS = 512
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...._native.compile import compiled
 from ...._native.types import Floats, Ints
 
-TILE = 8
+TILE = 8  # rows and columns; a row of doubles then fills one cache line
 
 
 def tiles_along(size: int | Ints) -> int | Ints:

@@ -1,6 +1,6 @@
-"""Layer 3: sparse Cholesky of a matrix of small dense tiles. Knows nothing of samplets.
+"""Sparse Cholesky of a matrix of small dense tiles. It knows nothing of samplets.
 
-For a positive definite `A`, the layer finds a permutation `P` under which `P A Pᵀ = L Lᵀ` has few
+For a positive definite `A`, a solver finds a permutation `P` under which `P A Pᵀ = L Lᵀ` has few
 entries, and then `L`. With `R = Pᵀ L`, so that `A = R Rᵀ`, a `SparseFactor` gives
 
     log det A = 2 Σ log Lᵢᵢ,    A⁻¹ b = R⁻ᵀ R⁻¹ b,    bᵀ A⁻¹ b = |R⁻¹ b|²,
@@ -30,8 +30,7 @@ from .cholmod import CholmodSolver
 from .interface import Solver, SparseFactor
 from .supernodal import SupernodalSolver
 
-SOLVERS: dict[str, type[SupernodalSolver] | type[CholmodSolver]] = {
-    "auto": SupernodalSolver,
+SOLVERS: dict[str, type[SupernodalSolver | CholmodSolver]] = {
     "supernodal": SupernodalSolver,
     "cholmod": CholmodSolver,
 }
