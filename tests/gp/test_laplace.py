@@ -2,6 +2,7 @@
 
 import copy
 import io
+import math
 
 import pytest
 import torch
@@ -129,6 +130,25 @@ def test_low_rank_terms_and_covariates_keep_the_promise(solver):
         compression=Compression(dense_below=0, solver=solver),
     )
     assert_keeps_the_promise(model, solver, data(250, 4, seed=1)[0])
+
+
+@pytest.mark.parametrize("solver", ["supernodal", "multilevel"])
+def test_a_huge_variance_of_linear_terms_only_shifts_the_evidence(solver):
+    """Once the prior is flat, each coefficient costs half the logarithm of its variance."""
+    x, field = data(400)
+    linear = LinearKernel()
+    model = SampletLaplaceGP(
+        x,
+        torch.poisson((3 + field).exp()),
+        PoissonLikelihood(),
+        covar_module=matern() + linear,
+        compression=Compression(dense_below=0, solver=solver),
+    )
+    linear.variance = 1e4
+    expected = DenseLaplace(model).log_likelihood().item() - math.log(1e10) / len(x)
+    linear.variance = 1e14
+    assert abs(log_likelihood(model).item() - expected) <= 1e-4
+    assert model.diagnostics.solver == solver
 
 
 def test_the_gradient_is_exact_in_covariates_likelihood_and_points():
