@@ -10,7 +10,7 @@ solve bounds the error that it leaves in `f`, and `D (g − a)` bounds the dista
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from linear_operator.utils.errors import NanError
 from .._kernel import Noise
 from .._native.types import Floats
 from .._system import Cache, Request
-from .._system.budget import TrainingBudget
+from .._system.budget import PRECONDITIONING
 from .density import Density
 from .linear import Preconditioner, dot
 from .scalar import expand
@@ -42,14 +42,6 @@ _MOST_STEPS = 200
 # Halvings of a step in the line search. After this many, float64 no longer resolves the step.
 _HALVINGS = 60
 _LEAST_SIZE = 1000  # with fewer points in its formula, the floor on `W` would show in the value
-
-
-@dataclass(frozen=True)
-class _Search(TrainingBudget):
-    """As accurate a product as in training, but the factor only preconditions."""
-
-    needs_gradient: ClassVar[bool] = False
-    divergence: ClassVar[float] = 3.0  # as for predictions
 
 
 class Expansion(NamedTuple):
@@ -129,7 +121,7 @@ class Newton:
         for step in range(_MOST_STEPS):
             if factor is None or factor.drift(at.noise) > _DRIFT:
                 del factor  # before the next takes its memory
-                request = replace(self.regression(at), budget=_Search())
+                request = replace(self.regression(at), budget=PRECONDITIONING)
                 factor = Preconditioner(memory.cache.factor(request), at.noise)
                 guess = _Point(*factor.solve(at.residuals(self.mean)))
             else:

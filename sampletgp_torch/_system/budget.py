@@ -52,7 +52,7 @@ class Budget(Protocol):
 
 
 @dataclass(frozen=True)
-class TrainingBudget:
+class _Training:
     follows_history: ClassVar[bool] = True
     needs_gradient: ClassVar[bool] = True
     holds_pointwise: ClassVar[bool] = False
@@ -70,6 +70,14 @@ class TrainingBudget:
     def effect(self, residual: float, weights: float, eigenvalue: float) -> float:
         # `αᵀ E α` grows with the square of the weights; the fifth above leaves room for twice.
         return residual * weights * eigenvalue / 4
+
+
+@dataclass(frozen=True)
+class _Preconditioning(_Training):
+    """For Newton steps: as accurate a product as in training, but the factor only preconditions."""
+
+    needs_gradient: ClassVar[bool] = False
+    divergence: ClassVar[float] = 3.0  # as for predictions
 
 
 @dataclass(frozen=True)
@@ -104,6 +112,7 @@ class _Acquisition(_Prediction):
     iterative_steps: ClassVar[float] = 30.0  # there a step is worth a dozen solves
 
 
-TRAINING: Budget = TrainingBudget()
+TRAINING: Budget = _Training()
+PRECONDITIONING: Budget = _Preconditioning()
 PREDICTION: Budget = _Prediction()
 ACQUISITION: Budget = _Acquisition()

@@ -84,7 +84,7 @@ def test_a_breakdown_is_repaired_by_tightening(monkeypatch):
 
 def test_a_pattern_that_has_become_too_coarse_is_not_factored(monkeypatch):
     request = Request(point_set("uniform", 900, 2), matern(), Noise(np.array([1.0])), COMPRESSED)
-    solver = (kept := factor_by(METHODS["supernodal"], request, None)[1]).state.layout.solver
+    solver = (kept := factor_by(METHODS["supernodal"], request, None)[1]).state.analysis.solver
     monkeypatch.setattr(solver, "factorize", lambda _: pytest.fail("the old pattern was factored"))
     system = factor_by(METHODS["supernodal"], replace(request, noise=NOISE), kept)[0]
     assert not system.diagnostics.reused_pattern
