@@ -22,7 +22,6 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ._gp.kernel import samplet_kernels
-from ._gp.kernels.lowrank.paths import has_prior_paths
 from ._gp.likelihood import SampletMultivariateNormal
 from ._gp.mixin import SampletModelMixin
 from ._gp.model import wrapped
@@ -67,7 +66,7 @@ _Function = Callable[[Tensor], Tensor]
 
 def has_wave_prior(model: ExactGP) -> bool:
     """Whether the kernel sums Matérn and RBF terms on at most four inputs, and low-rank ones."""
-    return has_prior_paths(_posterior(model).covariance.base.form)
+    return _posterior(model).covariance.base.form.has_prior_paths
 
 
 def posterior_paths(model: ExactGP, sample_shape: torch.Size) -> _Function:

@@ -9,7 +9,6 @@ of those is differentiated again, in either mode, by one more `D`.
 `torch.autograd.functional.hessian` never reaches it and returns zero.
 """
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +16,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import is_legacy_batchedtensor
+
+from .._native.autograd import ArrayFunction, save
 
 Tile = tuple[Any, ...]
 """An index into each input of an operation, and then one into its result."""
@@ -50,35 +50,6 @@ class Operation(ABC):
     @abstractmethod
     def formula(self, *inputs: Any) -> Tensor:
         """The result on one tile, by functions that torch can differentiate twice."""
-
-
-class ArrayFunction(torch.autograd.Function):
-    """A function that `torch.func.vmap` calls once for each element."""
-
-    def __init_subclass__(cls) -> None:
-        # Torch asks for the signature at every call, and working it out costs more than the rest.
-        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
-
-    @classmethod
-    def apply(cls, *arguments: Any) -> Any:
-        if any(isinstance(a, Tensor) and is_legacy_batchedtensor(a) for a in arguments):
-            raise NotImplementedError(
-                "Derivatives of kernels and predictions cannot be taken with vectorize=True or "
-                "is_grads_batched=True. Leave that option out, or use torch.func."
-            )
-        return super().apply(*arguments)
-
-    @classmethod
-    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *arguments: Any) -> tuple[Any, int]:
-        def element(index: int) -> Any:
-            pairs = zip(arguments, in_dims, strict=True)
-            return cls.apply(*(a if dim is None else a.select(dim, index) for a, dim in pairs))
-
-        results = [element(index) for index in range(info.batch_size)]
-        if torch.is_tensor(results[0]):
-            return torch.stack(results), 0
-        groups = zip(*results, strict=True)
-        return tuple(None if group[0] is None else torch.stack(group) for group in groups), 0
 
 
 def final(refusal: str, function: Callable[..., Any], *tensors: Tensor) -> Any:
@@ -186,13 +157,6 @@ def _backward(ctx: Any, derivative: _Derivative, *cotangents: Tensor) -> list[Te
 
 def _marked(needs: Sequence[bool], start: int = 0) -> tuple[int, ...]:
     return tuple(position for position in range(start, len(needs)) if needs[position])
-
-
-def save(ctx: Any, *tensors: Tensor) -> None:
-    """Keep tensors for both modes, in which a missing cotangent or tangent then stays `None`."""
-    ctx.save_for_backward(*tensors)
-    ctx.save_for_forward(*tensors)
-    ctx.set_materialize_grads(False)
 
 
 class _Value(ArrayFunction):

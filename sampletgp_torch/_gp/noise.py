@@ -7,19 +7,18 @@ from gpytorch.constraints import GreaterThan, Interval
 from torch import Tensor
 
 from .kernels.evaluation import kernel_pairs
-from .kernels.lowrank.form import LowRankForm
 from .operators.samplet import SampletLinearOperator
 from .tensors import working
 
-STOCK_NOISE_BOUND = 1e-4  # GPyTorch's default, which suits targets of about unit variance
-# Times √N and a kernel's variance. A row of the matrix is rounded by 4e-15 of that, and the promise
-# needs it right to a thousandth of the noise.
+STOCK_NOISE_BOUND = 1e-4  # GPyTorch's default, which suits targets of about unit variance.
+# The least noise, in units of √N times the kernel's variance. Rounding perturbs a row of the matrix
+# by about 4e-15 of those units, and the promise needs that below a thousandth of the noise.
 _LEAST_NOISE = 1e-11
-# Low-rank terms are exact, so only Cholesky has to succeed, which it does down to a hundredth.
+# The same for low-rank terms. They are not compressed, so it is enough that Cholesky succeeds.
 _LEAST_BESIDE_LOW_RANK = 1e-14
-_HEADROOM = 100.0  # how far a user's optimiser may take the kernel's variance above the targets'
-_SAMPLED_POINTS = 256
-_HIGHEST_DEFAULT = 5e-5  # below GPyTorch's, so that a stored 1e-4 is never taken for our default
+_HEADROOM = 100.0  # The default bound allows for a kernel of this many times the targets' variance.
+_SAMPLED_POINTS = 256  # The kernel's mean variance is estimated from about this many points.
+_HIGHEST_DEFAULT = 5e-5  # Below GPyTorch's bound, so that a stored 1e-4 is never taken for ours.
 
 
 def default_constraint(targets: Tensor, known: float = 0.0) -> GreaterThan:
@@ -61,12 +60,13 @@ def least_noise(covariance: SampletLinearOperator) -> Tensor:
     """`(*batch,)` noise variances below which float64 may not do; differentiable in the kernel."""
     size, form, theta = covariance.size(-1), covariance.form, working(covariance.theta)
     points = working(covariance.x1[..., :: max(size // _SAMPLED_POINTS, 1), :])
-    whole = compressed = kernel_pairs(form, theta, points, points).mean(dim=-1)
-    if isinstance(form, LowRankForm):
-        compressed = torch.zeros_like(whole)
-        if form.rest is not None:
-            own = points[..., form.columns]
-            compressed = kernel_pairs(form.rest, form.separate(theta)[0], own, own).mean(dim=-1)
+    whole = kernel_pairs(form, theta, points, points).mean(dim=-1)
+    part = form.compressed_part(theta)
+    compressed = torch.zeros_like(whole) if part is None else whole
+    if part is not None and part[0] is not form:
+        rest, values, columns = part
+        own = points[..., columns]
+        compressed = kernel_pairs(rest, values, own, own).mean(dim=-1)
     return math.sqrt(size) * (_LEAST_NOISE * compressed + _LEAST_BESIDE_LOW_RANK * whole)
 
 

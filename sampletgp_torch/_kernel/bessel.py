@@ -19,16 +19,19 @@ from .._native.compile import compiled
 from .._native.threads import serial_blas
 from .._native.types import Floats
 
-# Below the first, `s` counts as zero. Beyond the last, `f` is under 1e-25 for any ν above 1e-4.
+# The powers of two that the table covers. Below them `s` counts as zero, and above them `f` is
+# under 1e-25 for any ν above 1e-4.
 _OCTAVES = np.arange(-128, 24)
 # The singularity at zero lies 33 half-widths from a piece's centre, so 8 terms err by 66⁻⁸.
 _PIECE_BITS = 4
 _TERMS = 8
 _PIECES = 2**_PIECE_BITS
-_FREE_BITS = 52 - _PIECE_BITS
+_FREE_BITS = 52 - _PIECE_BITS  # The bits of a float64 that give the position within a piece.
+# A row's index is the leading bits of `s` less this. The first row is for zero.
 _ROW_OFFSET = (1023 + int(_OCTAVES[0])) * _PIECES - 1
 _NODES = np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)
-_PRODUCT_OCTAVES = (-150, 8)  # of `s λ`: below are no weights, and above no Gaussians
+# The range of log₂(s λ) in the quadrature. The weights vanish below it, and the Gaussians above it.
+_PRODUCT_OCTAVES = (-150, 8)
 TABLE_SHAPE = (len(_OCTAVES) * _PIECES + 2, _TERMS)
 
 
@@ -49,8 +52,11 @@ def matern_table(nu: float, in_square: int = 0, in_nu: int = 0) -> Floats:
 
 
 def _at_nodes(nu: float, in_square: int, in_nu: int) -> Floats:
-    """`(pieces, terms)` values. Steps in `u` divide an octave, so octaves share their Gaussians."""
-    steps = math.ceil(3 + math.sqrt(nu))  # to an octave; the weights' peak is 1 / √ν wide
+    """`(pieces, terms)` values at the Chebyshev nodes of every piece.
+
+    The step in `u` divides an octave evenly, so all octaves of `s` share one matrix of Gaussians.
+    """
+    steps = math.ceil(3 + math.sqrt(nu))  # Per octave. The weights' peak is 1 / √ν wide.
     powers = np.arange(_PRODUCT_OCTAVES[0] * steps, _PRODUCT_OCTAVES[1] * steps) / steps
     mantissas = 1 + (np.arange(_PIECES)[:, None] + (_NODES + 1) / 2).ravel() / _PIECES
     gaussians = np.exp(-np.exp2(powers - 1)[:, None] * mantissas)

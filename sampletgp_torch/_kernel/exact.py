@@ -6,8 +6,8 @@ from .._native.threads import parallel_map, spans
 from .._native.types import Floats
 from .function import KernelFunction
 
-TILE_ENTRIES = 2**17
-_TILE_COLUMNS = 2048
+TILE_ENTRIES = 2**17  # A tile takes 1 MB, about the size of an L2 cache.
+_TILE_COLUMNS = 2048  # This leaves 64 rows to share the cost of reading each column's point.
 
 
 def exact_matrix(kernel: KernelFunction, left: Floats, right: Floats) -> Floats:
@@ -31,6 +31,7 @@ def exact_product(kernel: KernelFunction, left: Floats, right: Floats, rhs: Floa
         return sum(kernel.blocks(left[None, r], right[None, c])[0] @ rhs[c] for c in band)  # type: ignore[return-value]
 
     rows, columns = _tiling(len(left), len(right))
+    # With few rows, the columns are split too, so that the threads get about eight tasks.
     bands = [columns[part] for part in spans(len(columns), -(-len(columns) * len(rows) // 8))]
     tasks = [(r, band) for r in rows for band in bands]
     parts = parallel_map(multiply, tasks, parallel=kernel.releases_gil)

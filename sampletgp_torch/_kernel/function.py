@@ -1,8 +1,12 @@
 """What the numerical layers need of a kernel."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-from .._native.types import Floats
+import numpy as np
+from torch import Tensor
+
+from .._native.types import Floats, Ints
 
 
 class Traits(NamedTuple):
@@ -26,12 +30,19 @@ class Traits(NamedTuple):
     sensitivity: float = 1.0
 
 
-# Torch takes about this many times as long for each part of a kernel, with its gradient.
+# A rough figure for how many times longer torch takes over one part of a kernel than a fused loop.
 TORCH_COST = 10.0
 
 
 class KernelFunction(Protocol):
-    """A kernel with fixed hyperparameters, `P` in number, on float64 points as rows."""
+    """A symmetric kernel at fixed values of its `P` hyperparameters, on float64 points as rows.
+
+    Kernels subclass this protocol, and so inherit the methods that have a body.
+    """
+
+    @property
+    def theta(self) -> Floats:
+        """`(P,)` values of the hyperparameters."""
 
     @property
     def axis_scales(self) -> Floats:
@@ -40,6 +51,7 @@ class KernelFunction(Protocol):
     @property
     def releases_gil(self) -> bool:
         """Whether calls gain from running on several Python threads at once."""
+        return False
 
     @property
     def traits(self) -> Traits: ...
@@ -47,14 +59,64 @@ class KernelFunction(Protocol):
     def blocks(self, left: Floats, right: Floats) -> Floats:
         """Evaluate `(B, n, d)` against `(B, k, d)` points; a new C-ordered `(B, n, k)` array."""
 
-    def diagonal(self, points: Floats) -> Floats:
-        """`(n,)` values `k(x, x)` at `(n, d)` points."""
-
     def pull_back(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
         """`(P,)` gradient of `sum(cotangent * blocks(left, right))` in the hyperparameters."""
 
     def pull_back_left(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
         """`(B, n, d)` gradient of the same sum in `left`."""
 
+    def formula(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
+        """`blocks` in torch, twice differentiable. `theta` must hold the kernel's own values."""
+
+    def diagonal(self, points: Floats) -> Floats:
+        """`(n,)` values `k(x, x)` at `(n, d)` points."""
+        return self.blocks(points[:, None], points[:, None])[:, 0, 0]
+
     def pull_back_diagonal(self, points: Floats, cotangent: Floats) -> Floats:
         """`(P,)` gradient of `sum(cotangent * diagonal(points))` in the hyperparameters."""
+        return self.pull_back(points[:, None], points[:, None], cotangent[:, None, None])
+
+    def tiles(self, points: Floats, rows: Ints, columns: Ints, out: Floats) -> None:
+        """Fill the first `n ≥ 1` tiles of `out` with values, in the layout of `tiled.py`."""
+        out[: len(rows)] = self.blocks(gather(points, rows), gather(points, columns))
+
+    def pull_back_tiles(
+        self, points: Floats, rows: Ints, columns: Ints, cotangent: Floats
+    ) -> Floats:
+        """`(P,)` gradient of the sum of `n ≥ 1` tiles, weighted by the first `n` of `cotangent`."""
+        sides = gather(points, rows), gather(points, columns)
+        return self.pull_back(*sides, cotangent[: len(rows)])
+
+    @property
+    def rotatable(self) -> "Rotatable | None":
+        """The kernel itself, if it can be expressed in rotated coordinates."""
+        return None
+
+    def matern_terms(self) -> Iterator[tuple[float, float, Floats]]:
+        """Each term's ν, amplitude, and `(r, d)` map from the inputs to units of its lengthscales.
+
+        Only kernels whose form `has_prior_paths` have them.
+        """
+        raise TypeError(f"{type(self).__name__} is not a sum of Matérn kernels.")
+
+
+class Rotatable(KernelFunction, Protocol):
+    """A kernel whose axes may lie oblique to the `c` input columns that it reads."""
+
+    @property
+    def columns(self) -> tuple[int, ...]: ...
+
+    @property
+    def metric(self) -> Floats:
+        """`(c, c)` quadratic form that gives the squared distance by which points are clustered."""
+
+    def in_frame(self, frame: Floats, theta: Floats) -> "Rotatable":
+        """The kernel with the values `theta`, for coordinates along the rows of `(c, c)` `frame`.
+
+        Its `theta` is an orthogonal map of the given one, so `frame.T` takes a gradient back.
+        """
+
+
+def gather(points: Floats, tiles: Ints) -> Floats:
+    """The `(n, 8, d)` points of `n` of the `(T, d, 8)` groups."""
+    return np.ascontiguousarray(points[tiles].mT)

@@ -4,18 +4,19 @@ import numpy as np
 
 from .._native.types import Floats
 
-# A term that is longer against the others counts as this long, so that a term which ignores an
-# input, and is infinitely long, cannot stretch the clusters of all others without bound.
+# A term's ratio of lengthscales, relative to the sum's, is capped at this. Otherwise a term that
+# ignores an input, and so is infinitely long, would stretch the clusters without bound.
 _MOST_ELONGATION = 9.0
-_SINGULAR = 1e-10  # an eigenvalue of the metric in units of its diagonal
+_SINGULAR = 1e-10  # A metric of unit diagonal counts as singular with an eigenvalue below this.
 
 
 def shared_metric(metrics: Floats, is_rough: np.ndarray) -> Floats:
-    """`(c, c)`: the sum of `(terms, c, c)` metrics, turned towards the shapes of the rough terms.
+    """One `(c, c)` metric to cluster by, for the `(terms, c, c)` metrics of a sum's terms.
 
-    The sum has the shape of the shortest term. But a rough term has a ridge along its long axis
-    at every scale, and clusters that are round for another term resolve it badly: at 8 : 1, a step
-    took twenty times as long. So the shapes are averaged geometrically, at the sum's volume.
+    The plain sum of the metrics has the shape of the term with the shortest lengthscales. But a
+    rough term has a ridge along its long axis at every scale, which clusters that are round for
+    another term resolve badly. So the result has the sum's determinant, and a shape that is the
+    geometric mean over the terms, in which a smooth term counts with the sum's shape.
     """
     total = metrics.sum(axis=0)
     units = np.sqrt(total.diagonal())

@@ -1,12 +1,16 @@
 """The compiled loops of a `ProductSum`.
 
-Entries go in runs that stay in the first cache. The differences `δ = x − y` of a run, its *steps*,
-are gathered from tiles or from blocks; all else is the same for both. A factor `a f(|M δ|)` has the
-slope `g = −f'(r) / r`. With the *pull* `p = a g` times the cotangent and the other factors, the
-gradient in `M` is `−M Σ p δ δᵀ`, and that in `x` is `−Mᵀ M Σ p δ`.
+Entries are taken in runs that fit in the L1 cache. The differences `δ = x − y` of a run are first
+gathered into a `(4, run)` array, from tiles or from blocks; the rest is the same for both.
+
+A factor `a f(r)` with `r = |M δ|` has the slope `g = −f'(r) / r`. Let `p` be `a g` times the term's
+other factors and the cotangent. Then the gradient in `M` is `−M Σ p δ δᵀ`, and the gradient in `x`
+is `−Mᵀ M Σ p δ`. A radial kernel, whose terms are single factors with diagonal `M`, needs only one
+pass over a run for each term. Its tiles have loops of their own, in `radial_tiles.py`.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,46 +20,63 @@ from .._native.types import Floats, Ints
 from .bessel import look_up
 from .profiles import profile
 
+# The inner loops are unrolled over this many inputs, and absent ones are padded with zeros.
 MAX_COLUMNS = 4
-TABULATED = -1  # the family of a factor whose ν is a hyperparameter
+MAX_RADIAL_INPUTS = 3
+TABULATED = -1  # The family of a factor whose ν is a hyperparameter.
 _TILE = WIDTH**2
-_RUN_TILES = 7  # 14 kB of steps; with eight, their rows would share the sets of the first cache
+_RUN_TILES = 7  # With eight, the rows of differences would be 4 kB apart and share L1 cache sets.
 _RUN = _RUN_TILES * _TILE
 _VALUE, _SLOPE, _IN_NU = range(3)
 
 
-class Factors(NamedTuple):
-    """The `F` factors of all `T` terms.
+class PackedFactors(NamedTuple):
+    """The `F` factors of all `T` terms, as the loops read them.
 
     Attributes:
-        columns: `(c,)` the inputs that they read.
-        starts: `(T + 1,)` each term's first factor.
+        is_radial: Whether every term is one factor in closed form, with a diagonal `M`.
+        columns: `(c,)` inputs that the factors read.
+        starts: `(T + 1,)` index of each term's first factor.
         families, amplitudes: `(F,)`.
-        maps: `(F, 4, 4)` each `M`, stretched as its family needs and padded with zeros.
-        slots: `(F,)` where a tabulated factor is in `tables`.
-        tables: `(tabulated, 3, *TABLE_SHAPE)` of the value, the slope and the derivative in ν.
+        maps: `(F, 4, 4)` each `M`, times its family's `STRETCH` and padded with zeros.
+        tables: `(F, 3, *TABLE_SHAPE)` values, slopes and derivatives in ν of the tabulated
+            factors; empty if there are none.
     """
 
+    is_radial: bool
     columns: Ints
     starts: Ints
     families: Ints
     amplitudes: Floats
     maps: Floats
-    slots: Ints
     tables: Floats
 
 
-class Sums(NamedTuple):
-    """`(F,)` gradients in the amplitudes and the ν, and each `(4, 4)` spread `Σ p δ δᵀ`."""
+def new_sums(factors: PackedFactors) -> Floats:
+    """`(F, 5, 4)` zeros, for the gradient's sums.
 
-    amplitudes: Floats
-    nus: Floats
-    spreads: Floats
+    A factor's first four rows receive `Σ p δ δᵀ`, or only its diagonal if the kernel is radial. The
+    last row receives the gradients in the amplitude and in ν.
+    """
+    return np.zeros((len(factors.maps), MAX_COLUMNS + 1, MAX_COLUMNS))
 
 
-def new_sums(factors: Factors) -> Sums:
-    count = len(factors.maps)
-    return Sums(np.zeros(count), np.zeros(count), np.zeros(factors.maps.shape))
+def _per_run(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that is called for every run, and that allocates and returns no array.
+
+    It does without Numba's atomic reference counts, which can take a third of a run's time.
+    """
+    loop: Any = compiled(function)
+    loop.targetoptions["_nrt"] = False
+    return loop
+
+
+@inlined
+def aligned_rows(count: int, size: int) -> Floats:
+    """`(count, size)` zeros that start on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(count * size + WIDTH)
+    skip = -np.int64(memory.ctypes.data) % 64 // 8
+    return memory[skip : skip + count * size].reshape(count, size)
 
 
 @inlined
@@ -64,30 +85,57 @@ def _row(matrix: Floats, i: int) -> tuple[float, float, float, float]:
 
 
 @inlined
-def _square_along(axis: tuple[float, ...], steps: Floats, j: int) -> float:
-    plane = axis[0] * steps[0, j] + axis[1] * steps[1, j]
-    length = plane + axis[2] * steps[2, j] + axis[3] * steps[3, j]
-    return length * length
+def _along(axis: tuple[float, ...], deltas: Floats, j: int) -> float:
+    plane = axis[0] * deltas[0, j] + axis[1] * deltas[1, j]
+    return plane + axis[2] * deltas[2, j] + axis[3] * deltas[3, j]
 
 
-@compiled
-def _store_squares(matrix: Floats, steps: Floats, count: int, out: Floats) -> None:
+@inlined
+def _rates(maps: Floats, f: int) -> tuple[float, float, float]:
+    return maps[f, 0, 0], maps[f, 1, 1], maps[f, 2, 2]
+
+
+@inlined
+def _radial_square(rates: tuple[float, ...], deltas: Floats, j: int) -> float:
+    x, y, z = rates[0] * deltas[0, j], rates[1] * deltas[1, j], rates[2] * deltas[2, j]
+    return x * x + y * y + z * z
+
+
+@_per_run
+def _store_squares(matrix: Floats, deltas: Floats, count: int, out: Floats) -> None:
     a, b, c, d = _row(matrix, 0), _row(matrix, 1), _row(matrix, 2), _row(matrix, 3)
     for j in range(count):
-        plane = _square_along(a, steps, j) + _square_along(b, steps, j)
-        out[j] = plane + _square_along(c, steps, j) + _square_along(d, steps, j)
+        x, y = _along(a, deltas, j), _along(b, deltas, j)
+        z, t = _along(c, deltas, j), _along(d, deltas, j)
+        out[j] = x * x + y * y + z * z + t * t
 
 
-@compiled
-def _evaluate_run(factors: Factors, steps: Floats, count: int, work: Floats, out: Floats) -> None:
+@_per_run
+def _evaluate_radial(factors: PackedFactors, deltas: Floats, count: int, out: Floats) -> None:
+    for f in range(len(factors.families)):
+        family, amplitude = factors.families[f], factors.amplitudes[f]
+        rates = _rates(factors.maps, f)
+        for j in range(count):
+            value = amplitude * profile(family, _radial_square(rates, deltas, j))[0]
+            out[j] = out[j] + value if f else value
+
+
+@_per_run
+def _evaluate_run(
+    factors: PackedFactors, deltas: Floats, count: int, work: Floats, out: Floats
+) -> None:
+    """Write a run's `count` values to `out`. `work` is `(3, run)`."""
+    if factors.is_radial:
+        _evaluate_radial(factors, deltas, count, out)
+        return
     squares, values, product = work[0], work[1], work[2]
     for term in range(len(factors.starts) - 1):
         first = factors.starts[term]
         for f in range(first, factors.starts[term + 1]):
             family, amplitude = factors.families[f], factors.amplitudes[f]
-            _store_squares(factors.maps[f], steps, count, squares)
+            _store_squares(factors.maps[f], deltas, count, squares)
             if family == TABULATED:
-                look_up(factors.tables[factors.slots[f], _VALUE], squares, count, values)
+                look_up(factors.tables[f, _VALUE], squares, count, values)
             else:
                 for j in range(count):
                     values[j] = profile(family, squares[j])[0]
@@ -97,45 +145,94 @@ def _evaluate_run(factors: Factors, steps: Floats, count: int, work: Floats, out
             out[j] = out[j] + product[j] if term else product[j]
 
 
-@compiled
-def _store_profile(factors: Factors, f: int, squares: Floats, count: int, out: Floats) -> None:
-    """Fill `(3, run)` with a factor's values, slopes and, if tabulated, derivatives in ν."""
+@_per_run
+def _store_profile(
+    factors: PackedFactors, f: int, squares: Floats, count: int, parts: int, out: Floats
+) -> None:
+    """Fill `(3, run)` with a factor's values and slopes, or with that many `parts` of its table."""
     family = factors.families[f]
     if family == TABULATED:
-        for part in range(3):
-            look_up(factors.tables[factors.slots[f], part], squares, count, out[part])
+        for part in range(parts):
+            look_up(factors.tables[f, part], squares, count, out[part])
     else:
         values, slopes = out[_VALUE], out[_SLOPE]
         for j in range(count):
             values[j], slopes[j] = profile(family, squares[j])
 
 
-@compiled
-def _pull_back_run(
-    factors: Factors, steps: Floats, count: int, cotangent: Floats, work: Floats, sums: Sums
+@_per_run
+def _pull_back_radial(
+    factors: PackedFactors,
+    deltas: Floats,
+    count: int,
+    cotangent: Floats,
+    work: Floats,
+    sums: Floats,
 ) -> None:
-    """Add to `sums`. `work` is `(F + 1, 3, run)`, and ends with the pulls in place of slopes."""
+    """Add a run to `sums`, or if that is empty, leave `p` in `work`."""
+    for f in range(len(factors.families)):
+        family, amplitude = factors.families[f], factors.amplitudes[f]
+        rates = _rates(factors.maps, f)
+        if not len(sums):
+            for j in range(count):
+                slope = profile(family, _radial_square(rates, deltas, j))[1]
+                work[f, _SLOPE, j] = amplitude * cotangent[j] * slope
+            continue
+        total = x = y = z = 0.0
+        for j in range(count):
+            value, slope = profile(family, _radial_square(rates, deltas, j))
+            total += cotangent[j] * value
+            p = cotangent[j] * slope
+            x += p * deltas[0, j] * deltas[0, j]
+            y += p * deltas[1, j] * deltas[1, j]
+            z += p * deltas[2, j] * deltas[2, j]
+        sums[f, -1, 0] += total
+        for axis, moment in enumerate((x, y, z)):
+            sums[f, axis, axis] += amplitude * moment
+
+
+@_per_run
+def _pull_back_run(
+    factors: PackedFactors,
+    deltas: Floats,
+    count: int,
+    cotangent: Floats,
+    work: Floats,
+    sums: Floats,
+) -> None:
+    """Add a run to `sums`, or if that is empty, leave `p` in the `(F + 1, 3, run)` `work`."""
+    if factors.is_radial:
+        _pull_back_radial(factors, deltas, count, cotangent, work, sums)
+        return
     squares, weights = work[-1, 0], work[-1, 1]
     for f in range(len(factors.families)):
-        _store_squares(factors.maps[f], steps, count, squares)
-        _store_profile(factors, f, squares, count, work[f])
+        _store_squares(factors.maps[f], deltas, count, squares)
+        _store_profile(factors, f, squares, count, 3, work[f])
     for term in range(len(factors.starts) - 1):
-        first, stop = factors.starts[term], factors.starts[term + 1]
-        for f in range(first, stop):
+        for f in range(factors.starts[term], factors.starts[term + 1]):
             for j in range(count):
                 weights[j] = cotangent[j]
-            for other in range(first, stop):
-                amplitude, values = factors.amplitudes[other], work[other, _VALUE]
-                for j in range(count if other != f else 0):
-                    weights[j] *= amplitude * values[j]
-            amplitude, pulls = factors.amplitudes[f], work[f, _SLOPE]
-            sums.amplitudes[f] += _dot(weights, work[f, _VALUE], count)
-            if factors.families[f] == TABULATED:
-                sums.nus[f] += amplitude * _dot(weights, work[f, _IN_NU], count)
+            _multiply_by_others(factors, term, f, work, count, weights)
+            amplitude, p = factors.amplitudes[f], work[f, _SLOPE]
             for j in range(count):
-                pulls[j] *= amplitude * weights[j]
-            for axis in range(len(factors.columns)):
-                _add_spreads(pulls, steps, axis, count, sums.spreads[f])
+                p[j] *= amplitude * weights[j]
+            if len(sums):
+                sums[f, -1, 0] += _dot(weights, work[f, _VALUE], count)
+                if factors.families[f] == TABULATED:
+                    sums[f, -1, 1] += amplitude * _dot(weights, work[f, _IN_NU], count)
+                for axis in range(len(factors.columns)):
+                    _add_second_moments(p, deltas, axis, count, sums[f])
+
+
+@_per_run
+def _multiply_by_others(
+    factors: PackedFactors, term: int, f: int, work: Floats, count: int, out: Floats
+) -> None:
+    """Multiply `out` by all of a term's factors but `f`, whose unscaled values are in `work`."""
+    for other in range(factors.starts[term], factors.starts[term + 1]):
+        amplitude = factors.amplitudes[other]
+        for j in range(count if other != f else 0):
+            out[j] *= amplitude * work[other, _VALUE, j]
 
 
 @inlined
@@ -147,100 +244,164 @@ def _dot(first: Floats, second: Floats, count: int) -> float:
 
 
 @inlined
-def _add_spreads(pulls: Floats, steps: Floats, axis: int, count: int, out: Floats) -> None:
+def _add_second_moments(p: Floats, deltas: Floats, axis: int, count: int, out: Floats) -> None:
     x = y = z = t = 0.0
     for j in range(count):
-        pull = pulls[j] * steps[axis, j]
-        x += pull * steps[0, j]
-        y += pull * steps[1, j]
-        z += pull * steps[2, j]
-        t += pull * steps[3, j]
+        moment = p[j] * deltas[axis, j]
+        x += moment * deltas[0, j]
+        y += moment * deltas[1, j]
+        z += moment * deltas[2, j]
+        t += moment * deltas[3, j]
     out[axis, 0] += x
     out[axis, 1] += y
     out[axis, 2] += z
     out[axis, 3] += t
 
 
-@inlined
-def _tile_steps(used: Ints, sites: Floats, rows: Ints, columns: Ints, steps: Floats) -> int:
-    """Fill `steps` from the first tiles of `rows` and `columns`; how many entries."""
-    count = min(_RUN_TILES, len(rows))
+@_per_run
+def _tile_deltas(
+    used: Ints, points: Floats, rows: Ints, columns: Ints, first: int, deltas: Floats
+) -> int:
+    """Fill `deltas` for the run that starts at tile `first`, and count its entries."""
+    count = min(_RUN_TILES, len(rows) - first)
     for n in range(count):
-        left, right = rows[n] * sites.shape[1], columns[n] * sites.shape[1]
+        left, right = rows[first + n] * points.shape[1], columns[first + n] * points.shape[1]
         for axis in range(len(used)):
-            tile = differences(sites, left + used[axis], right + used[axis], 1.0)
-            store(steps, axis * _RUN_TILES + n, tile)
+            tile = differences(points, left + used[axis], right + used[axis], 1.0)
+            store(deltas, axis * _RUN_TILES + n, tile)
     return count * _TILE
 
 
 @compiled
-def evaluate_tiles(factors: Factors, sites: Floats, rows: Ints, columns: Ints, out: Floats) -> None:
-    steps, work = np.zeros((MAX_COLUMNS, _RUN)), np.empty((3, _RUN))
+def evaluate_tiles(
+    factors: PackedFactors, points: Floats, rows: Ints, columns: Ints, out: Floats
+) -> None:
+    used, deltas, work = factors.columns, aligned_rows(MAX_COLUMNS, _RUN), np.empty((3, _RUN))
     for first in range(0, len(rows), _RUN_TILES):
-        count = _tile_steps(factors.columns, sites, rows[first:], columns[first:], steps)
-        _evaluate_run(factors, steps, count, work, out[first * _TILE :])
+        count = _tile_deltas(used, points, rows, columns, first, deltas)
+        _evaluate_run(factors, deltas, count, work, out[first * _TILE :])
 
 
 @compiled
 def pull_back_tiles(
-    factors: Factors, sites: Floats, rows: Ints, columns: Ints, cotangent: Floats, sums: Sums
+    factors: PackedFactors,
+    points: Floats,
+    rows: Ints,
+    columns: Ints,
+    cotangent: Floats,
+    sums: Floats,
 ) -> None:
-    steps, work = np.zeros((MAX_COLUMNS, _RUN)), np.empty((len(factors.maps) + 1, 3, _RUN))
+    used, deltas = factors.columns, aligned_rows(MAX_COLUMNS, _RUN)
+    work = np.empty((len(factors.maps) + 1, 3, _RUN))
     for first in range(0, len(rows), _RUN_TILES):
-        count = _tile_steps(factors.columns, sites, rows[first:], columns[first:], steps)
-        _pull_back_run(factors, steps, count, cotangent[first * _TILE :], work, sums)
+        count = _tile_deltas(used, points, rows, columns, first, deltas)
+        _pull_back_run(factors, deltas, count, cotangent[first * _TILE :], work, sums)
+
+
+@compiled
+def _by_axis(used: Ints, points: Floats) -> Floats:
+    """The used columns of `(B, k, d)` points, as `(B, c, k)`."""
+    out = np.empty((len(points), len(used), points.shape[1]))
+    for block in range(len(points)):
+        for axis in range(len(used)):
+            for j in range(points.shape[1]):
+                out[block, axis, j] = points[block, j, used[axis]]
+    return out
 
 
 @inlined
-def _line(left: Floats, right: Floats, entry: int, stop: int) -> tuple[int, int, int, int]:
-    """Block, row and column of a flat entry, and how many of its row follow before `stop`."""
-    line, column = divmod(entry, right.shape[2])
-    block, row = divmod(line, left.shape[2])
-    return block, row, column, min(right.shape[2] - column, stop - entry)
+def _next_row(block: int, row: int, height: int) -> tuple[int, int]:
+    return (block, row + 1) if row + 1 < height else (block + 1, 0)
 
 
-@compiled
-def _block_steps(left: Floats, right: Floats, first: int, stop: int, steps: Floats) -> None:
-    """Fill `steps` for these flat entries of `(B, c, n)` against `(B, c, k)` points."""
-    entry = first
-    while entry < stop:
-        block, row, column, length = _line(left, right, entry, stop)
-        source, target = np.uint64(column), np.uint64(entry - first)  # unsigned ones vectorise
-        for axis in range(left.shape[1]):
-            x = left[block, axis, row]
+@_per_run
+def _block_deltas(
+    used: Ints, left: Floats, right: Floats, first: int, count: int, deltas: Floats
+) -> None:
+    """Fill `deltas` for `count` flat entries of `(B, n, d)` against `(B, c, k)` points."""
+    line, column = divmod(first, right.shape[2])
+    block, row = divmod(line, left.shape[1])
+    done = 0
+    while done < count:
+        length = min(right.shape[2] - column, count - done)
+        source, target = np.uint64(column), np.uint64(done)  # Only unsigned offsets vectorise.
+        for axis in range(len(used)):
+            x = left[block, row, used[axis]]
             for j in range(np.uint64(length)):
-                steps[axis, target + j] = x - right[block, axis, source + j]
-        entry += length
+                deltas[axis, target + j] = x - right[block, axis, source + j]
+        block, row = _next_row(block, row, left.shape[1])
+        done, column = done + length, 0
 
 
 @compiled
-def evaluate_blocks(factors: Factors, left: Floats, right: Floats, out: Floats) -> None:
-    steps, work = np.zeros((MAX_COLUMNS, _RUN)), np.empty((3, _RUN))
-    flat = out.reshape(-1)
+def evaluate_blocks(factors: PackedFactors, left: Floats, right: Floats, out: Floats) -> None:
+    used, deltas, work = factors.columns, aligned_rows(MAX_COLUMNS, _RUN), np.empty((3, _RUN))
+    flat, by_axis = out.reshape(-1), _by_axis(used, right)
     for first in range(0, len(flat), _RUN):
-        stop = min(first + _RUN, len(flat))
-        _block_steps(left, right, first, stop, steps)
-        _evaluate_run(factors, steps, stop - first, work, flat[first:])
+        count = min(_RUN, len(flat) - first)
+        _block_deltas(used, left, by_axis, first, count, deltas)
+        _evaluate_run(factors, deltas, count, work, flat[first:])
 
 
 @compiled
 def pull_back_blocks(
-    factors: Factors, left: Floats, right: Floats, cotangent: Floats, sums: Sums, moments: Floats
+    factors: PackedFactors,
+    left: Floats,
+    right: Floats,
+    cotangent: Floats,
+    sums: Floats,
+    in_left: Floats,
 ) -> None:
-    """Also add each row's `Σ p δ` to the `(F, B, n, 4)` moments, unless they are empty."""
-    steps, work = np.zeros((MAX_COLUMNS, _RUN)), np.empty((len(factors.maps) + 1, 3, _RUN))
-    flat = cotangent.reshape(-1)
+    """Add to either `sums` or the `(B, n, d)` gradient `in_left`. The other must be empty."""
+    used, deltas = factors.columns, aligned_rows(MAX_COLUMNS, _RUN)
+    work = np.empty((len(factors.maps) + 1, 3, _RUN))
+    flat, by_axis = cotangent.reshape(-1), _by_axis(used, right)
+    metrics = _metrics(factors.maps)
     for first in range(0, len(flat), _RUN):
-        stop = min(first + _RUN, len(flat))
-        _block_steps(left, right, first, stop, steps)
-        _pull_back_run(factors, steps, stop - first, flat[first:], work, sums)
-        entry = first
-        while len(moments) and entry < stop:
-            block, row, _, length = _line(left, right, entry, stop)
-            for f in range(len(moments)):
-                pulls = work[f, _SLOPE, entry - first :]
-                for axis in range(left.shape[1]):
-                    moments[f, block, row, axis] += _dot(
-                        pulls, steps[axis, entry - first :], length
-                    )
-            entry += length
+        count = min(_RUN, len(flat) - first)
+        _block_deltas(used, left, by_axis, first, count, deltas)
+        _pull_back_run(factors, deltas, count, flat[first:], work, sums)
+        if len(in_left):
+            _add_to_left(used, metrics, deltas, work, first, count, right.shape[1], in_left)
+
+
+@compiled
+def _metrics(maps: Floats) -> Floats:
+    """`(F, 4, 4)` each `Mᵀ M`."""
+    out = np.zeros(maps.shape)
+    for f, i, j in np.ndindex(maps.shape):
+        for k in range(MAX_COLUMNS):
+            out[f, i, j] += maps[f, k, i] * maps[f, k, j]
+    return out
+
+
+@_per_run
+def _add_to_left(
+    used: Ints,
+    metrics: Floats,
+    deltas: Floats,
+    work: Floats,
+    first: int,
+    count: int,
+    width: int,
+    out: Floats,
+) -> None:
+    """Add `−Mᵀ M Σ p δ` to each left point that has entries in the run."""
+    line, column = divmod(first, width)
+    block, row = divmod(line, out.shape[1])
+    done = 0
+    while done < count:
+        length = min(width - column, count - done)
+        for f in range(len(metrics)):
+            x = y = z = t = 0.0
+            for j in range(np.uint64(done), np.uint64(done + length)):
+                p = work[f, _SLOPE, j]
+                x, y = x + p * deltas[0, j], y + p * deltas[1, j]
+                z, t = z + p * deltas[2, j], t + p * deltas[3, j]
+            for axis in range(len(used)):
+                plane = metrics[f, axis, 0] * x + metrics[f, axis, 1] * y
+                out[block, row, used[axis]] -= (
+                    plane + metrics[f, axis, 2] * z + metrics[f, axis, 3] * t
+                )
+        block, row = _next_row(block, row, out.shape[1])
+        done, column = done + length, 0

@@ -1,35 +1,42 @@
-"""Sums of products of Matérn kernels, each with its own smoothness and its own axes."""
+"""The fused kernel: sums of products of Matérn kernels, each with its own smoothness and axes."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, reduce
+from types import ModuleType
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._native.types import Floats, Ints
 from . import product_loops as loops
+from . import radial_tiles
 from .bessel import TABLE_SHAPE, matern_table
-from .function import Traits
+from .formulas import closed_form_profile, matern_profile
+from .function import KernelFunction, Traits
 from .metric import elongation, shared_metric
-from .profiles import FAMILIES, STRETCH, contiguous
+from .profiles import FAMILIES, STRETCH
 
 Terms = tuple[tuple[float | None, ...], ...]
-"""The ν of each factor of each term: 0.5, 1.5, 2.5, `math.inf`, or `None` for a hyperparameter."""
+"""The ν of each factor of each term: a key of `FAMILIES`, or `None` if it is a hyperparameter."""
 
-_TABLE_COST = 2.0  # a learned ν is looked up in tables, which takes about twice as long
-_SMOOTH = 2.0  # the ν from which a kernel's ridge is too faint to shape the clusters
+_TABLE_COST = 2.0  # A learned ν is looked up in tables, which takes about twice as long.
+_SMOOTH = 2.0  # From this ν on, a kernel's ridge is too faint to shape the clusters.
+_EMPTY = np.empty((0, 0, 0))  # It stands for a gradient that is not wanted.
 
 
 @dataclass(frozen=True, eq=False)
-class ProductSum:
-    """The `KernelFunction` `Σ_terms Π_factors amplitude Matérn(ν; |M (x − y)[columns]|)`.
-
-    Its hyperparameters are `parameters`, flattened.
+class ProductSum(KernelFunction):
+    """The kernel `Σ_terms Π_factors amplitude Matérn(ν; |M (x − y)[columns]|)`.
 
     Attributes:
-        columns: The `c ≤ 4` inputs that it reads, of `num_inputs`.
-        parameters: `(F, 2 + c²)`; a factor's amplitude, its ν, and the rows of its `M`.
+        columns: The `c ≤ 4` inputs that it reads, out of `num_inputs`.
+        parameters: `(F, 2 + c²)`: each factor's amplitude, its ν, and the rows of its `M`. If the
+            kernel is radial they are `(F, 1 + c)`: the amplitude and the diagonal of `M`.
         rotated: The factors whose axes are learned.
+        is_radial: Whether the kernel is a plain sum with fixed ν and diagonal `M`, on all of at
+            most three inputs. Such a kernel takes cheaper inner loops.
     """
 
     terms: Terms
@@ -37,127 +44,188 @@ class ProductSum:
     num_inputs: int
     parameters: Floats
     rotated: tuple[int, ...] = ()
+    is_radial: bool = False
     releases_gil = True
+
+    @classmethod
+    def radial(cls, smoothness: tuple[float, ...], parameters: Floats) -> "ProductSum":
+        """The sum of `T` terms with `(T, 1 + d)` amplitudes and inverse lengthscales."""
+        inputs = parameters.shape[1] - 1
+        terms = tuple((nu,) for nu in smoothness)
+        return cls(terms, tuple(range(inputs)), inputs, parameters, is_radial=True)
+
+    @property
+    def theta(self) -> Floats:
+        return self.parameters.ravel()
 
     @property
     def maps(self) -> Floats:
         """`(F, c, c)`: each factor's `M`."""
+        if self.is_radial:
+            return self.parameters[:, 1:, None] * np.eye(self.num_inputs)
         return self.parameters[:, 2:].reshape(-1, len(self.columns), len(self.columns))
 
     @cached_property
     def metric(self) -> Floats:
-        """`(c, c)`: the square of a step in lengthscales, as clusters should measure it."""
-        fixed = [nu for term in self.terms for nu in term]
-        smoothness = [
-            nu or learned for nu, learned in zip(fixed, self.parameters[:, 1], strict=True)
-        ]
-        is_rough = np.minimum.reduceat(smoothness, self._starts) < _SMOOTH
+        """`(c, c)` quadratic form that gives the squared distance by which points are clustered."""
+        if self.is_radial:
+            return self._term_metrics.max(axis=0)
+        is_rough = np.minimum.reduceat(self._smoothness, self._starts) < _SMOOTH
         return shared_metric(self._term_metrics, is_rough)
 
     @cached_property
     def traits(self) -> Traits:
         rates = [np.linalg.norm(self.maps[factor], axis=1) for factor in self.rotated]
         return Traits(
-            cost=sum(1.0 if nu else _TABLE_COST for term in self.terms for nu in term),
-            has_ridges=bool(self.rotated) and len(self.maps) > 1,  # a frame aligns a single one
+            cost=sum(1.0 if nu else _TABLE_COST for nu in self._fixed),
+            # The ridge of a single factor does not count, since rotating the points aligns it.
+            has_ridges=bool(self.rotated) and len(self.parameters) > 1,
             elongation=elongation(self._term_metrics, self.metric),
             sensitivity=max((r.max() / r[r > 0].min() for r in rates if r.max() > 0), default=1.0),
         )
 
     @property
-    def _starts(self) -> Ints:
-        """Each term's first factor."""
-        return np.cumsum([0, *map(len, self.terms[:-1])])
-
-    @property
-    def _term_metrics(self) -> Floats:
-        return np.add.reduceat(self.maps.mT @ self.maps, self._starts)
-
-    @property
     def axis_scales(self) -> Floats:
-        """The shortest factor's on each axis, changed as `metric` changes the sum's shape."""
+        """The largest inverse lengthscale on each axis, adjusted to the shape of `metric`."""
+        if self.is_radial:
+            return np.abs(self.parameters[:, 1:]).max(axis=0)
         scales = np.zeros(self.num_inputs)
         squares = np.square(self.maps).sum(axis=1)
         turned = self.metric.diagonal() / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
         scales[list(self.columns)] = np.sqrt(turned * squares.max(axis=0))
         return scales
 
-    def with_maps(self, maps: Floats) -> "ProductSum":
-        parameters = np.hstack([self.parameters[:, :2], maps.reshape(len(maps), -1)])
+    @property
+    def rotatable(self) -> "ProductSum | None":
+        return None if self.is_radial else self
+
+    def in_frame(self, frame: Floats, theta: Floats) -> "ProductSum":
+        parameters = theta.reshape(self.parameters.shape).copy()
+        maps = replace(self, parameters=parameters).maps @ frame.T
+        parameters[:, 2:] = maps.reshape(len(maps), -1)
         return replace(self, parameters=parameters)
+
+    def matern_terms(self) -> Iterator[tuple[float, float, Floats]]:
+        maps = self.maps @ np.eye(self.num_inputs)[list(self.columns)]
+        return zip(self._smoothness, self.parameters[:, 0], maps, strict=True)
 
     def blocks(self, left: Floats, right: Floats) -> Floats:
         out = np.empty((*left.shape[:2], right.shape[1]))
-        loops.evaluate_blocks(self._factors, self._axes(left), self._axes(right), out)
+        loops.evaluate_blocks(self._packed, _contiguous(left), _contiguous(right), out)
         return out
 
     def diagonal(self, points: Floats) -> Floats:
-        variance = np.multiply.reduceat(self.parameters[:, 0], self._starts).sum()
-        return np.full(len(points), variance)
+        return np.full(len(points), self._variance)
 
     def pull_back(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
-        return self._gradient(self._sums(left, right, cotangent, np.zeros((0, 0, 0, 0))))
+        sums = loops.new_sums(self._packed)
+        operands = map(_contiguous, (left, right, cotangent))
+        loops.pull_back_blocks(self._packed, *operands, sums, _EMPTY)
+        return self._gradient(sums)
 
     def pull_back_left(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
-        maps = self._factors.maps
-        moments = np.zeros((len(maps), *left.shape[:2], loops.MAX_COLUMNS))
-        self._sums(left, right, cotangent, moments)
         gradient = np.zeros(left.shape)
-        pulled = np.einsum("fbni,fij->bnj", moments, maps.mT @ maps)
-        gradient[..., self.columns] = -pulled[..., : len(self.columns)]
+        operands = map(_contiguous, (left, right, cotangent))
+        loops.pull_back_blocks(self._packed, *operands, _EMPTY, gradient)
         return gradient
 
     def pull_back_diagonal(self, points: Floats, cotangent: Floats) -> Floats:
         origin = np.zeros((1, 1, self.num_inputs))
         return self.pull_back(origin, origin, np.full((1, 1, 1), cotangent.sum()))
 
-    def tiles(self, sites: Floats, rows: Ints, columns: Ints, out: Floats) -> None:
-        loops.evaluate_tiles(self._factors, sites, rows, columns, out.reshape(-1))
+    def tiles(self, points: Floats, rows: Ints, columns: Ints, out: Floats) -> None:
+        self._tile_loops.evaluate_tiles(self._packed, points, rows, columns, out.reshape(-1))
 
     def pull_back_tiles(
-        self, sites: Floats, rows: Ints, columns: Ints, cotangent: Floats
+        self, points: Floats, rows: Ints, columns: Ints, cotangent: Floats
     ) -> Floats:
-        sums = loops.new_sums(self._factors)
-        loops.pull_back_tiles(self._factors, sites, rows, columns, cotangent.reshape(-1), sums)
+        sums = loops.new_sums(self._packed)
+        self._tile_loops.pull_back_tiles(
+            self._packed, points, rows, columns, cotangent.reshape(-1), sums
+        )
         return self._gradient(sums)
 
+    def formula(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
+        if not self.is_radial:
+            left, right = left[..., self.columns], right[..., self.columns]
+        deltas = left.mT.unsqueeze(-1) - right.mT.unsqueeze(-2)  # (B, c, n, k)
+        rows = iter(theta.view(self.parameters.shape))
+
+        def factor(nu: float | None, row: Tensor) -> Tensor:
+            if self.is_radial:
+                squared = (deltas * row[1:, None, None]).square().sum(1)
+            else:
+                matrix = row[2:].view(len(self.columns), -1)
+                squared = (deltas.movedim(1, -1) @ matrix.mT).square().sum(-1)
+            if nu is None:
+                return row[0] * matern_profile(squared, row[1])
+            return row[0] * closed_form_profile(squared, nu)
+
+        terms = (reduce(torch.mul, (factor(nu, next(rows)) for nu in term)) for term in self.terms)
+        return reduce(torch.add, terms)
+
+    @property
+    def _tile_loops(self) -> ModuleType:
+        return radial_tiles if self.is_radial else loops
+
+    @property
+    def _fixed(self) -> list[float | None]:
+        """The entries of `terms`, factor by factor."""
+        return [nu for term in self.terms for nu in term]
+
+    @property
+    def _smoothness(self) -> list[float]:
+        """Each factor's ν, fixed or learned."""
+        return [nu or row[1] for nu, row in zip(self._fixed, self.parameters, strict=True)]
+
+    @property
+    def _starts(self) -> Ints:
+        """The index of each term's first factor."""
+        return _structure(self.terms)[0][:-1]
+
     @cached_property
-    def _factors(self) -> loops.Factors:
-        smoothness = [nu for term in self.terms for nu in term]
-        families = np.array([loops.TABULATED if nu is None else FAMILIES[nu] for nu in smoothness])
-        padding = loops.MAX_COLUMNS - len(self.columns)
-        maps = np.pad(self.maps, ((0, 0), (0, padding), (0, padding)))
-        tables = [
-            (matern_table(nu), -2 * matern_table(nu, 1), matern_table(nu, 0, 1))
-            for nu in self.parameters[families == loops.TABULATED, 1].tolist()
-        ]
-        return loops.Factors(
-            np.array(self.columns),
-            np.cumsum([0, *map(len, self.terms)]),
-            families,
-            self.parameters[:, 0].copy(),
-            maps * self._stretches[:, None, None],
-            np.cumsum(families == loops.TABULATED) - 1,
-            np.array(tables).reshape(-1, 3, *TABLE_SHAPE),
+    def _variance(self) -> float:
+        return np.multiply.reduceat(self.parameters[:, 0], self._starts).sum()
+
+    @cached_property
+    def _term_metrics(self) -> Floats:
+        maps = self.maps
+        return np.add.reduceat(maps.mT @ maps, self._starts)
+
+    @cached_property
+    def _packed(self) -> loops.PackedFactors:
+        fixed, used = self._fixed, len(self.columns)
+        starts, families, stretches = _structure(self.terms)
+        maps = np.zeros((len(fixed), loops.MAX_COLUMNS, loops.MAX_COLUMNS))
+        maps[:, :used, :used] = self.maps * stretches
+        tables = np.empty((len(fixed) if None in fixed else 0, 3, *TABLE_SHAPE))
+        for f in (f for f, nu in enumerate(fixed) if nu is None):
+            nu = float(self.parameters[f, 1])
+            tables[f] = matern_table(nu), -2 * matern_table(nu, 1), matern_table(nu, 0, 1)
+        columns, amplitudes = np.array(self.columns), self.parameters[:, 0].copy()
+        return loops.PackedFactors(
+            self.is_radial, columns, starts, families, amplitudes, maps, tables
         )
 
-    @cached_property
-    def _stretches(self) -> Floats:
-        """`(F,)`; a table, like the Gaussian, takes its distance as it is."""
-        return STRETCH[[FAMILIES[nu or math.inf] for term in self.terms for nu in term]]
-
-    def _axes(self, points: Floats) -> Floats:
-        """`(B, n, d)` points as `(B, c, n)`."""
-        return contiguous(points.mT[:, self.columns])
-
-    def _sums(self, left: Floats, right: Floats, cotangent: Floats, moments: Floats) -> loops.Sums:
-        sums = loops.new_sums(self._factors)
-        operands = self._axes(left), self._axes(right), contiguous(cotangent)
-        loops.pull_back_blocks(self._factors, *operands, sums, moments)
-        return sums
-
-    def _gradient(self, sums: loops.Sums) -> Floats:
+    def _gradient(self, sums: Floats) -> Floats:
+        """The `(P,)` gradient from the sums that `loops.new_sums` describes."""
         used = len(self.columns)
-        in_maps = -(self._factors.maps @ sums.spreads)[:, :used, :used]
-        in_maps *= self._stretches[:, None, None]
-        return np.column_stack([sums.amplitudes, sums.nus, in_maps.reshape(-1, used**2)]).ravel()
+        in_maps = (self._packed.maps @ sums[:, :-1])[:, :used, :used] * -_structure(self.terms)[2]
+        if self.is_radial:
+            return np.concatenate([sums[:, -1, :1], in_maps.diagonal(0, 1, 2)], axis=1).ravel()
+        return np.concatenate([sums[:, -1, :2], in_maps.reshape(-1, used**2)], axis=1).ravel()
+
+
+@cache
+def _structure(terms: Terms) -> tuple[Ints, Ints, Floats]:
+    """The `starts` and `families` of `PackedFactors`, and `(F, 1, 1)` factors on the distances."""
+    fixed = [nu for term in terms for nu in term]
+    families = np.array([FAMILIES[nu] if nu else loops.TABULATED for nu in fixed])
+    stretches = np.where(families == loops.TABULATED, 1.0, STRETCH[families])
+    return np.cumsum([0, *map(len, terms)]), families, stretches[:, None, None]
+
+
+def _contiguous(array: Floats) -> Floats:
+    """The array as C-ordered, writable float64, since Numba compiles anew for any other type."""
+    array = np.ascontiguousarray(array, np.float64)
+    return array if array.flags.writeable else array.copy()

@@ -7,17 +7,13 @@ import numpy as np
 from numba import types
 
 from .._native.compile import inlined, intrinsic
-from .._native.types import Floats
 
 _MATERN_12, _MATERN_32, _MATERN_52, _GAUSSIAN = range(4)
+# The family of each ν. Loops branch on this number, outside their innermost level.
 FAMILIES = {0.5: _MATERN_12, 1.5: _MATERN_32, 2.5: _MATERN_52, math.inf: _GAUSSIAN}
-STRETCH = np.sqrt([1.0, 3.0, 5.0, 1.0])  # of the distance, by family
+STRETCH = np.sqrt([1.0, 3.0, 5.0, 1.0])  # The factor √(2ν) on the distance, by family.
+# Taylor coefficients of exp. Thirteen reach rounding error for arguments within ±log(2) / 2.
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
-
-
-def contiguous(array: Floats) -> Floats:
-    """One array type for Numba, so that each loop compiles once."""
-    return np.require(array, np.float64, ["C", "W"])
 
 
 @intrinsic
@@ -26,7 +22,7 @@ def _power_of_two(typing_context: Any, exponent: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         real, whole = (context.get_value_type(kind) for kind in (types.float64, types.int64))
-        biased = builder.fadd(arguments[0], real(2.0**52 + 1023))  # lands in the low bits
+        biased = builder.fadd(arguments[0], real(2.0**52 + 1023))  # Fills the low bits.
         return builder.bitcast(builder.shl(builder.bitcast(biased, whole), whole(52)), real)
 
     return types.float64(types.float64), generate
@@ -34,7 +30,10 @@ def _power_of_two(typing_context: Any, exponent: Any) -> Any:
 
 @inlined
 def _decay(x: float) -> float:
-    """`exp(-x)` for `x ≥ 0`; libm's does not vectorise. Zero before it would turn subnormal."""
+    """`exp(-x)` for `x ≥ 0`, written out because libm's does not vectorise.
+
+    It is zero beyond `x = 100`, since products of smaller values soon turn subnormal and slow.
+    """
     exponent = np.floor(0.5 - x * (1 / math.log(2)))
     remainder = -x - exponent * math.log(2)
     c = _EXP_SERIES

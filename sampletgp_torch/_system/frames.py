@@ -11,18 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from .._kernel.products import ProductSum
+from .._kernel.function import Rotatable
 from .._native.types import Floats
 from .interface import Gradient, System
 from .request import Request
 
-_MOST_ELONGATION = 2.0  # of clusters, in lengthscales; as `geometry.still_serves` allows
+# Clusters count as round up to this ratio of their axes in lengthscales. A tree is kept through the
+# same change of shape in training.
+_MOST_ELONGATION = 2.0
 
 
 def frame_for(request: Request, earlier: Floats | None) -> Floats | None:
-    """`None` if the inputs' own axes serve; in training, the earlier frame while it does."""
-    kernel = request.kernel
-    if not isinstance(kernel, ProductSum) or request.size < request.options.dense_below:
+    """The frame to factor in, or `None` if the inputs' own axes will do.
+
+    In training the earlier frame is kept while it suits the kernel, so that the tree can be reused.
+    """
+    kernel = request.kernel.rotatable
+    if kernel is None or request.size < request.options.dense_below:
         return None
     metric = kernel.metric
     if not (np.isfinite(metric).all() and metric.diagonal().all()):
@@ -43,15 +48,15 @@ def _is_round(metric: Floats) -> bool:
 
 def factor_in(frame: Floats, request: Request, factor: Callable[[Request], System]) -> System:
     """The request's system, from `factor` on its rotated twin."""
-    kernel = request.kernel
-    assert isinstance(kernel, ProductSum)
+    kernel = request.kernel.rotatable
+    assert kernel is not None
     points = _rotated(request.points, kernel.columns, frame)
-    twin = replace(request, points=points, kernel=kernel.with_maps(kernel.maps @ frame.T))
+    twin = replace(request, points=points, kernel=kernel.in_frame(frame, kernel.theta))
     return _RotatedSystem(factor(twin), kernel, frame)  # type: ignore[return-value]
 
 
 def _rotated(points: Floats, columns: tuple[int, ...], frame: Floats) -> Floats:
-    """Not by BLAS, whose rounding can part points that coincide."""
+    """The points in the frame. BLAS is avoided, as its rounding can separate equal points."""
     out = points.copy()
     out[:, columns] = sum(points[:, [c]] * axis for c, axis in zip(columns, frame.T, strict=True))
     return out
@@ -62,19 +67,16 @@ class _RotatedSystem:
     """The twin's `System`, for test points and hyperparameters in the caller's coordinates."""
 
     _twin: System
-    _kernel: ProductSum
+    _kernel: Rotatable
     _frame: Floats
 
     def __getattr__(self, name: str) -> Any:
-        """All else concerns only the matrix."""
+        """Everything else depends on the matrix alone, which the rotation does not change."""
         return getattr(object.__getattribute__(self, "_twin"), name)
 
     def gradient(self, *arguments: Any, **options: Any) -> Gradient:
         gradient = self._twin.gradient(*arguments, **options)
-        shape = self._kernel.parameters.shape
-        turned = replace(self._kernel, parameters=gradient.kernel.reshape(shape))
-        in_kernel = turned.with_maps(turned.maps @ self._frame).parameters
-        return gradient._replace(kernel=in_kernel.ravel())
+        return gradient._replace(kernel=self._kernel.in_frame(self._frame.T, gradient.kernel).theta)
 
     def cross_product(self, test: Floats, weights: Floats) -> Floats:
         return self._twin.cross_product(_rotated(test, self._kernel.columns, self._frame), weights)

@@ -202,7 +202,7 @@ def test_kernel_blocks_and_products_have_second_derivatives_in_everything(kernel
     left, right, rhs = data(3)[0], data(4, seed=1)[0], data(4, seed=2)[0]
     inputs = [tensor.detach().requires_grad_() for tensor in (theta, left, right, rhs)]
     for most_entries in (100, 8):  # by blocks, and without storing them
-        monkeypatch.setattr(evaluation, "_TILE_ENTRIES", most_entries)
+        monkeypatch.setattr(evaluation, "TILE_ENTRIES", most_entries)
         multiply = partial(evaluation.kernel_product, form)
         assert gradcheck(multiply, inputs, check_forward_ad=True, fast_mode=True)
         assert gradgradcheck(multiply, inputs, check_fwd_over_rev=True, fast_mode=True)

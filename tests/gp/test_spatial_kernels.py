@@ -101,13 +101,13 @@ def test_tiles_equal_blocks(name):
     function, points = operator.form.bind(operator.theta), operator.x1.numpy().reshape(5, 8, -1)
     generator = np.random.default_rng(0)
     rows, columns = generator.integers(5, size=(2, 17))
-    sites, out = np.ascontiguousarray(points.mT), np.zeros((18, 8, 8))
-    function.tiles(sites, rows, columns, out)
+    groups, out = np.ascontiguousarray(points.mT), np.zeros((18, 8, 8))
+    function.tiles(groups, rows, columns, out)
     np.testing.assert_allclose(out[:17], function.blocks(points[rows], points[columns]))
     assert not out[17].any()
     weights = generator.normal(size=(18, 8, 8))
     expected = function.pull_back(points[rows], points[columns], weights[:17])
-    np.testing.assert_allclose(function.pull_back_tiles(sites, rows, columns, weights), expected)
+    np.testing.assert_allclose(function.pull_back_tiles(groups, rows, columns, weights), expected)
 
 
 @pytest.mark.parametrize(

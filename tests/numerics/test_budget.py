@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 from point_sets import point_set
+from radial_kernels import RadialSum
 
-from sampletgp_torch._kernel import Noise, RadialSum
+from sampletgp_torch._kernel import Noise
 from sampletgp_torch._system import PREDICTION, TRAINING, Cache, Compression, Request
 
 SIZE, COPIES, NOISE = 1500, 64, 0.01

@@ -12,11 +12,12 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKerne
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 from point_sets import point_set
+from radial_kernels import RadialSum
 from reference import assert_likelihood_promise
 
 from sampletgp_torch import Compression, SampletGP, SampletLaplaceGP, SampletMarginalLogLikelihood
 from sampletgp_torch._h2 import admissibility
-from sampletgp_torch._kernel import Noise, RadialSum
+from sampletgp_torch._kernel import Noise
 from sampletgp_torch._system import Cache, Request, choice, effort
 from sampletgp_torch._system.multilevel import step
 from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel

@@ -9,9 +9,10 @@ import torch
 from gpytorch.kernels import LinearKernel, MaternKernel
 from methods import factor_by
 from point_sets import point_set
+from radial_kernels import RadialSum
 
 from sampletgp_torch import SampletKernel
-from sampletgp_torch._kernel import Noise, RadialSum
+from sampletgp_torch._kernel import Noise
 from sampletgp_torch._system import PREDICTION, TRAINING, Compression, Request
 from sampletgp_torch._system.lowrank.system import WoodburySystem
 from sampletgp_torch._system.methods import METHODS

@@ -13,11 +13,12 @@ from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 from linear_operator.utils.warnings import NumericalWarning
 from methods import factor_by
 from point_sets import POINT_SETS, point_set
+from radial_kernels import RadialSum
 from reference import DenseGP, assert_likelihood_promise, assert_prediction_promise, kernel_matrix
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletMarginalLogLikelihood
 from sampletgp_torch._h2.scaling import ScalingBasis
-from sampletgp_torch._kernel import Noise, RadialSum
+from sampletgp_torch._kernel import Noise
 from sampletgp_torch._native import progress
 from sampletgp_torch._system import ACQUISITION, PREDICTION, Cache, Request
 from sampletgp_torch._system import fast_product as standalone

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from methods import factor_by
 from point_sets import point_set
+from radial_kernels import RadialSum
 
-from sampletgp_torch._kernel import Noise, RadialSum
+from sampletgp_torch._kernel import Noise
 from sampletgp_torch._system import Cache, Compression, Request, compressed_matrix
 from sampletgp_torch._system.cholesky.basis.basis import SampletTree
 from sampletgp_torch._system.cholesky.checks import Probe
@@ -109,6 +110,7 @@ def test_basis_follows_the_points():
 
 def test_too_many_inputs_are_refused_with_the_way_out():
     class Wide:
+        rotatable = None
         axis_scales = np.ones(11)
 
     with pytest.raises(ValueError, match=r"11 inputs.*0\.2 GB.*active_dims.*SVGP"):
@@ -132,10 +134,11 @@ def test_max_memory_holds_when_appended_points_rebuild_the_basis():
 
 UNDER_A_CAP = """
 import resource, numpy as np, psutil
-from sampletgp_torch._system import Cache, Compression, Noise, RadialSum, Request
+from sampletgp_torch._kernel import Noise, ProductSum
+from sampletgp_torch._system import Cache, Compression, Request
 OPTIONS = Compression(dense_below=0, solver="supernodal")
 def factor(size):
-    kernel = RadialSum((0.5,), np.ones((1, 4)))
+    kernel = ProductSum.radial((0.5,), np.ones((1, 4)))
     points = np.random.default_rng(0).random((size, 3))
     return Cache().factor(Request(points, kernel, Noise(np.array([1e-3])), OPTIONS))
 factor(500)

@@ -17,18 +17,17 @@ from torch import Tensor
 
 from ..._native.types import Floats
 from ..tensors import as_array
-from .form import KernelForm
-from .general import GeneralForm
-from .lowrank.form import LowRankForm
+from .interface import KernelForm
 from .matern import GeneralMaternKernel
 from .tree import active_columns
 
-# Fitted to `factor_entries_per_row` on 1,500 points, with 5 to 150 periods and 2 to 100 groups.
+# Rough sizes of the dense core, in samplets. They were matched by hand to `factor_entries_per_row`
+# on 1,500 points, with 5 to 150 periods and 2 to 100 groups, and only decide whether to warn.
 _CORE_PER_CYCLE = 30
 _CORE_PER_GROUP = 10
 _CORE_PER_GROUP_AND_LENGTHSCALE = 5
-_REACH = 4.5  # lengthscales; an RBF kernel has fallen to 4e-5 there
-_MOST_ENTRIES_PER_ROW = 500  # as many as a dense triangle of 1,000 points has
+_REACH = 4.5  # At this many lengthscales, an RBF kernel has fallen to 4e-5.
+_MOST_ENTRIES_PER_ROW = 500  # The dense factor of 1,000 points has as many.
 
 _OSCILLATION = (
     "it goes through many periods before it decays. Multiply it by a kernel that decays within a "
@@ -40,25 +39,25 @@ _GROUPS = (
 )
 
 
-class _Term(NamedTuple):
-    """A product of kernels; the arrays have one value per input column."""
+class _TermShape(NamedTuple):
+    """How far a product of kernels reaches and how fast it oscillates, for each input column."""
 
     reach: Floats  # the distance at which it has decayed
     frequency: Floats  # cycles per unit
     groups: int = 1
 
-    def times(self, other: "_Term") -> "_Term":
+    def times(self, other: "_TermShape") -> "_TermShape":
         reach = np.minimum(self.reach, other.reach)
-        return _Term(reach, self.frequency + other.frequency, self.groups * other.groups)
+        return _TermShape(reach, self.frequency + other.frequency, self.groups * other.groups)
 
 
 def warn_if_dense(form: KernelForm, theta: Tensor, points: Floats) -> None:
     """Warn if the kernel at `(P,)` values leaves much of the factor dense on `(N, d)` points."""
-    if isinstance(form, LowRankForm) and form.rest is not None:
-        warn_if_dense(form.rest, form.separate(theta)[0], points[:, form.columns])
-    if not isinstance(form, GeneralForm):
+    part = form.compressed_part(theta)
+    if part is None or (kernel := part[0].module(part[1])) is None:
         return
-    kernel = form.module(theta)
+    form, theta, columns = part
+    points = points[:, columns]
     axis_scales = form.bind(theta, points).axis_scales
     extent = np.array([np.ptp(column) for column in points.T])
     lengthscales = np.maximum(extent * axis_scales, 1).prod()
@@ -83,11 +82,11 @@ def warn_if_dense(form: KernelForm, theta: Tensor, points: Floats) -> None:
                 return
 
 
-def _terms(kernel: Kernel, columns: list[int], num_inputs: int) -> list[_Term]:
+def _terms(kernel: Kernel, columns: list[int], num_inputs: int) -> list[_TermShape]:
     """The kernel as a sum of products, if `kernel.forward` sees `columns`."""
 
-    def term(reach: Tensor | None = None, frequency: Tensor | None = None) -> _Term:
-        out = _Term(np.full(num_inputs, math.inf), np.zeros(num_inputs))
+    def term(reach: Tensor | None = None, frequency: Tensor | None = None) -> _TermShape:
+        out = _TermShape(np.full(num_inputs, math.inf), np.zeros(num_inputs))
         for array, values in ((out.reach, reach), (out.frequency, frequency)):
             if values is not None:
                 array[columns] = np.abs(as_array(values).ravel())
@@ -104,7 +103,7 @@ def _terms(kernel: Kernel, columns: list[int], num_inputs: int) -> list[_Term]:
             products = [left.times(right) for left in products for right in part]
         return products
     if isinstance(kernel, kernels.PeriodicKernel):
-        harmonics = 1 + kernel.lengthscale.rsqrt()  # its lengthscale is a squared one
+        harmonics = 1 + kernel.lengthscale.rsqrt()  # GPyTorch does not square this lengthscale.
         return [term(frequency=harmonics / kernel.period_length)]
     if isinstance(kernel, kernels.CosineKernel):
         return [term(frequency=0.5 / kernel.period_length)]

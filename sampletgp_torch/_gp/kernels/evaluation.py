@@ -19,15 +19,14 @@ from ..._kernel import (
     exact_pull_back,
     exact_pull_back_left,
 )
+from ..._kernel.exact import TILE_ENTRIES
 from ..._native.types import Floats
 from ..._system import Compression, FastProduct
 from ..derivatives import Operation, Tile
 from ..tensors import as_array, as_tensor, chunks, map_groups, numbered
-from .form import KernelForm
-from .formulas import kernel_formula
+from .interface import KernelForm
 
-_TILE_ENTRIES = 2**17
-_FORMULA_ENTRIES = 2**15  # a second derivative keeps about 100 numbers for each
+_FORMULA_ENTRIES = 2**15  # For a second derivative, autograd keeps about 100 numbers for each.
 
 
 def kernel_blocks(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -35,7 +34,7 @@ def kernel_blocks(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) 
     rows = theta.reshape(-1, theta.size(-1))
 
     def evaluate(group: int, left: Tensor, right: Tensor) -> Tensor:
-        return Blocks(form.bind(rows[group]))(left, right, rows[group])
+        return KernelBlocks(form.bind(rows[group]))(left, right, rows[group])
 
     return map_groups(evaluate, numbered(theta.shape[:-1]), left, right)
 
@@ -59,7 +58,7 @@ def kernel_product(
 
     With `options`, a large square product takes the O(N) route.
     """
-    if left.size(-2) * right.size(-2) <= _TILE_ENTRIES:
+    if left.size(-2) * right.size(-2) <= TILE_ENTRIES:
         return kernel_blocks(form, theta, left, right) @ rhs
     rows = theta.reshape(-1, theta.size(-1))
 
@@ -68,7 +67,7 @@ def kernel_product(
         multiplied = (
             _SquareProduct(kernel, options=options)
             if options and left is right
-            else Product(kernel)
+            else KernelProduct(kernel)
         )
         elements = zip(*operands, strict=True)
         return torch.stack([multiplied(*each, rows[group]) for each in elements])
@@ -109,7 +108,7 @@ class PullBack:
 
 
 @dataclass(frozen=True)
-class Blocks(Operation):
+class KernelBlocks(Operation):
     """`(B, n, k)` values of `(B, n, d)` against `(B, k, d)` points, at the kernel's own `theta`."""
 
     kernel: KernelFunction
@@ -117,7 +116,7 @@ class Blocks(Operation):
     def value(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
         a, b = as_array(left), as_array(right)
         entries = a.shape[1] * b.shape[1]
-        if entries > _TILE_ENTRIES and len(a) == 1:
+        if entries > TILE_ENTRIES and len(a) == 1:
             return torch.from_numpy(exact_matrix(self.kernel, a[0], b[0])[None])
         out = np.empty((*a.shape[:2], b.shape[1]))
         for batch, rows in _tiles(out.shape):
@@ -147,11 +146,11 @@ class Blocks(Operation):
                 yield (batch, rows), (batch, columns), ..., (batch, rows, columns)
 
     def formula(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
-        return kernel_formula(self.kernel, left, right, theta)
+        return self.kernel.formula(left, right, theta)
 
 
 def _formula_tiles(height: int, width: int) -> Iterator[tuple[slice, slice]]:
-    """Row and column ranges that cut a matrix into parts for `kernel_formula`."""
+    """Row and column ranges that cut a matrix into parts for the kernel's `formula`."""
     for rows in chunks(height, width, _FORMULA_ENTRIES):
         for columns in chunks(width, 1, _FORMULA_ENTRIES):
             yield rows, columns
@@ -162,13 +161,13 @@ def _tiles(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
     count, height, width = shape
     return [
         (batch, rows)
-        for batch in chunks(count if width else 0, height * width, _TILE_ENTRIES)
-        for rows in chunks(height, width, _TILE_ENTRIES)
+        for batch in chunks(count if width else 0, height * width, TILE_ENTRIES)
+        for rows in chunks(height, width, TILE_ENTRIES)
     ]
 
 
 @dataclass(frozen=True)
-class Product(Operation):
+class KernelProduct(Operation):
     """`k(left, right) rhs`: `(n, d)`, `(k, d)`, `(k, c)` and the kernel's `theta` to `(n, c)`.
 
     `multiply(left, rhs)`, if given, is a faster way to the same value.
@@ -197,11 +196,11 @@ class Product(Operation):
             yield rows, columns, columns, ..., rows
 
     def formula(self, left: Tensor, right: Tensor, rhs: Tensor, theta: Tensor) -> Tensor:
-        return kernel_formula(self.kernel, left[None], right[None], theta)[0] @ rhs
+        return self.kernel.formula(left[None], right[None], theta)[0] @ rhs
 
 
 @dataclass(frozen=True)
-class _SquareProduct(Product):
+class _SquareProduct(KernelProduct):
     """The same for equal sides, in O(N) where that is accurate enough."""
 
     options: Compression = field(kw_only=True)

@@ -20,7 +20,7 @@ from .rotated import RotatedKernel
 from .tree import active_columns
 
 
-class Factor(NamedTuple):
+class MaternFactor(NamedTuple):
     """`amplitude Matérn(ν; |rates ∘ (axes (x − y)[columns])|)`, in float64 on the CPU."""
 
     nu: float | Tensor  # `(*batch, 1)` if it is a hyperparameter
@@ -30,11 +30,14 @@ class Factor(NamedTuple):
     axes: Tensor | None = None  # (*batch, r, columns); the identity by default
 
 
-Term = list[Factor]
+MaternTerm = list[MaternFactor]
 
 
-def expand(kernel: Kernel, columns: list[int]) -> list[Term] | None:
-    """The terms of `kernel.forward` on these columns, if it is such a sum. Subclasses are not."""
+def expand(kernel: Kernel, columns: list[int]) -> list[MaternTerm] | None:
+    """The terms of `kernel.forward` on these columns, or `None` if it is no such sum.
+
+    Subclasses of the known kernels may have formulas of their own, so they give `None`.
+    """
     kind = type(kernel)
     if len(set(columns)) < len(columns):
         return None
@@ -61,10 +64,16 @@ def expand(kernel: Kernel, columns: list[int]) -> list[Term] | None:
     if kind is GeneralMaternKernel:
         nu = working(kernel.nu).unsqueeze(-1)
     rates = working(kernel.lengthscale).squeeze(-2).reciprocal()
-    return [[Factor(nu, rates.new_ones(1), rates.expand(*rates.shape[:-1], len(columns)), columns)]]
+    return [
+        [
+            MaternFactor(
+                nu, rates.new_ones(1), rates.expand(*rates.shape[:-1], len(columns)), columns
+            )
+        ]
+    ]
 
 
-def _rotated(factor: Factor, axes: Tensor, columns: list[int]) -> Factor:
-    """A factor of the coordinates along `axes`, as one of the `columns` that those combine."""
+def _rotated(factor: MaternFactor, axes: Tensor, columns: list[int]) -> MaternFactor:
+    """Rewrite a factor of the coordinates along `axes` as a factor of the input `columns`."""
     own = axes[..., factor.columns, :]
     return factor._replace(columns=columns, axes=own if factor.axes is None else factor.axes @ own)

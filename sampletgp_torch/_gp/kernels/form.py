@@ -2,38 +2,30 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._kernel import MAX_PRODUCT_COLUMNS, MAX_RADIAL_INPUTS, KernelFunction, ProductSum, RadialSum
+from ..._kernel import MAX_COLUMNS, MAX_RADIAL_INPUTS, ProductSum
 from ..._native.types import Floats
 from ..tensors import as_array, broadcast, with_batch
-from .factors import Factor, Term, expand
+from .factors import MaternFactor, MaternTerm, expand
 from .general import GeneralForm
+from .interface import KernelForm
 from .tree import leaves
 
 
-class KernelForm(Protocol):
-    """A kernel without the values of its `P` hyperparameters, `theta`."""
-
-    def bind(self, theta: Tensor, points: Floats | None = None) -> KernelFunction:
-        """The kernel at `(P,)` values. Its `axis_scales` may adapt to `(N, d)` points."""
-
-    def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
-        """`(*batch, P)` values for `(*batch, 1)` times the kernel."""
-
-
 @dataclass(frozen=True)
-class RadialForm:
-    """The `KernelForm` of a `RadialSum`."""
+class RadialForm(KernelForm):
+    """The form of a radial `ProductSum`."""
 
     smoothness: tuple[float, ...]
+    has_prior_paths = True
 
-    def bind(self, theta: Tensor, points: Floats | None = None) -> RadialSum:
-        return RadialSum(self.smoothness, as_array(theta).reshape(len(self.smoothness), -1).copy())
+    def bind(self, theta: Tensor, points: Floats | None = None) -> ProductSum:
+        parameters = as_array(theta).reshape(len(self.smoothness), -1).copy()
+        return ProductSum.radial(self.smoothness, parameters)
 
     def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
         is_amplitude = torch.arange(theta.size(-1)) % (theta.size(-1) // len(self.smoothness)) == 0
@@ -41,8 +33,8 @@ class RadialForm:
 
 
 @dataclass(frozen=True)
-class ProductForm:
-    """The `KernelForm` of a `ProductSum`."""
+class ProductForm(KernelForm):
+    """The form of any other `ProductSum`."""
 
     terms: tuple[tuple[float | None, ...], ...]
     columns: tuple[int, ...]
@@ -58,12 +50,9 @@ class ProductForm:
         is_amplitude = torch.arange(theta.size(-1) // len(is_first)) == 0
         return theta * torch.where((is_first[:, None] & is_amplitude).flatten(), factor, 1.0)
 
-
-def has_waves(form: KernelForm) -> bool:
-    """Whether `PriorPaths` can draw from the kernel: a sum of fused terms without products."""
-    if isinstance(form, ProductForm):
-        return all(len(term) == 1 for term in form.terms)
-    return isinstance(form, RadialForm)
+    @property
+    def has_prior_paths(self) -> bool:
+        return all(len(term) == 1 for term in self.terms)
 
 
 def split(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:
@@ -80,7 +69,7 @@ def split(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:
             )
     terms = expand(kernel, columns) or []
     used = sorted({column for term in terms for factor in term for column in factor.columns})
-    if not 0 < len(used) <= MAX_PRODUCT_COLUMNS:
+    if not 0 < len(used) <= MAX_COLUMNS:
         form = GeneralForm(kernel, num_inputs)
         return form, _concatenate(form.flatten(kernel))
     if num_inputs <= MAX_RADIAL_INPUTS and all(map(_is_radial, terms)):
@@ -88,11 +77,11 @@ def split(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:
     return _split_products(terms, used, num_inputs)
 
 
-def _is_radial(term: Term) -> bool:
+def _is_radial(term: MaternTerm) -> bool:
     return len(term) == 1 and term[0].axes is None and not isinstance(term[0].nu, Tensor)
 
 
-def _split_radial(factors: list[Factor], num_inputs: int) -> tuple[RadialForm, Tensor]:
+def _split_radial(factors: list[MaternFactor], num_inputs: int) -> tuple[RadialForm, Tensor]:
     pieces = []
     for factor in factors:
         pieces += [factor.amplitude, _placed(factor.rates, factor.columns, num_inputs)]
@@ -100,7 +89,7 @@ def _split_radial(factors: list[Factor], num_inputs: int) -> tuple[RadialForm, T
 
 
 def _split_products(
-    terms: list[Term], used: list[int], num_inputs: int
+    terms: list[MaternTerm], used: list[int], num_inputs: int
 ) -> tuple[ProductForm, Tensor]:
     pieces = []
     for factor in itertools.chain(*terms):

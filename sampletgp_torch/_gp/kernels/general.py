@@ -14,10 +14,12 @@ from gpytorch.priors import Prior
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from ..._kernel import TORCH_COST, Traits
+from ..._kernel import TORCH_COST, KernelFunction, Traits
+from ..._kernel.formulas import SOFTENING
 from ..._native.types import Floats
 from ..derivatives import untransformed
 from ..tensors import as_array, working
+from .interface import KernelForm
 from .matern import GeneralMaternKernel
 from .rotated import RotatedKernel
 from .tree import leaves
@@ -43,11 +45,12 @@ _RADIAL = (
     kernels.RBFKernel,
     kernels.RQKernel,
 )
-# While GPyTorch evaluates a part of a kernel, it unsets its `active_dims` and a global setting.
+# While GPyTorch evaluates a part of a kernel, it unsets that part's `active_dims` and changes a
+# global setting. So only one thread may evaluate at a time.
 _EVALUATING = threading.RLock()
 
 
-class GeneralForm:
+class GeneralForm(KernelForm):
     """The `KernelForm` whose hyperparameters are an amplitude and then all raw parameters."""
 
     def __init__(self, kernel: Kernel, num_inputs: int) -> None:
@@ -83,10 +86,8 @@ class GeneralForm:
         return theta * torch.where(torch.arange(theta.size(-1)) == 0, factor, 1.0)
 
 
-class TorchKernel:
+class TorchKernel(KernelFunction):
     """The `KernelFunction` of a `GeneralForm` at `(P,)` values, on data of `(d,)` extent."""
-
-    releases_gil = False
 
     def __init__(self, form: GeneralForm, theta: Floats, extent: Floats) -> None:
         self._form = form
@@ -97,6 +98,10 @@ class TorchKernel:
             self._constant_module = form.module(self._theta.detach())
         self._leaves = list(leaves(self._constant_module, list(range(form.num_inputs))))
         self._stationary = all(type(leaf) in _STATIONARY for leaf, _ in self._leaves)
+
+    @property
+    def theta(self) -> Floats:
+        return as_array(self._theta)
 
     @cached_property
     def axis_scales(self) -> Floats:
@@ -122,7 +127,7 @@ class TorchKernel:
         )
 
     def _elongation(self) -> float:
-        """How many of its shortest lengths the kernel reaches, before a radial part ends it."""
+        """The distance at which a radial part makes the kernel decay, over its shortest length."""
         decay = 1 / np.where(self._extent > 0, self._extent, np.finfo(float).tiny)
         for leaf, columns in self._leaves:
             if isinstance(leaf, kernels.IndexKernel):
@@ -137,9 +142,6 @@ class TorchKernel:
             values = self._evaluate(self._constant_module, torch.tensor(left), torch.tensor(right))
         return as_array(values)
 
-    def diagonal(self, points: Floats) -> Floats:
-        return self.blocks(points[:, None], points[:, None])[:, 0, 0]
-
     def pull_back(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
         with torch.enable_grad():
             values = self._evaluate(self._module, torch.tensor(left), torch.tensor(right))
@@ -151,25 +153,22 @@ class TorchKernel:
             values = self._evaluate(self._constant_module, points, torch.tensor(right))
         return _gradient(values, points, cotangent)
 
-    def pull_back_diagonal(self, points: Floats, cotangent: Floats) -> Floats:
-        return self.pull_back(points[:, None], points[:, None], cotangent[:, None, None])
-
-    def formula(self, left: Tensor, right: Tensor, theta: Tensor, softening: float) -> Tensor:
-        """`blocks` for torch to differentiate repeatedly, with the `softening` of `module`."""
+    def formula(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
         if not left.requires_grad:
             # At constant points, GPyTorch takes a short cut whose second derivative is zero.
             left = left.detach().requires_grad_()
-        return theta[0] * self._unscaled(self._form.module(theta, softening), left, right)
+        return theta[0] * self._unscaled(self._form.module(theta, SOFTENING), left, right)
 
     def _evaluate(self, module: Kernel, left: Tensor, right: Tensor) -> Tensor:
         return self._theta[0] * self._unscaled(module, left, right)
 
     def _unscaled(self, module: Kernel, left: Tensor, right: Tensor) -> Tensor:
         width = right.size(1)
-        if self._stationary and width:
+        if self._stationary and width:  # Centring the points avoids cancellation.
             left, right = left - right[:, :1], right - right[:, :1]
         if left.shape == right.shape:
-            # Kernels that find their arguments equal use `left` twice, or multiply by roots.
+            # Some kernels take short cuts for equal arguments, which spoil the gradient in `left`
+            # or the values. An extra point keeps the arguments different.
             right = torch.cat([right, right[:, :1]], dim=1)
         with _EVALUATING, settings.lazily_evaluate_kernels(True):
             values = to_dense(module.forward(left, right))
@@ -203,7 +202,7 @@ def _inverse_lengthscales(leaf: Kernel) -> Floats | None:
 
 
 def _extreme_rates(rotated: RotatedKernel) -> tuple[float, float]:
-    """The largest and the smallest inverse lengthscale inside; ones if it names none."""
+    """The largest and the smallest inverse lengthscale of the base kernel, or else ones."""
     parts = leaves(rotated.base_kernel, list(range(rotated.ard_num_dims)))
     known = [rates for part, _ in parts if (rates := _inverse_lengthscales(part)) is not None]
     rates = np.concatenate([np.zeros(0), *known])
@@ -217,7 +216,7 @@ def _children(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:
 
 
 def _own_parameters(module: nn.Module) -> dict[str, Tensor | None]:
-    """Also the plain tensors that `to_random_module` puts in their place, for Pyro's samplers."""
+    """The parameters, or the plain tensors that `to_random_module` swaps in for Pyro."""
     sampled = {
         name: value
         for name, value in vars(module).items()

@@ -4,18 +4,16 @@ import math
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..._kernel import matern_values
-from ..derivatives import ArrayFunction, save
-from ..tensors import as_array
+from ..._kernel.formulas import matern_profile
 
-# Below, a process can hardly be told from noise; above, its kernel is within 0.01 of the RBF's.
+# Below this range a process can hardly be told from noise. Above it, the kernel is within 0.01 of
+# the RBF kernel.
 _SMOOTHNESS_RANGE = (0.05, 25.0)
 
 
@@ -86,6 +84,7 @@ class GeneralMaternKernel(Kernel):
         return values.squeeze(-1) if diag else values
 
 
+# Pickled priors name these two functions, so they must stay in this module.
 def _read_nu(kernel: GeneralMaternKernel) -> Tensor:
     return kernel.nu
 
@@ -96,50 +95,3 @@ def _write_nu(kernel: GeneralMaternKernel, value: Tensor | float) -> None:
     if not constraint.check(nu):
         raise ValueError(f"nu={value} lies outside {constraint}. Pass a wider nu_constraint.")
     kernel.initialize(raw_nu=constraint.inverse_transform(nu))
-
-
-def matern_profile(squared: Tensor, nu: Tensor) -> Tensor:
-    """The kernel at squared distances in lengthscales, which broadcast against ν."""
-    return _Profile.apply(squared, nu, 0, 0)
-
-
-class _Profile(ArrayFunction):
-    """A derivative of the Matérn function, of the given orders; its own are the next ones."""
-
-    @staticmethod
-    def forward(squared: Tensor, nu: Tensor, in_square: int, in_nu: int) -> Tensor:
-        if in_nu > 2:
-            raise NotImplementedError("GeneralMaternKernel has two derivatives in nu, not three.")
-        smoothness = as_array(nu)
-        squares, spread = np.broadcast_arrays(as_array(squared), smoothness)
-        out = np.full(squares.shape, math.nan)
-        for value in np.unique(smoothness).tolist():
-            where: Any = spread == value if smoothness.size > 1 else ...
-            out[where] = matern_values(value, squares[where], in_square, in_nu)
-        # An infinite slope at zero is multiplied by zero later, so it must not overflow.
-        largest = math.sqrt(torch.finfo(squared.dtype).max)
-        return torch.from_numpy(out).clamp_(-largest, largest).to(squared)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        save(ctx, *inputs[:2])
-        ctx.orders = inputs[2:]
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        gradients: list[Tensor | None] = [None] * 4
-        for index, tensor in enumerate(ctx.saved_tensors):
-            if ctx.needs_input_grad[index] and cotangents[0] is not None:
-                gradients[index] = (cotangents[0] * _slope(ctx, index)).sum_to_size(tensor.shape)
-        return tuple(gradients)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor | None) -> Any:
-        return sum(t * _slope(ctx, index) for index, t in enumerate(tangents) if t is not None)
-
-
-def _slope(ctx: Any, index: int) -> Tensor:
-    """The derivative of a `_Profile` in its argument at `index`."""
-    orders = list(ctx.orders)
-    orders[index] += 1
-    return _Profile.apply(*ctx.saved_tensors, *orders)

@@ -69,7 +69,7 @@ class RotatedKernel(MappedKernel):
         return self.base_kernel.forward(left, right, diag=diag, **params)
 
     def _rotated(self, points: Tensor) -> Tensor:
-        """Not by `matmul`, whose rounding can part points that coincide."""
+        """This avoids `matmul`, whose rounding can separate equal points."""
         return (points.unsqueeze(-2) * self.axes.unsqueeze(-3)).sum(dim=-1)
 
 

@@ -1,4 +1,4 @@
-"""Draws from the prior of a sum of Matérn kernels, as sums of random waves.
+"""Draws from the prior of a sum of Matérn kernels, by random Fourier features.
 
 Dense data pin down all low frequencies, so the posterior variance comes from the far tail of the
 spectrum, where frequencies drawn from the spectrum itself never fall. Here the radii are spread
@@ -14,16 +14,17 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..._kernel import KernelFunction, ProductSum, RadialSum
+from ..._kernel import KernelFunction
 from ..._native.types import Floats
 from ..derivatives import Operation, Tile
 from ..tensors import as_array, chunks
 
-NUM_FREQUENCIES = 2048
-_TILE_ENTRIES = 2**18
-_INNER_MASS, _OUTER_MASS = 1e-3, 1e-13  # of the spectrum, inside the first and outside the last
-_BEYOND_SPACING = 1e3  # highest frequency, over that of the mean spacing of the points
-# Of `xᵈ = x + 1`, by d. Their inverse powers are the steps of an evenly spread sequence.
+NUM_FREQUENCIES = 2048  # Per term. A path's cost grows in proportion, and its error falls.
+_TILE_ENTRIES = 2**18  # Phases are computed 2 MB at a time.
+# The share of the spectrum that lies below the first shell's inner radius, and above the last's.
+_INNER_MASS, _OUTER_MASS = 1e-3, 1e-13
+_BEYOND_SPACING = 1e3  # No wave is more than this many times finer than the points' mean spacing.
+# The root of `xᵈ = x + 1` for each d. Its inverse powers generate a low-discrepancy sequence.
 _LATTICE_ROOTS = {2: 1.618033988749895, 3: 1.324717957244746, 4: 1.2207440846057596}
 
 
@@ -31,7 +32,7 @@ class PriorPaths:
     """Functions drawn from the zero-mean prior, as sums of waves.
 
     Args:
-        kernel: The prior's covariance, of a form that `has_waves`.
+        kernel: The prior's covariance, of a form that `has_prior_paths`.
         points: `(N, d)`; the paths resolve detail well below their spacing.
         num_paths: S. The paths share their frequencies and are independent given those.
         num_frequencies: For each term of the kernel.
@@ -50,7 +51,7 @@ class PriorPaths:
         self._center = torch.from_numpy(coordinates.mean(axis=0))
         extent = np.ptp(coordinates, axis=0)
         frequencies, variances = [], []
-        for smoothness, amplitude, rows in _terms(kernel):
+        for smoothness, amplitude, rows in kernel.matern_terms():
             rates = rows[rows.any(axis=1)]
             span = float(np.linalg.norm(extent * rates)) or 1.0
             highest = _BEYOND_SPACING * max(len(coordinates) ** (1 / len(rates)) / span, 1.0)
@@ -66,18 +67,6 @@ class PriorPaths:
     def __call__(self, points: Tensor) -> Tensor:
         """`(M, S)` values at `(M, d)` float64 points, differentiable in the points."""
         return self._waves(points - self._center)
-
-
-def _terms(kernel: KernelFunction) -> Iterator[tuple[float, float, Floats]]:
-    """Each term's ν, amplitude, and `(r, d)` map from the inputs to units of its lengthscales."""
-    if isinstance(kernel, RadialSum):
-        for smoothness, row in zip(kernel.smoothness, kernel.parameters, strict=True):
-            yield smoothness, row[0], np.diag(row[1:])
-    else:
-        assert isinstance(kernel, ProductSum)
-        maps = kernel.maps @ np.eye(kernel.num_inputs)[list(kernel.columns)]
-        for (fixed,), row, rows in zip(kernel.terms, kernel.parameters, maps, strict=True):
-            yield fixed or row[1], row[0], rows
 
 
 def _uniform(count: int, generator: torch.Generator | None) -> Floats:

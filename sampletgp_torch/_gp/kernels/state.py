@@ -1,4 +1,4 @@
-"""Kernels that change with the points that they are given, which blocks cannot be taken from."""
+"""Kernels that adapt to the points they are given, and so cannot be evaluated block by block."""
 
 import torch
 from gpytorch.kernels import InducingPointKernel, Kernel, RFFKernel

@@ -27,7 +27,7 @@ def leaves(kernel: Kernel, columns: list[int]) -> Iterator[tuple[Kernel, list[in
 
 
 def view(module: Any, **members: Any) -> Any:
-    """A module that shares all with this one but these parameters, buffers or other members."""
+    """A shallow copy of the module, with these parameters, buffers or other members replaced."""
     twin = object.__new__(type(module))
     registries = {name: getattr(module, name).copy() for name in _REGISTRIES}
     vars(twin).update(vars(module), **registries)

@@ -16,8 +16,8 @@ from ..callers import called_from
 from ..derivatives import final
 from ..kernels.density import warn_if_dense
 from ..kernels.evaluation import kernel_blocks, kernel_pairs, kernel_product
-from ..kernels.form import KernelForm
-from ..kernels.lowrank.paths import has_prior_paths, prior_paths
+from ..kernels.interface import KernelForm
+from ..kernels.lowrank.paths import prior_paths
 from ..sampling import root_samples
 from ..tensors import BatchMap, map_groups, numbered, with_batch, working
 from ..validation import require_finite
@@ -240,7 +240,7 @@ class SampletLinearOperator(PointwiseOperator):
         self, num_samples: int, generator: torch.Generator | None = None
     ) -> Tensor:
         """`(num_samples, *batch, N)` draws. Many points without noise take random features."""
-        if self._is_small or self.has_noise or not has_prior_paths(self.form):
+        if self._is_small or self.has_noise or not self.form.has_prior_paths:
             return root_samples(self, num_samples, generator)
         draws = [
             prior_paths(self.form.bind(theta), points, num_samples, generator=generator)(

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._native.autograd import ArrayFunction, save
 from ..._native.types import Floats
-from ..derivatives import ArrayFunction, final, save, under_torch_func
+from ..derivatives import final, under_torch_func
 from ..tensors import as_array
 from .lazy import LazySystem
 

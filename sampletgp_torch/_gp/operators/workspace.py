@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._kernel import Noise
 from ..._native.ranks import ALONE, Ranks
 from ..._system import Budget, Cache, Compression, Request
-from ..kernels.form import KernelForm
+from ..kernels.interface import KernelForm
 from ..tensors import as_array, working
 from ..validation import require_finite, warn_if_collapsed
 from .lazy import LazySystem

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.evaluation import kernel_blocks, kernel_pairs
-from ..kernels.form import KernelForm
+from ..kernels.interface import KernelForm
 from ..tensors import BatchMap, broadcast, map_groups, with_batch
 from .cross import TrainingSet
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._kernel import exact_matrix
 from ..._native.types import Floats
 from ..derivatives import Operation, Tile
-from ..kernels.evaluation import Blocks, Product, PullBack, product
+from ..kernels.evaluation import KernelBlocks, KernelProduct, PullBack, product
 from ..operators.lazy import LazySystem
 from ..operators.systems import DifferentiableSystem
 from ..tensors import CHUNK_ENTRIES, as_array, as_tensor, chunks
@@ -116,7 +116,7 @@ class TrainingSet:
         """`(B, n, k)` values of `k(points, X) weights`, for `(N, k)` weights `A⁻¹ y`."""
         lazy, train, theta, _ = self.matrix
         flat = points.flatten(0, 1)
-        out = Product(lazy.kernel, self.cross.multiply)(flat, train, weights, theta)
+        out = KernelProduct(lazy.kernel, self.cross.multiply)(flat, train, weights, theta)
         return out.view(*points.shape[:2], weights.size(1))
 
     def explained(self, left: Tensor, right: Tensor | None = None) -> Tensor:
@@ -201,7 +201,7 @@ class _Explained(Operation):
 
     def formula(self, left: Tensor, right: Tensor, *tensors: Tensor) -> Tensor:
         matrix = DifferentiableSystem(self.cross.lazy, *tensors)
-        blocks = Blocks(matrix.lazy.kernel)
+        blocks = KernelBlocks(matrix.lazy.kernel)
 
         def rows(points: Tensor) -> Tensor:
             return blocks(points.flatten(0, 1)[None], matrix.points[None], matrix.theta)[0]

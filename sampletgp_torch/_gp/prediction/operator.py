@@ -14,7 +14,6 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ..derivatives import is_constant
-from ..kernels.lowrank.paths import has_prior_paths
 from ..operators.pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
 from ..sampling import root_samples, white_like
 from ..tensors import BatchMap, chunks, working
@@ -154,7 +153,7 @@ class PosteriorOperator(PointwiseOperator):
         """`(num_samples, *batch, M)` draws: by Cholesky if that is affordable, else pathwise."""
         size, base = self.size(-1), self.covariance.base
         work = size**2 * len(base.training_sets[0].matrix.points)
-        if has_prior_paths(base.form):
+        if base.form.has_prior_paths:
             exact = size <= _MOST_EXACT_SAMPLE_POINTS and work <= _MOST_EXACT_SAMPLE_WORK
         else:
             exact = size**2 <= MAX_DENSE_ENTRIES

@@ -7,7 +7,7 @@ and the posterior's covariance. Only `f` is approximate: it is a finite sum of w
 import torch
 from torch import Tensor
 
-from ..kernels.lowrank.paths import has_prior_paths, prior_paths
+from ..kernels.lowrank.paths import prior_paths
 from ..kernels.spectrum import NUM_FREQUENCIES
 from ..sampling import white_like
 from ..tensors import map_groups
@@ -33,7 +33,7 @@ class PosteriorPaths:
         generator: torch.Generator | None = None,
     ) -> None:
         base = covariance.base
-        if not has_prior_paths(base.form):
+        if not base.form.has_prior_paths:
             raise NotImplementedError(
                 "Joint samples at this many points are drawn as sample paths, which need a sum "
                 "of scaled Matérn and RBF kernels on at most 4 inputs, with no ProductKernel "

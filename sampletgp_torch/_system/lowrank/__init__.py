@@ -1,7 +1,8 @@
-"""Low-rank terms, joined by Woodbury's identity to the rest, which any method factors.
+"""Kernels with low-rank terms: a solver factors the rest, and Woodbury's identity adds the terms.
 
-The rest's error is all the error that matters, and `A` is no smaller than the rest. So the limits
-that a method keeps for the rest hold for `A` too, if it sees the targets less their low-rank part.
+Only the rest is approximated, and adding the terms makes the matrix no smaller. So the error bounds
+that the solver keeps for the rest hold for the whole matrix too, provided that the solver is given
+the targets less their low-rank part.
 """
 
 import math
@@ -24,32 +25,34 @@ from .system import Guess, WoodburySystem
 
 __all__ = ["LowRankSum", "compressed_part", "factor_split", "is_split", "unsplit"]
 
-_FEATURE_COPIES = 18  # `(N, r)` arrays at the peak of a gradient; measured with sparse Cholesky
-_CHEAP_IF_DENSE = 1024  # points
-_CHECKED_POINTS = 16
-# Measured on 1,000 points over 100 periods: variances err by 0.3% at this ratio of the prior's to
-# the posterior's, and means by this share of the prior variance times the norm of the weights.
+_FEATURE_COPIES = 18  # A gradient by sparse Cholesky was seen to hold this many `(N, r)` arrays.
+_CHEAP_IF_DENSE = 1024  # Up to this many points, a dense factor is not worth a warning.
+_CHECKED_POINTS = 16  # The typical posterior variance is the median over this many points.
+# The rounding of float64, as observed on 1,000 points over 100 periods. Variances err by 0.3% where
+# the prior's is this many times the posterior's.
 _MOST_SHRINKAGE = 1e12
-_MEAN_ROUNDING = 3e-15
+_MEAN_ROUNDING = 3e-15  # Means err by this times the prior variance times the norm of the weights.
+
+
+def _low_rank_sum(request: Request) -> LowRankSum | None:
+    return request.kernel if isinstance(request.kernel, LowRankSum) else None
 
 
 def is_split(request: Request) -> bool:
     """Whether the request has low-rank terms to be kept out of a compression."""
-    is_compressed = request.size >= request.options.dense_below
-    return is_compressed and isinstance(request.kernel, LowRankSum) and request.kernel.is_split
+    kernel = _low_rank_sum(request)
+    return kernel is not None and kernel.is_split and request.size >= request.options.dense_below
 
 
 def unsplit(request: Request) -> Request:
     """The request with its whole kernel to be compressed."""
-    if not isinstance(request.kernel, LowRankSum):
-        return request
-    return replace(request, kernel=replace(request.kernel, is_split=False))
+    kernel = _low_rank_sum(request)
+    return replace(request, kernel=replace(kernel, is_split=False)) if kernel else request
 
 
 def compressed_part(request: Request) -> Request | None:
-    """The request for what a method has to compress, if anything."""
-    kernel = request.kernel
-    if is_split(request) and isinstance(kernel, LowRankSum):
+    """The request for what a solver has to compress, if anything."""
+    if (kernel := _low_rank_sum(request)) and is_split(request):
         return None if kernel.rest is None else _rest_of(request, kernel)
     return request if request.size >= request.options.dense_below else None
 
@@ -61,8 +64,8 @@ def _rest_of(request: Request, kernel: LowRankSum) -> Request:
 
 def factor_split(request: Request, factor: Callable[[Request], System]) -> System:
     """The system of a request that `is_split`; `factor` serves those that are not."""
-    kernel = request.kernel
-    assert isinstance(kernel, LowRankSum)
+    kernel = _low_rank_sum(request)
+    assert kernel is not None
     features = kernel.low_rank.features(request.points, _entry_limit(request))
     if features.rank > request.size:
         _announce_high_rank(features.rank, request.size)
@@ -94,7 +97,7 @@ def factor_split(request: Request, factor: Callable[[Request], System]) -> Syste
 
 
 def _entry_limit(request: Request) -> float:
-    """The error allowed in each entry of the low-rank terms, where errors add up in step.
+    """The error allowed in each entry of the low-rank terms, if all errors have the same sign.
 
     An error `δ` has eigenvalues up to `N δ`. Per point, it moves the log-determinant by at most
     `δ / σ²`, and the quadratic form by `N δ mean(y²) / σ⁴`. Both stay below `tolerance / 10`.
@@ -118,7 +121,7 @@ def _announce_high_rank(rank: int, size: int) -> None:
 
 
 def _warn_if_rounded(request: Request, system: System) -> None:
-    """Predictions subtract from the prior variance, and so have its rounding error."""
+    """Warn if the prior variance is so large that its rounding error spoils predictions."""
     least_posterior = request.noise.variances.min() / request.size
     if request.variance < _MOST_SHRINKAGE * least_posterior:
         return

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from torch import Tensor
 
 from ..._kernel.function import KernelFunction, Traits
 from ..._native.types import Floats
@@ -24,11 +25,11 @@ class Features(Protocol):
 
 class LowRankKernel(KernelFunction, Protocol):
     def features(self, points: Floats, error: float) -> Features:
-        """As few as leave at most `error` in any entry of the matrix of `(N, d)` points."""
+        """The fewest features that give each entry on the `(N, d)` points to within `error`."""
 
 
 @dataclass(frozen=True, eq=False)
-class LowRankSum:
+class LowRankSum(KernelFunction):
     """The `KernelFunction` `rest + low_rank`. Its hyperparameters are in that order.
 
     Attributes:
@@ -43,7 +44,7 @@ class LowRankSum:
 
     @property
     def axis_scales(self) -> Floats:
-        """Of the terms that are compressed, if there are any."""
+        """The scales of the terms that are compressed, if there are any."""
         scales = self.low_rank.axis_scales
         if self.rest is not None:
             scales = np.zeros(len(scales)) if self.is_split else scales.copy()
@@ -51,12 +52,13 @@ class LowRankSum:
         return scales
 
     @property
-    def releases_gil(self) -> bool:
-        return self.low_rank.releases_gil
+    def theta(self) -> Floats:
+        own = self.low_rank.theta
+        return own if self.rest is None else np.append(self.rest.theta, own)
 
     @property
     def traits(self) -> Traits:
-        """Of the whole sum; only an unsplit one is ever compressed."""
+        """The traits of the whole sum, which matter only if it is compressed unsplit."""
         own = self.low_rank.traits
         return own._replace(cost=own.cost + (self.rest.traits.cost if self.rest else 0.0))
 
@@ -69,6 +71,14 @@ class LowRankSum:
         if self.rest is not None:
             out += self.rest.blocks(self.select(left), self.select(right))
         return out
+
+    def formula(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
+        start = len(theta) - len(self.low_rank.theta)
+        out = self.low_rank.formula(left, right, theta[start:])
+        if self.rest is None:
+            return out
+        sides = left[..., self.columns], right[..., self.columns]
+        return out + self.rest.formula(*sides, theta[:start])
 
     def diagonal(self, points: Floats) -> Floats:
         out = self.low_rank.diagonal(points)

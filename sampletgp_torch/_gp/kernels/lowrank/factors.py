@@ -13,10 +13,10 @@ from torch import Tensor
 from ...._native.types import Floats
 from ...tensors import as_array
 
-_MOST_HARMONICS = 2**40  # bounds the search, not the answer for any lengthscale that fits in memory
+_MOST_HARMONICS = 2**40  # The upper end of a bisection, far beyond what fits in memory.
 
 
-class Factor(Protocol):
+class LowRankFactor(Protocol):
     """A kernel on some columns of the points, with `size` values in `parameters`.
 
     `tail` is the share of its variance that the features may leave out.

@@ -13,28 +13,36 @@ from torch import Tensor
 from ...._native.types import Floats
 from ...._system import LowRankSum
 from ...tensors import as_array, concatenate, working
-from ..form import KernelForm, split
+from ..form import split
+from ..interface import KernelForm
 from ..tree import active_columns, view
-from .factors import Factor, Index, Linear, Periodic
-from .terms import LowRankTerms, Product, num_parameters
+from .factors import Index, Linear, LowRankFactor, Periodic
+from .terms import LowRankTerm, LowRankTerms, num_parameters
 
 # Each multiplies a term's features by about 25. With a third, they would outnumber most data.
 _MOST_PERIODIC_FACTORS = 2
 
 
 @dataclass(frozen=True)
-class LowRankForm:
+class LowRankForm(KernelForm):
     """The `KernelForm` of a `LowRankSum` on `num_inputs` columns."""
 
     rest: KernelForm | None
     columns: list[int]
-    terms: tuple[Product, ...]
+    terms: tuple[LowRankTerm, ...]
     num_inputs: int
 
     def separate(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The hyperparameters of the rest, and those of the terms."""
         count = sum(map(num_parameters, self.terms))
         return theta[..., :-count], theta[..., -count:]
+
+    @property
+    def has_prior_paths(self) -> bool:
+        return self.rest is None or self.rest.has_prior_paths
+
+    def compressed_part(self, theta: Tensor) -> tuple[KernelForm, Tensor, list[int]] | None:
+        return None if self.rest is None else (self.rest, self.separate(theta)[0], self.columns)
 
     def bind(self, theta: Tensor, points: Floats | None = None) -> LowRankSum:
         of_rest, of_terms = self.separate(theta)
@@ -56,13 +64,13 @@ class LowRankForm:
         return concatenate([self.rest.scaled(of_rest, factor), of_terms], 1)
 
 
-class _Term(NamedTuple):
+class _TermWithValues(NamedTuple):
     amplitude: Tensor  # (*batch, 1)
-    factors: Product = ()
+    factors: LowRankTerm = ()
     parameters: tuple[Tensor, ...] = ()  # each (*batch, some)
 
-    def times(self, other: "_Term") -> "_Term":
-        return _Term(
+    def times(self, other: "_TermWithValues") -> "_TermWithValues":
+        return _TermWithValues(
             self.amplitude * other.amplitude,
             self.factors + other.factors,
             self.parameters + other.parameters,
@@ -85,7 +93,7 @@ def split_low_rank(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]
     return LowRankForm(form, list(places), products, num_inputs), concatenate(pieces, 1)
 
 
-def _separate(kernel: Kernel, columns: list[int]) -> tuple[list[_Term], Kernel | None]:
+def _separate(kernel: Kernel, columns: list[int]) -> tuple[list[_TermWithValues], Kernel | None]:
     """The low-rank terms, and a kernel of the others, if `kernel.forward` sees `columns`.
 
     Subclasses may have formulas of their own, so they belong to the rest.
@@ -94,7 +102,7 @@ def _separate(kernel: Kernel, columns: list[int]) -> tuple[list[_Term], Kernel |
         terms, rest = _separate(kernel.base_kernel, columns)
         if not terms:
             return [], kernel
-        scale = _Term(working(kernel.outputscale).unsqueeze(-1))
+        scale = _TermWithValues(working(kernel.outputscale).unsqueeze(-1))
         return [scale.times(term) for term in terms], rest and view(kernel, base_kernel=rest)
     if type(kernel) not in (AdditiveKernel, ProductKernel):
         term = _leaf_term(kernel, columns)
@@ -113,19 +121,21 @@ def _separate(kernel: Kernel, columns: list[int]) -> tuple[list[_Term], Kernel |
     return (products, None) if is_low_rank else ([], kernel)
 
 
-def _leaf_term(kernel: Kernel, columns: list[int]) -> _Term | None:
+def _leaf_term(kernel: Kernel, columns: list[int]) -> _TermWithValues | None:
     if kernel.ard_num_dims not in (None, len(columns)):
         return None  # for `split` to refuse
 
     def per_column(values: Tensor) -> Tensor:
         return working(values).squeeze(-2).expand(*values.shape[:-2], len(columns))
 
-    def term(factors: list[Factor], *parameters: Tensor) -> _Term | None:
+    def term(factors: list[LowRankFactor], *parameters: Tensor) -> _TermWithValues | None:
         one = torch.ones(1, dtype=torch.float64)
-        return _Term(one, tuple(factors), parameters) if _is_cheap(tuple(factors)) else None
+        return (
+            _TermWithValues(one, tuple(factors), parameters) if _is_cheap(tuple(factors)) else None
+        )
 
     if type(kernel) is kernels.ConstantKernel:
-        return _Term(working(kernel.constant))
+        return _TermWithValues(working(kernel.constant))
     if type(kernel) is kernels.LinearKernel:
         return term([Linear(columns)], per_column(kernel.variance))
     if type(kernel) is kernels.PeriodicKernel:
@@ -137,12 +147,12 @@ def _leaf_term(kernel: Kernel, columns: list[int]) -> _Term | None:
     return None
 
 
-def _is_cheap(factors: Product) -> bool:
+def _is_cheap(factors: LowRankTerm) -> bool:
     return sum(isinstance(factor, Periodic) for factor in factors) <= _MOST_PERIODIC_FACTORS
 
 
 def _renumbered(kernel: Kernel, columns: list[int], places: dict[int, int]) -> Kernel:
-    """The kernel on only the columns that it uses, which are given their `places` as they occur."""
+    """The kernel on only the columns that it uses. `places` receives each one's new index."""
     if type(kernel) is ScaleKernel:
         base = _renumbered(kernel.base_kernel, columns, places)
         return view(kernel, base_kernel=base, active_dims=base.active_dims)

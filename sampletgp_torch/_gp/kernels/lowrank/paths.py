@@ -8,16 +8,8 @@ from torch import Tensor
 from ...._kernel import KernelFunction
 from ...._system import LowRankSum
 from ...tensors import as_array
-from ..form import KernelForm, has_waves
 from ..spectrum import NUM_FREQUENCIES, PriorPaths
-from .form import LowRankForm
 from .terms import LowRankTerms
-
-
-def has_prior_paths(form: KernelForm) -> bool:
-    if isinstance(form, LowRankForm):
-        return form.rest is None or has_prior_paths(form.rest)
-    return has_waves(form)
 
 
 def prior_paths(

@@ -8,30 +8,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._kernel import TORCH_COST, Traits
+from ...._kernel import TORCH_COST, KernelFunction, Traits
 from ...._native.types import Floats
 from ...tensors import as_array, chunks
-from .factors import Factor, safe_sqrt
+from .factors import LowRankFactor, safe_sqrt
 
-Product = tuple[Factor, ...]
-"""A term. Its parameters are an amplitude, and then those of each factor."""
+LowRankTerm = tuple[LowRankFactor, ...]
+"""A product of factors. Its parameters are an amplitude, and then those of each factor."""
 
-_CHUNK_ENTRIES = 2**18  # of features at a time; autograd keeps several arrays of this size
-_ROUNDING = np.finfo(float).eps
+_CHUNK_ENTRIES = 2**18  # Features are computed 2 MB at a time, as autograd keeps several copies.
 
 
-def num_parameters(term: Product) -> int:
+def num_parameters(term: LowRankTerm) -> int:
     return 1 + sum(factor.size for factor in term)
 
 
 @dataclass(frozen=True, eq=False)
-class LowRankTerms:
+class LowRankTerms(KernelFunction):
     """The `LowRankKernel` of some terms at `(P,)` values, on data of `(d,)` extent."""
 
-    terms: tuple[Product, ...]
-    theta: Floats
+    terms: tuple[LowRankTerm, ...]
+    values: Floats
     extent: Floats
-    releases_gil = False
+
+    @property
+    def theta(self) -> Floats:
+        return self.values
 
     @property
     def axis_scales(self) -> Floats:
@@ -48,7 +50,7 @@ class LowRankTerms:
         cost = TORCH_COST * sum(map(len, self.terms))
         return Traits(cost, is_stationary=False, has_ridges=True)
 
-    def unpack(self, theta: Tensor) -> Iterator[tuple[Tensor, list[tuple[Factor, Tensor]]]]:
+    def unpack(self, theta: Tensor) -> Iterator[tuple[Tensor, list[tuple[LowRankFactor, Tensor]]]]:
         """Each term's amplitude, and its factors with their parameters."""
         pieces = theta.split([num_parameters(term) for term in self.terms])
         for term, piece in zip(self.terms, pieces, strict=True):
@@ -68,22 +70,16 @@ class LowRankTerms:
     def blocks(self, left: Floats, right: Floats) -> Floats:
         return as_array(self.formula(*map(torch.tensor, (left, right, self.theta))))
 
-    def diagonal(self, points: Floats) -> Floats:
-        return self.blocks(points[:, None], points[:, None])[:, 0, 0]
-
     def pull_back(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
         return _gradient(self.formula, (left, right, self.theta), 2, cotangent)
 
     def pull_back_left(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
         return _gradient(self.formula, (left, right, self.theta), 0, cotangent)
 
-    def pull_back_diagonal(self, points: Floats, cotangent: Floats) -> Floats:
-        return self.pull_back(points[:, None], points[:, None], cotangent[:, None, None])
-
     def features(self, points: Floats, error: float) -> "TermFeatures":
-        # A term has at most two factors that leave something out.
+        # Only periodic factors are truncated, and a term has at most two of them.
         variance = 2 * float(self.diagonal(points).max())
-        tail = max(error / variance, _ROUNDING) if variance > error else 1.0
+        tail = max(error / variance, np.finfo(float).eps) if variance > error else 1.0
         return TermFeatures(self, points.mean(axis=0), tail)
 
 
@@ -92,7 +88,7 @@ class TermFeatures:
     """The `Features` of `kernel`; a product's are the products of its factors'.
 
     Attributes:
-        origin, tail: As in `Factor`.
+        origin, tail: As in `LowRankFactor`.
     """
 
     kernel: LowRankTerms
