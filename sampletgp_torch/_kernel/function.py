@@ -87,6 +87,18 @@ class KernelFunction(Protocol):
         sides = gather(points, rows), gather(points, columns)
         return self.pull_back(*sides, cotangent[: len(rows)])
 
+    def gradient_tiles(
+        self, points: Floats, rows: Ints, columns: Ints, order: int, out: Floats
+    ) -> None:
+        """Fill the `(n, J, 8, 8)` result of `derivative_tiles` up to the first derivatives."""
+        self.tiles(points, rows, columns, out[:, 0])
+        if order:
+            single, across = row_by_row(points, rows, columns)
+            # By symmetry, the gradient in the column's point is that in the left argument.
+            slopes = self.pull_back_left(across, single, np.ones((*across.shape[:2], 1)))
+            by_entry = slopes.reshape(*out[:, 0].shape, -1)
+            out[:, 1 : 1 + points.shape[1]] = np.moveaxis(by_entry, -1, 1)
+
     @property
     def rotatable(self) -> "Rotatable | None":
         """The kernel itself, if it can be expressed in rotated coordinates."""
@@ -120,3 +132,13 @@ class Rotatable(KernelFunction, Protocol):
 def gather(points: Floats, tiles: Ints) -> Floats:
     """The `(n, 8, d)` points of `n` of the `(T, d, 8)` groups."""
     return np.ascontiguousarray(points[tiles].mT)
+
+
+def row_by_row(points: Floats, rows: Ints, columns: Ints) -> tuple[Floats, Floats]:
+    """Tiles as blocks of one row: `(8 n, 1, d)` against `(8 n, 8, d)` points.
+
+    Each entry then has its own copy of the column's point, so one gradient of the sum of all
+    entries gives the derivative of each.
+    """
+    inputs, width = points.shape[1:]
+    return gather(points, rows).reshape(-1, 1, inputs), gather(points, columns.repeat(width))

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._native.compile import compiled, inlined
-from .._native.registers import WIDTH, differences, store
+from .._native.registers import WIDTH, differences, load, store, zero
 from .._native.types import Floats, Ints
 from .bessel import look_up
 from .profiles import profile
@@ -405,3 +405,57 @@ def _add_to_left(
                 )
         block, row = _next_row(block, row, out.shape[1])
         done, column = done + length, 0
+
+
+@compiled
+def derivative_tiles(
+    factors: PackedFactors, points: Floats, rows: Ints, columns: Ints, order: int, out: Floats
+) -> None:
+    """Write the values to `out[:, 0]`, and if `order > 0` the gradients in `y` to the next `d`.
+
+    Every order takes its values from the same instructions, so that they agree to the last bit.
+    """
+    used, metrics = factors.columns, _metrics(factors.maps)
+    deltas, result = aligned_rows(MAX_COLUMNS, _RUN), aligned_rows(1 + MAX_COLUMNS, _RUN)
+    work = aligned_rows(3 * len(metrics) + 3, _RUN).reshape(-1, 3, _RUN)
+    for first in range(0, len(rows), _RUN_TILES):
+        count = _tile_deltas(used, points, rows, columns, first, deltas)
+        _differentiate_run(factors, metrics, deltas, count, order, work, result)
+        for n in range(count // _TILE):
+            place = (first + n) * out.shape[1]
+            store(out, place, load(result, n))
+            for column in range(points.shape[1] if order and len(used) < points.shape[1] else 0):
+                store(out, place + 1 + column, zero())
+            for axis in range(len(used) if order else 0):
+                store(out, place + 1 + used[axis], load(result, (1 + axis) * _RUN_TILES + n))
+
+
+@_per_run
+def _differentiate_run(
+    factors: PackedFactors,
+    metrics: Floats,
+    deltas: Floats,
+    count: int,
+    order: int,
+    work: Floats,
+    out: Floats,
+) -> None:
+    """Fill `(1 + c, run)` with the values and, if `order > 0`, with `Σ_factors p Mᵀ M δ`."""
+    squares = work[-1, 0]
+    for term in range(len(factors.starts) - 1):
+        first, stop = factors.starts[term], factors.starts[term + 1]
+        for f in range(first, stop):
+            _store_squares(factors.maps[f], deltas, count, squares)
+            _store_profile(factors, f, squares, count, 2 if order else 1, work[f])
+        for f in range(first, stop if order else first):
+            p = work[f, _SLOPE]
+            _multiply_by_others(factors, term, f, work, count, p)
+            for axis in range(len(factors.columns)):
+                amplitude, row = factors.amplitudes[f], _row(metrics[f], axis)
+                for j in range(count):
+                    slope = amplitude * p[j] * _along(row, deltas, j)
+                    out[1 + axis, j] = out[1 + axis, j] + slope if f else slope
+        amplitude, product = factors.amplitudes[first], work[first, _VALUE]
+        _multiply_by_others(factors, term, first, work, count, product)
+        for j in range(count):
+            out[0, j] = out[0, j] + amplitude * product[j] if term else amplitude * product[j]

@@ -145,6 +145,11 @@ class ProductSum(KernelFunction):
         )
         return self._gradient(sums)
 
+    def gradient_tiles(
+        self, points: Floats, rows: Ints, columns: Ints, order: int, out: Floats
+    ) -> None:
+        self._tile_loops.derivative_tiles(self._packed, points, rows, columns, order, out)
+
     def formula(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
         if not self.is_radial:
             left, right = left[..., self.columns], right[..., self.columns]

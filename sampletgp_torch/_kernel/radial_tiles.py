@@ -86,3 +86,28 @@ def pull_back_tiles(
             for j in range(_TILE):
                 total += moments[axis, j]
             sums[term, axis, axis] += factors.amplitudes[term] * total
+
+
+@compiled
+def derivative_tiles(
+    factors: PackedFactors, points: Floats, rows: Ints, columns: Ints, order: int, out: Floats
+) -> None:
+    inputs, maps, work = points.shape[1], factors.maps, aligned_rows(2, _RUN * _TILE)
+    values, slopes = work[0], work[1]
+    for first in range(0, len(rows), _RUN):
+        for term in range(len(maps)):
+            family, amplitude = factors.families[term], factors.amplitudes[term]
+            count = _store_squares(maps, term, points, rows, columns, first, slopes)
+            # Every order runs this same loop, so that their values agree to the last bit.
+            for j in range(_TILE * count):
+                value, slopes[j] = profile(family, slopes[j])
+                values[j] = values[j] + amplitude * value if term else amplitude * value
+            for n in range(count):
+                place = (first + n) * out.shape[1]
+                left, right = rows[first + n] * inputs, columns[first + n] * inputs
+                store(out, place, load(values, n))
+                for axis in range(inputs if order else 0):
+                    scale = amplitude * maps[term, axis, axis] * maps[term, axis, axis]
+                    delta = differences(points, left + axis, right + axis, scale)
+                    total = load(out, place + 1 + axis) if term else zero()
+                    store(out, place + 1 + axis, add_entrywise(total, load(slopes, n), delta))

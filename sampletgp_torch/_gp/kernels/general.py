@@ -148,10 +148,10 @@ class TorchKernel(KernelFunction):
         return _gradient(values, self._theta, cotangent)
 
     def pull_back_left(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
-        points = torch.tensor(left, requires_grad=True)
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            points = torch.tensor(left, requires_grad=True)
             values = self._evaluate(self._constant_module, points, torch.tensor(right))
-        return _gradient(values, points, cotangent)
+            return _gradient(values, points, cotangent)
 
     def formula(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
         if not left.requires_grad:
