@@ -1,6 +1,7 @@
-"""The layers."""
+"""The package's structure: layers, imports and names."""
 
 import ast
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -58,6 +59,16 @@ def test_modules_import_each_other_without_a_cycle():
     }
     assert "sampletgp_torch._system.request" in graph["sampletgp_torch._system.interface"]
     TopologicalSorter(graph).prepare()  # raises a CycleError that lists the cycle
+
+
+def test_no_two_classes_share_a_name():
+    homes = defaultdict(list)
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(path)
+    assert "SampletGP" in homes
+    assert not {name: paths for name, paths in homes.items() if len(paths) > 1}
 
 
 def test_extensions_use_the_gp_layer_through_its_surface_and_need_all_of_it():

@@ -106,7 +106,7 @@ class _Derivative:
         if self.order(self.wanted) >= _HIGHEST_ORDER:
             inputs = arguments[: self.num_inputs]
             tripwire = final(_ORDER_TOO_HIGH, lambda *_: torch.zeros(()), *inputs)
-        return _Gradient.apply(self, *arguments, tripwire)
+        return _DerivativeFunction.apply(self, *arguments, tripwire)
 
     def evaluate(self, *arguments: Tensor) -> tuple[Tensor, ...]:
         if not self.steps:
@@ -185,7 +185,7 @@ class _Value(ArrayFunction):
         return change(*ctx.saved_tensors, any_cotangent, *moving.values())[0]
 
 
-class _Gradient(ArrayFunction):
+class _DerivativeFunction(ArrayFunction):
     """A `_Derivative`, given its arguments and then its tripwire."""
 
     @staticmethod

@@ -12,7 +12,7 @@ from .solves import Probes
 from .systems import DifferentiableSystem
 
 
-class _System:
+class _ReleasedSystem:
     """A `System` that also has `explained_variance`."""
 
     def __init__(self, lazy: LazySystem) -> None:
@@ -37,8 +37,8 @@ class Factorization:
         return getattr(self._lazy, name)
 
     @property
-    def system(self) -> _System:
-        return _System(self._lazy)
+    def system(self) -> _ReleasedSystem:
+        return _ReleasedSystem(self._lazy)
 
     def expect(self, targets: Tensor) -> None:
         """Name the `(N, k)` residuals that the accuracy should suit, unless already factored."""
