@@ -1,8 +1,7 @@
 """All that a package on top of the GP layer, such as `bo`, may use besides the public names.
 
 - To build a model class: `SampletModelMixin`, `SampletMultivariateNormal`, `wrapped`,
-  `samplet_kernels`, `default_constraint` for the noise, and `ACQUISITION`, the budget of a
-  factor that serves many solves.
+  `samplet_kernels` and `default_constraint` for the noise.
 - To take data: `as_floating`, the one conversion of arrays and tables, `columns_of`,
   `holds_times` and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
@@ -36,10 +35,8 @@ from ._gp.validation import as_floating, require_finite
 from ._native.deadline import OutOfTime
 from ._native.inputs import columns_of, holds_times
 from ._native.ranks import ALONE, Ranks
-from ._system import ACQUISITION
 
 __all__ = [
-    "ACQUISITION",
     "ALONE",
     "OutOfTime",
     "Ranks",
@@ -66,7 +63,7 @@ _Function = Callable[[Tensor], Tensor]
 
 def has_wave_prior(model: ExactGP) -> bool:
     """Whether the kernel sums Matérn and RBF terms on at most four inputs, and low-rank ones."""
-    return _posterior(model).covariance.base.form.has_prior_paths
+    return _posterior(model).covariance.form.has_prior_paths
 
 
 def posterior_paths(model: ExactGP, sample_shape: torch.Size) -> _Function:

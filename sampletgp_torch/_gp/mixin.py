@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from gpytorch import Module, settings
@@ -11,7 +11,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from .._system import PREDICTION, Budget, Diagnostics
+from .._system import Diagnostics
 from .derivatives import untransformed
 from .kernel import samplet_kernels
 from .likelihood import SampletMultivariateNormal
@@ -34,7 +34,6 @@ class SampletModelMixin(ExactGP):
     """
 
     _fantasies: tuple[_Observations, ...] = ()
-    _prediction_budget: ClassVar[Budget] = PREDICTION
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -117,7 +116,7 @@ class SampletModelMixin(ExactGP):
             inputs = list(self.train_inputs)
             prior = self._get_train_prior_distribution(inputs, **kwargs)
             self.prediction_strategy = SampletPredictionStrategy(
-                inputs, prior, self.train_targets, self.likelihood, self._prediction_budget
+                inputs, prior, self.train_targets, self.likelihood
             )
         return self.prediction_strategy
 

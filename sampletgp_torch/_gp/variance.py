@@ -32,6 +32,6 @@ def floored_variance(covariance: LinearOperator) -> Tensor:
 
 
 def _prior_variance(posterior: PosteriorOperator) -> Tensor:
-    base = posterior.covariance.base
+    base = posterior.covariance
     points = working(posterior.x1.detach())
     return working(posterior.scale) * kernel_pairs(base.form, base.theta.detach(), points, points)

@@ -1,7 +1,7 @@
 """Interpolation errors of the kernel by skeleton and distance, which decide admissibility.
 
 `tabulate_errors` measures the table, and `admissible_skeletons` applies it to pairs of clusters.
-The criterion itself is in `_admissible` and `_least_skeleton`. The limit comes from the caller.
+The criterion itself is in `_admissible` and `least_skeleton`. The limit comes from the caller.
 """
 
 from typing import NamedTuple
@@ -58,10 +58,18 @@ class Admissibility(NamedTuple):
     limit: float
 
 
-def tabulate_errors(clusters: Clusters, kernel: KernelFunction) -> ErrorTable:
-    """Measure every skeleton on this kernel. One that has all of its cluster's points is exact."""
+def tabulate_errors(
+    clusters: Clusters, kernel: KernelFunction, *, outside: bool = False
+) -> ErrorTable:
+    """Measure every skeleton on this kernel. One that has all of its cluster's points is exact.
+
+    Args:
+        outside: Whether the table is also for points outside the data's box. Only a stationary
+            kernel is sure to be defined there, so others ignore it.
+    """
     tree, skeletons = clusters.tree, clusters.skeletons
-    errors = _skeleton_errors(clusters, kernel, np.flatnonzero(tree.child >= 0), slice(None))
+    parents = np.flatnonzero(tree.child >= 0)
+    errors = _skeleton_errors(clusters, kernel, parents, slice(None), outside)
     is_exact = tree.count <= WIDTH * skeletons.size[skeletons.top]
     errors[skeletons.top[is_exact]] = -np.inf
     shape = tree.child, tree.count, tree.low, tree.high, tree.radius
@@ -90,7 +98,11 @@ def error_growth(
 
 
 def _skeleton_errors(
-    clusters: Clusters, kernel: KernelFunction, parents: Ints, wanted: Ints | slice
+    clusters: Clusters,
+    kernel: KernelFunction,
+    parents: Ints,
+    wanted: Ints | slice,
+    outside: bool = False,
 ) -> np.ndarray:
     """The `wanted` rows of `ErrorTable.errors`, measured for the skeletons of these parents.
 
@@ -98,7 +110,7 @@ def _skeleton_errors(
     """
     skeletons, partition = clusters.skeletons, clusters.partition
     errors = np.full((len(skeletons.size), len(DISTANCES)), np.inf, np.float32)
-    ridges = find_ridges(clusters, kernel)
+    ridges = find_ridges(clusters, kernel, outside)
     is_own = partition.answers_for(parents)
     others, parents = parents[~is_own], parents[is_own]
     errors[ranges(skeletons.first[others], np.diff(skeletons.first)[others])] = 0.0
@@ -106,7 +118,7 @@ def _skeleton_errors(
     def measure(batch: slice) -> None:
         chosen = parents[batch]
         full = skeletons.first[chosen + 1] - 1
-        probes, valid = place_probes(clusters, chosen, ridges, kernel.traits.is_stationary)
+        probes, valid = place_probes(clusters, chosen, ridges, kernel.traits.is_stationary, outside)
         sizes = skeletons.size[full]
         own = clusters.skeleton_points[ranges(skeletons.point_start[full], sizes)]
         widths = np.repeat(sizes, len(DISTANCES))
@@ -165,7 +177,7 @@ def _measure(
 
 
 @inlined
-def _least_skeleton(table: ErrorTable, v: int, distance: float, allowed: float) -> int:
+def least_skeleton(table: ErrorTable, v: int, distance: float, allowed: float) -> int:
     """`v`'s smallest skeleton whose logarithmic error at that distance is allowed, or -1."""
     last = len(DISTANCES) - 1
     u = min(np.log2(1 + 4 * distance / table.radius[v]), last) if table.radius[v] > 0 else 0.0
@@ -198,8 +210,8 @@ def _admissible(table: ErrorTable, pairs: Ints, limit: float) -> Ints:
         a, b = pairs[n, 0], pairs[n, 1]
         distance = box_distance(table.low, table.high, a, b)
         allowed = np.log(limit / np.sqrt(1.0 * table.count[a] * table.count[b]))
-        left = _least_skeleton(table, a, distance, allowed)
-        right = _least_skeleton(table, b, distance, allowed)
+        left = least_skeleton(table, a, distance, allowed)
+        right = least_skeleton(table, b, distance, allowed)
         if left == table.first[a] or right == table.first[b]:
             left = right = -2
         elif left < 0 and right < 0:

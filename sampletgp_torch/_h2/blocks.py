@@ -39,7 +39,7 @@ from .product import split_pairs
 # The second integer of such a source is twice the block's index, plus one if it is transposed.
 SHARED = -1
 # The source of a negligible block, as `admissible_skeletons` marks it.
-_ZERO = -2
+ZERO = -2
 _LOW = 2**32 - 1  # a key is `larger cluster << 32 | smaller cluster`
 # Kernel tiles that sharing must save. Storing and fetching a block costs as much as about two.
 _WORTH_SHARING = 8
@@ -69,7 +69,7 @@ class SharedBlocks:
 
     Attributes:
         wanted: `(w,)` the blocks that callers refer to. The others are only parts of those.
-        sources: `(n, 2)` the skeletons of the admissible blocks, and `_ZERO` for the others.
+        sources: `(n, 2)` the skeletons of the admissible blocks, and `ZERO` for the others.
         merges: `(m, 6)` for each merged block: its index, the first tile of the split cluster's
             rotation, whether that cluster is the second of the pair, and references to the three
             parts as `split_pairs` lists them.
@@ -133,8 +133,8 @@ class SharedBlocks:
         references = np.where(parts[:, :, 0] < 0, -1, _references(keys, parts))
         merges = np.column_stack([places[split], rotation_starts, second, references])
         is_replicated = owners(made[split]) < 0
-        found[split] = _ZERO
-        sources = np.full((len(keys), 2), _ZERO, np.int32)
+        found[split] = ZERO
+        sources = np.full((len(keys), 2), ZERO, np.int32)
         sources[places] = found
         return cls(
             np.searchsorted(keys, wanted),
@@ -156,9 +156,9 @@ class SharedBlocks:
             evaluate_blocks(evaluator, multipoles, self.sources[run], out, out[run])
 
         evaluator.run("Blocks", evaluate, self._tasks(evaluator))
-        _combine(self.merges, rotations, out)
+        merge_blocks(self.merges, rotations, out)
         self.block_halo.fetch(out)
-        _combine(self.replicated_merges, rotations, out)
+        merge_blocks(self.replicated_merges, rotations, out)
         for run in spans(len(self.wanted), BUFFER):  # ascending, so none is overwritten too early
             out[run] = out[self.wanted[run]]
         return keep_first(out, len(self.wanted))
@@ -307,7 +307,7 @@ def _expand(
 
 
 @compiled
-def _combine(merges: Ints, rotations: Floats, blocks: Floats) -> None:
+def merge_blocks(merges: Ints, rotations: Floats, blocks: Floats) -> None:
     """Carry out the merges from last to first, so that parts come before the whole."""
     for n in range(len(merges) - 1, -1, -1):
         rotation, across = merges[n, 1], merges[n, 5]
@@ -324,7 +324,7 @@ def _combine(merges: Ints, rotations: Floats, blocks: Floats) -> None:
 
 @compiled
 def _distribute(merges: Ints, rotations: Floats, cotangent: Floats) -> None:
-    """The transpose of `_combine`."""
+    """The transpose of `merge_blocks`."""
     for n in range(len(merges)):
         rotation, across = merges[n, 1], merges[n, 5]
         block = _fetch(cotangent, 2 * merges[n, 0] + merges[n, 2])

@@ -20,6 +20,9 @@ _APART = 0.02
 _NARROW = 10.0
 # Each shell halves the squared distance, so they reach from the data's diameter to 1 / 4,000 of it.
 _SHELLS = 24
+# For points outside the data's box, they go on to eight diameters. That covers all offsets from the
+# data to points within this many radii of the box on every axis.
+_SHELLS_OUTSIDE, REACH_OUTSIDE = 6, 7.0
 # Random offsets on each shell, and rounds of the search. A round narrows the search to a sixth.
 _SAMPLES, _CLIMBS = 256, 3
 # A ridge is this many times as rough as the kernel is along the axes. Rounding the axis scales can
@@ -27,7 +30,7 @@ _SAMPLES, _CLIMBS = 256, 3
 _RIDGE = 3.0
 
 
-def find_ridges(clusters: Clusters, kernel: KernelFunction) -> Floats:
+def find_ridges(clusters: Clusters, kernel: KernelFunction, outside: bool) -> Floats:
     """`(n, d)` offsets, in the tree's units, at which probes on the axes would miss the kernel.
 
     Such are the ridges of rotated terms and the peaks of periodic factors. On each of some shells
@@ -38,8 +41,9 @@ def find_ridges(clusters: Clusters, kernel: KernelFunction) -> Floats:
     has_ridges = kernel.traits.has_ridges or kernel.traits.elongation > _NARROW
     if not has_ridges or not tree.radius[0]:
         return np.zeros((0, dimension))
-    radii = 2 * tree.radius[0] * np.exp2(np.arange(-_SHELLS, 0) / 2)[:, None, None]
-    generator, shells = np.random.default_rng(0), np.arange(_SHELLS)
+    generator = np.random.default_rng(0)
+    shells = np.arange(_SHELLS + outside * kernel.traits.is_stationary * _SHELLS_OUTSIDE)
+    radii = 2 * tree.radius[0] * np.exp2((shells - _SHELLS) / 2)[:, None, None]
     # Two samples in three move along one axis only, as the peaks of a periodic factor lie there.
     moves = np.resize(np.eye(dimension), (_SAMPLES, dimension))
     moves[: _SAMPLES // 3] = 1.0
@@ -89,15 +93,15 @@ def _as_points(clusters: Clusters, coordinates: Floats, template: Floats) -> Flo
 
 
 def place_probes(
-    clusters: Clusters, chosen: Ints, ridges: Floats, is_stationary: bool
+    clusters: Clusters, chosen: Ints, ridges: Floats, is_stationary: bool, outside: bool
 ) -> tuple[Floats, np.ndarray]:
     """`(n × distances, d, 8)` probes around `(n,)` clusters, and `(n, distances, 8)` validity.
 
     The probes at distance zero are points of the cluster that its skeletons leave out, so that a
     peak narrower than the skeleton's spacing cannot hide. The others lie beyond the faces of the
     cluster's box, opposite its own points, since the rest of the box may be empty. Two of them
-    follow any ridge. A probe outside the data's box is not valid, unless it follows a ridge of a
-    stationary kernel.
+    follow any ridge. A probe outside the data's box is not valid, unless the kernel is stationary
+    and the probe follows a ridge, or is asked for by `outside`.
     """
     tree, skeletons = clusters.tree, clusters.skeletons
     low, high = tree.low[chosen, None, None], tree.high[chosen, None, None]
@@ -124,7 +128,7 @@ def place_probes(
     steps = tree.radius[chosen, None, None, None] * DISTANCES[:, None, None]
     beyond = np.where(side[:, None] > 0, high + steps, low - steps)
     placed = np.where(axis[:, None] == np.arange(clusters.dimension), beyond, feet.clip(low, high))
-    is_free = np.zeros(placed.shape[:3], bool)
+    is_free = np.full(placed.shape[:3], outside and is_stationary)
     if len(ridges):
         lengths = np.linalg.norm(ridges, axis=1)
         nearest = np.searchsorted(lengths, steps[..., 0])
@@ -135,7 +139,7 @@ def place_probes(
         # that spans the data may go on for ever.
         has_ridge = (steps[..., 0] < 3 * lengths[-1]) | (lengths[-1] > tree.radius[0])
         placed[:, :, -2:] = np.where(has_ridge[..., None], on_ridge, placed[:, :, -2:])
-        is_free[:, :, -2:] = has_ridge & is_stationary
+        is_free[:, :, -2:] |= has_ridge & is_stationary
     inside = np.where(is_free[..., None], placed, placed.clip(tree.low[0], tree.high[0]))
     valid = (inside == placed).all(axis=3)
     valid[:, 0] = True

@@ -29,6 +29,11 @@ def pull_back_tiles(
     return kernel.pull_back_tiles(points, rows, columns, cotangent) if len(rows) else 0.0
 
 
+def num_derivatives(inputs: int, order: int) -> int:
+    """The `J` of `derivative_tiles`; the value counts as one."""
+    return sum(inputs**power for power in range(order + 1))
+
+
 def derivative_tiles(
     kernel: KernelFunction,
     points: Floats,
@@ -50,7 +55,7 @@ def derivative_tiles(
     if order not in (0, 1, 2):
         raise ValueError(f"Kernels have derivatives of order 0, 1 and 2, not {order}.")
     inputs = points.shape[1]
-    shape = len(rows), sum(inputs**power for power in range(order + 1))
+    shape = len(rows), num_derivatives(inputs, order)
     if out is None:
         out = new_tiles(*shape)
     elif not out.flags.c_contiguous:

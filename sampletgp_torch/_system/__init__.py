@@ -12,7 +12,7 @@ kernel has low-rank terms, only its other terms take this path, and `lowrank` ad
 to the resulting `System` by Woodbury's identity.
 """
 
-from .budget import ACQUISITION, PREDICTION, TRAINING, Budget
+from .budget import PREDICTION, TRAINING, Budget
 from .cache import Cache, refuse_many_inputs
 from .cholesky import compressed_matrix
 from .fast_product import FastProduct
@@ -22,7 +22,6 @@ from .options import Compression
 from .request import Request
 
 __all__ = [
-    "ACQUISITION",
     "PREDICTION",
     "TRAINING",
     "Budget",

@@ -29,7 +29,6 @@ class Budget(Protocol):
             error from gathering in the few rows that a smooth kernel couples.
         divergence: Error of the likelihood in nats per point allowed to an approximate factor,
             per unit of tolerance. Unless it is corrected, that is the Kullback-Leibler divergence.
-        iterative_steps: The expected work of an iterative method, solves included, in steps.
     """
 
     follows_history: ClassVar[bool]
@@ -37,7 +36,6 @@ class Budget(Protocol):
     holds_pointwise: ClassVar[bool]
     largest_omission: ClassVar[float]
     divergence: ClassVar[float]
-    iterative_steps: ClassVar[float]
 
     def row_scale(self, eigenvalue: float, least_noise: float, size: int) -> float:
         """The row error allowed per unit of tolerance."""
@@ -59,7 +57,6 @@ class _Training:
     largest_omission: ClassVar[float] = 10.0  # a hundred rows' worth of the squared error
     # The likelihood is promised t / 10, and the estimate of its error scatters by 30%.
     divergence: ClassVar[float] = 0.07
-    iterative_steps: ClassVar[float] = 1.0
 
     def row_scale(self, eigenvalue: float, least_noise: float, size: int) -> float:
         averaged = math.sqrt(size) / 50  # first order: t / 50, a fifth of the promised 1e-4
@@ -90,7 +87,6 @@ class _Prediction:
     largest_omission: ClassVar[float] = 2.0
     # Here the factor only preconditions; a better one costs more than the iterations that it saves.
     divergence: ClassVar[float] = 3.0
-    iterative_steps: ClassVar[float] = 3.0  # a few solves tend to follow
 
     def row_scale(self, eigenvalue: float, least_noise: float, size: int) -> float:
         # At a training point the posterior is as narrow as the noise σ², and the mean errs by
@@ -103,16 +99,6 @@ class _Prediction:
         return residual * math.sqrt(eigenvalue) / 2
 
 
-@dataclass(frozen=True)
-class _Acquisition(_Prediction):
-    """Predictions that go on to hundreds of solves, one per candidate or sample."""
-
-    # Six iterations in place of fifteen, for 30,000 points of `experiments.speed.botorch_loop`.
-    divergence: ClassVar[float] = 0.1
-    iterative_steps: ClassVar[float] = 30.0  # there a step is worth a dozen solves
-
-
 TRAINING: Budget = _Training()
 PRECONDITIONING: Budget = _Preconditioning()
 PREDICTION: Budget = _Prediction()
-ACQUISITION: Budget = _Acquisition()

@@ -79,7 +79,7 @@ def factor_by_best(
     effort, wasted, skipped = Effort(request), 0.0, len(avoided)
     *compressed, (last, dense) = queue
     if compressed and last.name == _DENSE:
-        bearable = _allowance(request, queue[-1:]) * request.budget.iterative_steps
+        bearable = _allowance(request, queue[-1:])
         if compressed[0][1] > bearable:
             effort.announce("Compression would gain nothing here, so dense Cholesky takes over.")
             queue = [(last, dense)]

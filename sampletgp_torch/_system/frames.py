@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._kernel.function import Rotatable
 from .._native.types import Floats
@@ -46,25 +48,30 @@ def _is_round(metric: Floats) -> bool:
     return bool(eigenvalues[-1] <= _MOST_ELONGATION**2 * eigenvalues[0])
 
 
-def factor_in(frame: Floats, request: Request, factor: Callable[[Request], System]) -> System:
-    """The request's system, from `factor` on its rotated twin."""
+def in_frame(frame: Floats, request: Request) -> Request:
+    """The request's twin in rotated coordinates."""
     kernel = request.kernel.rotatable
     assert kernel is not None
-    points = _rotated(request.points, kernel.columns, frame)
-    twin = replace(request, points=points, kernel=kernel.in_frame(frame, kernel.theta))
-    return _RotatedSystem(factor(twin), kernel, frame)  # type: ignore[return-value]
+    points = rotated(torch.tensor(request.points), kernel.columns, frame).numpy()
+    return replace(request, points=points, kernel=kernel.in_frame(frame, kernel.theta))
 
 
-def _rotated(points: Floats, columns: tuple[int, ...], frame: Floats) -> Floats:
-    """The points in the frame. BLAS is avoided, as its rounding can separate equal points."""
-    out = points.copy()
-    out[:, columns] = sum(points[:, [c]] * axis for c, axis in zip(columns, frame.T, strict=True))
-    return out
+def factor_in(frame: Floats, request: Request, factor: Callable[[Request], System]) -> System:
+    """The request's system, from `factor` on its rotated twin."""
+    twin = factor(in_frame(frame, request))
+    return _RotatedSystem(twin, request.kernel.rotatable, frame)  # type: ignore[return-value, arg-type]
+
+
+def rotated(points: Tensor, columns: tuple[int, ...], frame: Floats) -> Tensor:
+    """`(n, d)` points in the frame. BLAS is avoided, as its rounding can separate equal points."""
+    axes = zip(columns, torch.tensor(frame.T), strict=True)
+    first, *others = (points[:, [column]] * axis for column, axis in axes)
+    return points.index_copy(1, torch.tensor(columns), sum(others, first))
 
 
 @dataclass(frozen=True, eq=False)
 class _RotatedSystem:
-    """The twin's `System`, for test points and hyperparameters in the caller's coordinates."""
+    """The twin's `System`, for hyperparameters in the caller's coordinates."""
 
     _twin: System
     _kernel: Rotatable
@@ -77,9 +84,3 @@ class _RotatedSystem:
     def gradient(self, *arguments: Any, **options: Any) -> Gradient:
         gradient = self._twin.gradient(*arguments, **options)
         return gradient._replace(kernel=self._kernel.in_frame(self._frame.T, gradient.kernel).theta)
-
-    def cross_product(self, test: Floats, weights: Floats) -> Floats:
-        return self._twin.cross_product(_rotated(test, self._kernel.columns, self._frame), weights)
-
-    def variance(self, test: Floats) -> Floats:
-        return self._twin.variance(_rotated(test, self._kernel.columns, self._frame))

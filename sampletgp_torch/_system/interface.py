@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
+from .._h2.admissibility import ErrorTable
+from .._h2.scaling import ScalingBasis
 from .._native.types import Floats, Ints
 from .effort import Effort
 from .request import Request
@@ -70,6 +72,43 @@ Allowed = Callable[[Ints, Floats], Floats]
 """From rows and estimates of their values to the errors that those may have, all of one shape."""
 
 
+class KernelTree(NamedTuple):
+    """A cluster tree with what a kernel and the noise make of it.
+
+    Attributes:
+        noise_scales: `(clusters,)` the length below which noise hides the detail.
+        eigenvalue: The size of the matrix's small eigenvalues.
+    """
+
+    basis: ScalingBasis
+    table: ErrorTable
+    noise_scales: Floats
+    eigenvalue: float
+
+
+class LowRankPosterior(Protocol):
+    """What the data say of the coefficients of `r` features `U`, given the rest `B` of `A`."""
+
+    def project(self, columns: Floats) -> Floats:
+        """`Uᵀ columns`: `(N, k)` to `(r, k)`."""
+
+    def covariance_root(self) -> tuple[Floats, Floats]:
+        """The `(r, r)` root `G` of the coefficients' posterior covariance, and `B⁻¹ U G`."""
+
+
+class Parts(NamedTuple):
+    """What a posterior takes from a system.
+
+    Attributes:
+        compressed: The system without any low-rank terms, unless it is dense or diagonal.
+        tree: Its own, if it has one that this process holds whole.
+    """
+
+    compressed: "System | None"
+    tree: KernelTree | None = None
+    low_rank: LowRankPosterior | None = None
+
+
 class System(Protocol):
     """The factored matrix `A = k(X, X) + diag(noise)`; rows are in the caller's order."""
 
@@ -79,6 +118,9 @@ class System(Protocol):
     @property
     def is_iterative(self) -> bool:
         """Whether `precondition` is inexact, so that a solve takes several products with `A`."""
+
+    @property
+    def parts(self) -> Parts: ...
 
     @property
     def logdet(self) -> float: ...
@@ -109,15 +151,6 @@ class System(Protocol):
         `left` and `right` are `(N, k)` constants. A non-zero weight costs more than a zero one.
         Raises `NotImplementedError`, with the remedy, if `wrt_points` cannot be served.
         """
-
-    def cross_product(self, test: Floats, weights: Floats) -> Floats:
-        """`k(test, X) weights`: `(M, d)` and `(N, k)` to `(M, k)`, in bounded memory.
-
-        Accurate enough for weights of the form `A⁻¹ y`; not a general exact product.
-        """
-
-    def variance(self, test: Floats) -> Floats:
-        """`(M,)` posterior variances at `(M, d)` points, in bounded memory."""
 
     def precisions(self, allowed: Allowed) -> Floats:
         """`(N,)` diagonal of `A⁻¹`. The request's noise must be per point."""

@@ -30,7 +30,6 @@ from torch import Tensor
 
 from .. import Compression, SampletMarginalLogLikelihood, fit
 from .._extension import (
-    ACQUISITION,
     SampletModelMixin,
     SampletMultivariateNormal,
     as_floating,
@@ -57,7 +56,6 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         compression: Accuracy and resource options; `Compression()` by default.
     """
 
-    _prediction_budget = ACQUISITION
     # A fantasy model keeps its untransformed inputs in pieces, as it does the transformed ones.
     _original_inputs: Tensor | None = None
     _original_fantasies: tuple[Tensor, ...] = ()

@@ -4,7 +4,7 @@ Tensors here are float64 and on the CPU. Every kernel is symmetric, so a derivat
 points is one in the left points with the roles swapped.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -168,17 +168,11 @@ def _tiles(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
 
 @dataclass(frozen=True)
 class KernelProduct(Operation):
-    """`k(left, right) rhs`: `(n, d)`, `(k, d)`, `(k, c)` and the kernel's `theta` to `(n, c)`.
-
-    `multiply(left, rhs)`, if given, is a faster way to the same value.
-    """
+    """`k(left, right) rhs`: `(n, d)`, `(k, d)`, `(k, c)` and the kernel's `theta` to `(n, c)`."""
 
     kernel: KernelFunction
-    multiply: Callable[[Floats, Floats], Floats] | None = None
 
     def value(self, left: Tensor, right: Tensor, rhs: Tensor, theta: Tensor) -> Tensor:
-        if self.multiply is not None:
-            return torch.from_numpy(self.multiply(as_array(left), as_array(rhs)))
         return torch.from_numpy(exact_product(self.kernel, *map(as_array, (left, right, rhs))))
 
     def pull_back(self, needs: tuple[bool, ...], *tensors: Tensor) -> Sequence[Tensor | None]:

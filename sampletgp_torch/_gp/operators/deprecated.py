@@ -3,28 +3,38 @@
 from dataclasses import replace
 from typing import Any, Self, cast
 
+import numpy as np
 from torch import Tensor
 
+from ..._kernel import exact_matrix, exact_product
 from ..._native.types import Floats
-from ..tensors import as_array
+from ..tensors import as_array, chunks
 from .lazy import LazySystem
 from .solves import Probes
 from .systems import DifferentiableSystem
 
 
 class _ReleasedSystem:
-    """A `System` that also has `explained_variance`."""
+    """A `System` that also has `cross_product` and `explained_variance`."""
 
     def __init__(self, lazy: LazySystem) -> None:
         self._system = lazy.system
-        self._kernel = lazy.kernel
+        self._kernel, self._points = lazy.kernel, lazy.points
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._system, name)
 
+    def cross_product(self, test: Floats, weights: Floats) -> Floats:
+        """`(M, k)` values of `k(test, X) weights`."""
+        return exact_product(self._kernel, test, self._points, weights)
+
     def explained_variance(self, test: Floats) -> Floats:
         """`(M,)` diagonal of `k(test, X) A⁻¹ k(X, test)`."""
-        return self._kernel.diagonal(test) - self._system.variance(test)
+        out = np.empty(len(test))
+        for run in chunks(len(test), len(self._points)):
+            columns = exact_matrix(self._kernel, self._points, test[run])
+            out[run] = np.einsum("ij,ij->j", columns, self._system.solve(columns))
+        return out
 
 
 class Factorization:

@@ -1,155 +1,118 @@
-"""The posterior covariance function, given the training data and any later observations.
+"""A batch of posterior covariance functions, given the training data and any later observations.
 
 Tensors here are float64 and on the CPU. Points are `(*batch, n, d)`, after the kernel's
 `active_dims`; their batch broadcasts against the function's own.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ..kernels.evaluation import kernel_blocks, kernel_pairs
 from ..kernels.interface import KernelForm
-from ..tensors import BatchMap, broadcast, map_groups, with_batch
-from .cross import TrainingSet
-
-
-class Covariance(Protocol):
-    """A batch of posterior covariance functions, differentiable in the points."""
-
-    @property
-    def batch_shape(self) -> torch.Size: ...
-
-    @property
-    def requires_grad(self) -> bool:
-        """Whether gradients also flow to tensors that the function holds."""
-
-    @property
-    def base(self) -> "FactoredCovariance":
-        """The covariance given the training data alone."""
-
-    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
-        """`(*batch, n, k)` covariances. Put the side with fewer distinct points on the right."""
-
-    def variance(self, points: Tensor) -> Tensor:
-        """`(*batch, n)` variances."""
-
-    def map_batch(self, batch_map: BatchMap) -> "Covariance": ...
+from ..tensors import BatchMap, broadcast, concatenate, map_groups, with_batch
+from . import conditioning
+from .conditioning import Added
+from .training import TrainingSet
 
 
 @dataclass(frozen=True)
-class FactoredCovariance:
-    """`k(x, y) − k(x, X) A⁻¹ k(X, y)`.
+class Covariance:
+    """`k(x, y) − k(x, X) A⁻¹ k(X, y)`, differentiable in the points.
 
     Attributes:
         theta: `(*batch, P)` hyperparameters of `form`.
         elements: `(*batch,)` positions in `training_sets`.
+        added: `(*batch, q, d)` points and `(*batch, q)` noise of later observations, which are not
+            in the factor.
     """
 
     form: KernelForm
     theta: Tensor
     training_sets: tuple[TrainingSet, ...]
     elements: Tensor
+    added: Added | None = None
 
     @property
     def batch_shape(self) -> torch.Size:
-        return self.elements.shape
+        if self.added is None:
+            return self.elements.shape
+        return broadcast(
+            self.elements.shape, self.added.points.shape[:-2], self.added.noise.shape[:-1]
+        )
 
     @property
-    def requires_grad(self) -> bool:
+    def depends_on_training(self) -> bool:
+        """Whether gradients flow to the hyperparameters or the training inputs."""
         return any(training.matrix.requires_grad for training in self.training_sets)
 
     @property
-    def base(self) -> "FactoredCovariance":
-        return self
+    def requires_grad(self) -> bool:
+        """Whether gradients flow to any tensor that the function holds."""
+        return self.depends_on_training or any(each.requires_grad for each in self.added or ())
 
-    def detach(self) -> "FactoredCovariance":
+    def detach(self) -> "Covariance":
         detached = tuple(training.detach() for training in self.training_sets)
         return replace(self, theta=self.theta.detach(), training_sets=detached)
 
-    def map_batch(self, batch_map: BatchMap) -> "FactoredCovariance":
-        return replace(self, theta=batch_map(self.theta, 1), elements=batch_map(self.elements, 0))
+    def map_batch(self, batch_map: BatchMap) -> "Covariance":
+        added = self.added and Added(
+            batch_map(self.added.points, 2), batch_map(self.added.noise, 1)
+        )
+        theta, elements = batch_map(self.theta, 1), batch_map(self.elements, 0)
+        return replace(self, theta=theta, elements=elements, added=added)
+
+    def conditioned(self, points: Tensor, noise: Tensor) -> "Covariance":
+        """Also given observations at `(*batch, q, d)` points, with `(*batch, q)` noise."""
+        if self.added is not None:
+            points = concatenate([self.added.points, points], 2)
+            noise = concatenate([self.added.noise, noise], 1)
+        return replace(self, added=Added(points, noise))
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
-        prior = kernel_blocks(self.form, self.theta, left, right)
+        """`(*batch, n, k)` covariances. Put the side with fewer distinct points on the right."""
         if left is right:
-            return prior - map_groups(self._explained, self.elements, left)
-        return prior - self._explained_across(left, right)
+            return self._map(lambda s, added, x: conditioning.covariance(s, x, None, added), left)
+        return self._by_rows(
+            lambda s, added, a, b: conditioning.covariance(s, a, b, added), left, right
+        )
 
     def variance(self, points: Tensor) -> Tensor:
-        def explained(element: int, group: Tensor) -> Tensor:
-            singles = group.reshape(-1, 1, group.size(-1))
-            return self._explained(element, singles).view(group.shape[:2])
+        """`(*batch, n)` variances."""
+        if self.added is not None:
+            return self._gain_and_variance(points, needs_variance=True)[..., -1]
+        return self._map(lambda s, _, x: s.variance(x.flatten(0, 1)).view(x.shape[:2]), points)
 
-        prior = kernel_pairs(self.form, self.theta, points, points)
-        return prior - map_groups(explained, self.elements, points)
+    def gain(self, points: Tensor) -> Tensor:
+        """`(*batch, n, q)` kriging weights on the added observations."""
+        return self._gain_and_variance(points, needs_variance=False)[..., :-1]
 
-    def _explained(self, element: int, left: Tensor, right: Tensor | None = None) -> Tensor:
-        return self.training_sets[element].explained(left, right)
+    def _gain_and_variance(self, points: Tensor, *, needs_variance: bool) -> Tensor:
+        def rows(training: TrainingSet, added: Added, x: Tensor) -> Tensor:
+            return conditioning.gain_and_variance(training, x, added, needs_variance=needs_variance)
 
-    def _explained_across(self, left: Tensor, right: Tensor) -> Tensor:
-        """Batch dimensions that only `left` has become its rows, so they cost no solves."""
-        batch_shape = broadcast(left.shape[:-2], right.shape[:-2], self.batch_shape)
+        return self._by_rows(rows, points)
+
+    def _map(self, function: Callable[..., Tensor], *points: Tensor) -> Tensor:
+        """`function(training set, added, *points)` for each set, on flat `(B, n, d)` batches."""
+        added = () if self.added is None else (self.added.points, self.added.noise.unsqueeze(-1))
+
+        def call(element: int, *flat: Tensor) -> Tensor:
+            own = Added(flat[-2], flat[-1][..., 0]) if added else None
+            return function(self.training_sets[element], own, *flat[: len(points)])
+
+        return map_groups(call, self.elements, *points, *added)
+
+    def _by_rows(self, function: Callable[..., Tensor], left: Tensor, *right: Tensor) -> Tensor:
+        """`_map`, with the batch dimensions that only `left` has as more of its rows."""
+        shapes = self.batch_shape, *(each.shape[:-2] for each in right)
+        batch_shape = broadcast(left.shape[:-2], *shapes)
         rank = len(batch_shape)
-        shared = broadcast(right.shape[:-2], self.batch_shape, (1,) * rank)
+        shared = broadcast(*shapes, (1,) * rank)
         own = [dim for dim in range(rank) if shared[dim] < batch_shape[dim]]
         behind = list(range(rank - len(own), rank))
         moved = with_batch(left, batch_shape, 2).movedim(own, behind)
         num_rows = moved.shape[rank - len(own) : -1].numel()
-        folded = moved.reshape(*shared, num_rows, left.size(-1))
-        out = map_groups(self._explained, self.elements, folded, right)
-        return out.reshape(*moved.shape[:-1], right.size(-2)).movedim(behind, own)
-
-
-@dataclass(frozen=True)
-class ConditionedCovariance:
-    """The Schur complement `c(x, y) − c(x, Z) S⁻¹ c(Z, y)`, where `S = c(Z, Z) + diag(noise)`.
-
-    Attributes:
-        parent: `c`.
-        points: `Z`, `(*batch, q, d)`.
-        noise: `(*batch, q)`.
-        lower: `(*batch, q, q)` Cholesky factor of `S`.
-    """
-
-    parent: Covariance
-    points: Tensor
-    noise: Tensor
-    lower: Tensor
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.lower.shape[:-2]
-
-    @property
-    def requires_grad(self) -> bool:
-        return self.lower.requires_grad
-
-    @property
-    def base(self) -> FactoredCovariance:
-        return self.parent.base
-
-    def map_batch(self, batch_map: BatchMap) -> "ConditionedCovariance":
-        return ConditionedCovariance(
-            self.parent.map_batch(batch_map),
-            batch_map(self.points, 2),
-            batch_map(self.noise, 1),
-            batch_map(self.lower, 2),
-        )
-
-    def whiten(self, columns: Tensor) -> Tensor:
-        """`lower⁻¹ columns`, both `(*batch, q, k)`."""
-        return torch.linalg.solve_triangular(self.lower, columns, upper=False)
-
-    def gain(self, points: Tensor) -> Tensor:
-        """`(*batch, n, q)`: how far each whitened observation moves the function at the points."""
-        return self.whiten(self.parent(points, self.points).mT).mT
-
-    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
-        gain = self.gain(left)
-        return self.parent(left, right) - gain @ (gain if left is right else self.gain(right)).mT
-
-    def variance(self, points: Tensor) -> Tensor:
-        return self.parent.variance(points) - self.gain(points).square().sum(-1)
+        out = self._map(function, moved.reshape(*shared, num_rows, left.size(-1)), *right)
+        return out.reshape(*moved.shape[:-1], out.size(-1)).movedim(behind, own)

@@ -7,7 +7,6 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..._system import PREDICTION, Budget
 from ..operators.samplet import SampletLinearOperator
 from ..tensors import concatenate, working
 from .posterior import TrainedPosterior
@@ -31,8 +30,8 @@ class Observations(NamedTuple):
     def residuals(self) -> Tensor:
         return working(self.targets) - working(self.prior.loc)
 
-    def factored(self, budget: Budget = PREDICTION) -> TrainedPosterior:
-        return TrainedPosterior(self.covariance, self.residuals, self.observed, budget)
+    def factored(self) -> TrainedPosterior:
+        return TrainedPosterior(self.covariance, self.residuals, self.observed)
 
 
 def joined(parts: Sequence[Observations]) -> Observations:

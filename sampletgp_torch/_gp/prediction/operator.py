@@ -151,7 +151,7 @@ class PosteriorOperator(PointwiseOperator):
         self, num_samples: int, generator: torch.Generator | None = None
     ) -> Tensor:
         """`(num_samples, *batch, M)` draws: by Cholesky if that is affordable, else pathwise."""
-        size, base = self.size(-1), self.covariance.base
+        size, base = self.size(-1), self.covariance
         work = size**2 * len(base.training_sets[0].matrix.points)
         if base.form.has_prior_paths:
             exact = size <= _MOST_EXACT_SAMPLE_POINTS and work <= _MOST_EXACT_SAMPLE_WORK
@@ -166,7 +166,7 @@ class PosteriorOperator(PointwiseOperator):
         return torch.stack(draws, dim=1).reshape(num_samples, *self.shape[:-1]).to(self.x1)
 
     def _sample_paths(self, num_samples: int, generator: torch.Generator | None) -> Tensor:
-        if self.covariance.base.requires_grad and torch.is_grad_enabled():
+        if self.covariance.depends_on_training and torch.is_grad_enabled():
             raise NotImplementedError(
                 "Joint samples at this many points have no gradient in the hyperparameters or "
                 "the training data. Use .sample(), or leave detach_test_caches on."

@@ -11,8 +11,8 @@ from ..kernels.lowrank.paths import prior_paths
 from ..kernels.spectrum import NUM_FREQUENCIES
 from ..sampling import white_like
 from ..tensors import map_groups
-from .covariance import ConditionedCovariance, Covariance
-from .cross import TrainingSet
+from .covariance import Covariance
+from .training import TrainingSet
 
 
 class PosteriorPaths:
@@ -32,40 +32,38 @@ class PosteriorPaths:
         num_frequencies: int = NUM_FREQUENCIES,
         generator: torch.Generator | None = None,
     ) -> None:
-        base = covariance.base
-        if not base.form.has_prior_paths:
+        if not covariance.form.has_prior_paths:
             raise NotImplementedError(
                 "Joint samples at this many points are drawn as sample paths, which need a sum "
                 "of scaled Matérn and RBF kernels on at most 4 inputs, with no ProductKernel "
                 "between them, and of periodic, linear and index kernels. With this kernel, sample "
                 "at most 8,192 points at a time, or use the marginal variances."
             )
-        self._elements = base.elements
+        self._elements = covariance.elements
         self._draws = {
             element: _Draw(
-                base.training_sets[element].detach(), num_paths, num_frequencies, generator
+                covariance.training_sets[element].detach(), num_paths, num_frequencies, generator
             )
-            for element in base.elements.unique().tolist()
+            for element in covariance.elements.unique().tolist()
         }
-        later: list[ConditionedCovariance] = []
-        while isinstance(covariance, ConditionedCovariance):
-            later.insert(0, covariance)
-            covariance = covariance.parent
-        self._updates: list[tuple[ConditionedCovariance, Tensor]] = []
-        for step in later:
-            values = self._evaluate(step.points)
-            errors = step.noise.sqrt().unsqueeze(-1) * white_like(values, generator)
-            self._updates.append((step, step.whiten(values + errors)))
+        self._covariance = covariance
+        self._observed = None
+        if added := covariance.added:
+            values = self._trained(added.points)
+            self._observed = values + added.noise.sqrt().unsqueeze(-1) * white_like(
+                values, generator
+            )
 
     def __call__(self, points: Tensor) -> Tensor:
         """`(S, *batch, n)` values at float64 `(*batch, n, d)` points; differentiable in those."""
-        return self._evaluate(points).movedim(-1, 0)
+        values = self._trained(points)
+        if self._observed is not None:
+            values = values - self._covariance.gain(points) @ self._observed
+        return values.movedim(-1, 0)
 
-    def _evaluate(self, points: Tensor) -> Tensor:
-        values = map_groups(lambda element, x: self._draws[element](x), self._elements, points)
-        for step, observed in self._updates:
-            values = values - step.gain(points) @ observed
-        return values
+    def _trained(self, points: Tensor) -> Tensor:
+        """`(*batch, n, S)` given the training data alone."""
+        return map_groups(lambda element, x: self._draws[element](x), self._elements, points)
 
 
 class _Draw:
@@ -79,13 +77,12 @@ class _Draw:
         generator: torch.Generator | None,
     ) -> None:
         lazy, points, _, noise = training.matrix
-        self._training = training
         self._prior = prior_paths(lazy.kernel, points, num_paths, num_frequencies, generator)
         values = self._prior(points)
         errors = noise.sqrt().unsqueeze(-1) * white_like(values, generator)
-        self._weights = training.matrix.solve(values + errors)
+        self._correction = training.kernel_sum(training.matrix.solve(values + errors))
 
     def __call__(self, points: Tensor) -> Tensor:
         """`(B, n, d)` to `(B, n, S)`."""
-        correction = self._training.interpolate(points, self._weights)
-        return self._prior(points.flatten(0, 1)).view(correction.shape) - correction
+        flat = points.flatten(0, 1)
+        return (self._prior(flat) - self._correction(flat)).unflatten(0, points.shape[:2])

@@ -4,18 +4,17 @@ Tensors here are float64 and on the CPU, and points are `(*batch, n, d)`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from ..._system import PREDICTION, Budget
+from ..._system import PREDICTION
 from ..missing import on_own_rows, on_shared_rows
 from ..operators.samplet import SampletLinearOperator
-from ..tensors import broadcast, map_groups, numbered, with_batch, working
-from .covariance import ConditionedCovariance, Covariance, FactoredCovariance
-from .cross import CrossCovariances, TrainingSet
+from ..tensors import broadcast, concatenate, map_groups, numbered, with_batch, working
+from .covariance import Covariance
+from .training import TrainingSet
 
 
 @dataclass(frozen=True)
@@ -23,24 +22,33 @@ class Posterior:
     """A batch of posteriors.
 
     Attributes:
-        mean: Maps points to their `(*batch, n)` means, less the prior's.
+        trained_mean: Maps points to their `(*batch, n)` means given the training data alone.
         batch_shape: Of the mean. The covariance's may be smaller, as it ignores the targets.
+        surprise: `(*batch, q)` the added observations less their `trained_mean`.
     """
 
-    mean: Callable[[Tensor], Tensor]
+    trained_mean: Callable[[Tensor], Tensor]
     covariance: Covariance
     batch_shape: torch.Size
+    surprise: Tensor | None = None
+
+    def mean(self, points: Tensor) -> Tensor:
+        """`(*batch, n)` means, less the prior's."""
+        if self.surprise is None:
+            return self.trained_mean(points)
+        update = self.covariance.gain(points) @ self.surprise.unsqueeze(-1)
+        return self.trained_mean(points) + update.squeeze(-1)
 
     def condition(self, points: Tensor, residuals: Tensor, noise: Tensor) -> "Posterior":
         """Also observe `(*batch, q)` residuals, with that noise, at `(*batch, q, d)` points."""
-        lower = psd_safe_cholesky(self.covariance(points, points) + torch.diag_embed(noise))
-        covariance = ConditionedCovariance(self.covariance, points, noise, lower)
-        surprise = covariance.whiten((residuals - self.mean(points)).unsqueeze(-1))
-
-        def mean(test: Tensor) -> Tensor:
-            return self.mean(test) + (covariance.gain(test) @ surprise).squeeze(-1)
-
-        return Posterior(mean, covariance, surprise.shape[:-2])
+        surprise = residuals - self.trained_mean(points)
+        if self.surprise is not None:
+            surprise = concatenate([self.surprise, surprise], 1)
+        covariance = self.covariance.conditioned(points.clone(), noise.clone())
+        batch_shape = broadcast(surprise.shape[:-1], covariance.batch_shape)
+        if not surprise.size(-1):
+            return replace(self, batch_shape=batch_shape)
+        return Posterior(self.trained_mean, covariance, batch_shape, surprise)
 
 
 class TrainedPosterior:
@@ -58,7 +66,6 @@ class TrainedPosterior:
         operator: SampletLinearOperator,
         residuals: Tensor,
         observed: Tensor | None = None,
-        budget: Budget = PREDICTION,
     ) -> None:
         self._batch_shape = broadcast(operator.batch_shape, residuals.shape[:-1])
         self._observed = torch.ones(operator.size(-1), dtype=torch.bool)
@@ -70,18 +77,18 @@ class TrainedPosterior:
             elements = numbered(operator.batch_shape)
             owners = elements.expand(self._batch_shape).flatten()
             matrices = [
-                operator.system(element, budget, flat[owners == element].mT)
+                operator.system(element, PREDICTION, flat[owners == element].mT)
                 for element in range(elements.numel())
             ]
             self._columns = list(flat.unsqueeze(-1))
         else:
             elements = numbered(self._batch_shape)
-            outputs = on_own_rows(operator, residuals, observed, budget)
+            outputs = on_own_rows(operator, residuals, observed, PREDICTION)
             matrices = [matrix for matrix, _ in outputs]
             self._columns = [column for _, column in outputs]
-        training_sets = tuple(TrainingSet(m, CrossCovariances(m.lazy)) for m in matrices)
+        training_sets = tuple(map(TrainingSet.of, matrices))
         theta = working(operator.theta)
-        self._covariance = FactoredCovariance(operator.form, theta, training_sets, elements)
+        self._covariance = Covariance(operator.form, theta, training_sets, elements)
         self.detached = self._posterior(detach=True)
 
     def differentiable(self) -> Posterior:
@@ -106,11 +113,10 @@ class TrainedPosterior:
 
     def _posterior(self, *, detach: bool) -> Posterior:
         covariance = self._covariance.detach() if detach else self._covariance
-        solved = self._solved(detach)
+        sums = [training.kernel_sum(weights) for training, weights in self._solved(detach)]
         groups = numbered(self._batch_shape)
 
         def interpolate(group: int, points: Tensor) -> Tensor:
-            training, weights = solved[group]
-            return training.interpolate(points, weights).squeeze(-1)
+            return sums[group](points.flatten(0, 1)).view(points.shape[:2])
 
         return Posterior(lambda x: map_groups(interpolate, groups, x), covariance, groups.shape)

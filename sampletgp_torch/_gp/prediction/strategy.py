@@ -1,6 +1,7 @@
 """GPyTorch's prediction strategy for a `SampletKernel`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,6 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from ..._system import PREDICTION, Budget
 from ..derivatives import untransformed
 from ..missing import observed_mask
 from ..operators.samplet import as_samplet_operator
@@ -19,6 +19,8 @@ from ..validation import as_targets, require_finite, require_one_output
 from .observations import Observations, joined
 from .operator import PosteriorOperator
 from .posterior import Posterior
+
+_LARGEST_INPUT = 1e100
 
 
 class SampletPredictionStrategy:
@@ -37,7 +39,6 @@ class SampletPredictionStrategy:
         train_prior_dist: MultivariateNormal,
         train_labels: Tensor,
         likelihood: Likelihood,
-        budget: Budget = PREDICTION,
     ) -> None:
         require_one_output(train_prior_dist)
         self.likelihood = likelihood
@@ -50,7 +51,7 @@ class SampletPredictionStrategy:
         )
         self._num_inputs = operator.x1.size(-1)
         self._parts: tuple[Observations, ...] = (data,)
-        self._trained = data.factored(budget)
+        self._trained = data.factored()
         self._fantasy: Posterior | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -171,5 +172,15 @@ class SampletPredictionStrategy:
                 f"{name} have {points.size(-1)} columns, but the training inputs have "
                 f"{self._num_inputs}. A single point has shape (1, {self._num_inputs})."
             )
-        untransformed(lambda plain: require_finite(name, plain, row_dim=-2), points)
+        untransformed(partial(_require_moderate, name), points)
         return points
+
+
+def _require_moderate(name: str, points: Tensor) -> None:
+    if not points.numel() or float(points.detach().abs().max()) <= _LARGEST_INPUT:
+        return
+    require_finite(name, points, row_dim=-2)
+    raise ValueError(
+        f"{name} go beyond {_LARGEST_INPUT:.0e}, where squared distances overflow float64. If such "
+        "a value stands for a missing one, drop its row."
+    )

@@ -18,7 +18,6 @@ from ..timing import timed
 from .compression.matrix import CompressedMatrix, Plan
 from .factor import SOLVERS, Solver, SparseFactor
 from .patterns import CholeskyTask, Measured, new_pattern, old_pattern
-from .prediction import Resolution
 from .system import SampletCholesky, SampletSystem
 
 # An indefinite matrix errs by a whole eigenvalue, a thousand times the default limit. Two
@@ -139,16 +138,11 @@ def _cholesky(
     tolerance = request.options.tolerance
     # A variance beside a training point errs by the row error; 5 t is a quarter of the promise.
     is_coarse = limit > 5 * tolerance * noise.variances.min()
-    resolution = Resolution(
-        error=max(limit, task.rounding) if tolerance else 0.0,
-        tolerance=tolerance,
-        eigenvalue=task.eigenvalue,
-        needs_anchors=bool(is_coarse) and request.budget.holds_pointwise,
-    )
+    refines_peaks = bool(is_coarse) and request.budget.holds_pointwise
     roots = np.sqrt(matrix.diagonal + jitter)[:, None]
     roots[matrix.plan.coupled] = 1.0
     return SampletCholesky(
-        matrix.plan, factor, roots, request.kernel, noise, resolution, task.seconds
+        matrix.plan, factor, roots, request.kernel, noise, refines_peaks, task.seconds
     )
 
 

@@ -11,13 +11,12 @@ from ..._kernel.function import KernelFunction
 from ..._kernel.noise import Noise
 from ..._native.progress import ticking
 from ..._native.threads import serial_blas
-from ..._native.types import Floats, Ints
-from ..interface import NO_POINT_GRADIENT, Allowed, Diagnostics, Gradient
+from ..._native.types import Floats
+from ..interface import NO_POINT_GRADIENT, Allowed, Diagnostics, Gradient, Parts
 from ..precisions import precisions_by_gradient
 from ..timing import timed
 from .compression.matrix import CompressedMatrix, Plan, assemble, assemble_adjoint
 from .factor import SparseFactor
-from .prediction import Predictor, Resolution
 
 # A solution that has this share of its norm in one entry is refined by `_refine_peaks`.
 _PEAKED = 0.9
@@ -33,6 +32,8 @@ class SampletCholesky:
         factor: Covers the coupled coefficients. The others have only a diagonal entry.
         roots: `(N, 1)` square roots of those entries, and ones for the coupled coefficients.
         noise: With any jitter.
+        refines_peaks: Whether the matrix's error is small against its small eigenvalues, but not
+            against the noise, which is about the variance beside a training point.
         seconds: Time per phase, for the diagnostics.
     """
 
@@ -41,14 +42,14 @@ class SampletCholesky:
     roots: Floats
     kernel: KernelFunction
     noise: Noise
-    resolution: Resolution
+    refines_peaks: bool
     seconds: dict[str, float]
 
     @serial_blas()
     def solve(self, rhs: Floats) -> Floats:
         with timed(self.seconds, "solve"):
             solution = self.precondition(rhs)
-            if self.resolution.needs_anchors:
+            if self.refines_peaks:
                 self._refine_peaks(rhs, solution)
             return solution
 
@@ -75,7 +76,7 @@ class SampletCholesky:
     def _refine_peaks(self, rhs: Floats, solution: Floats) -> None:
         """Where a solution is nearly `c eᵢ`, take that part exactly and solve for the small rest.
 
-        These are the kriging weights beside a training point; see `Resolution.needs_anchors`.
+        These are the kriging weights beside a training point.
         """
         peaks = np.abs(solution).argmax(axis=0)
         heights = solution[peaks, np.arange(len(peaks))]
@@ -102,6 +103,10 @@ class SampletSystem(SampletCholesky):
     diagnostics: Diagnostics
     shows_progress: bool
     is_iterative = False
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(self)
 
     @cached_property
     def logdet(self) -> float:
@@ -141,27 +146,5 @@ class SampletSystem(SampletCholesky):
             cotangent = CompressedMatrix(self.plan, values, diagonal)
             return Gradient(*assemble_adjoint(cotangent, self.kernel), None)
 
-    @serial_blas()
-    def cross_product(self, test: Floats, weights: Floats) -> Floats:
-        with timed(self.seconds, "predictive mean"):
-            return self._predictor().cross_product(test, weights)
-
-    @serial_blas()
-    def variance(self, test: Floats) -> Floats:
-        with timed(self.seconds, "predictive variance"):
-            noise = self.noise.per_point(len(self.roots))
-            explained = self._predictor().explained_variance(test, noise, self._inverse_forms)
-            return self.kernel.diagonal(test) - explained
-
     def precisions(self, allowed: Allowed) -> Floats:
         return precisions_by_gradient(self)
-
-    def _predictor(self) -> Predictor:
-        return Predictor(self.plan, self.kernel, self.resolution, self.shows_progress)
-
-    def _inverse_forms(self, rows: Ints, values: Floats, tolerance: float) -> Floats:
-        coupled = self.plan.coupled
-        places = np.searchsorted(coupled, rows).clip(max=len(coupled) - 1)
-        inside = coupled[places] == rows
-        alone = np.square(values[~inside] / self.roots[rows[~inside]]).sum(axis=0)
-        return alone + self.factor.inverse_forms(places[inside], values[inside], tolerance)

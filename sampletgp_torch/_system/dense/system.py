@@ -3,17 +3,16 @@
 import numpy as np
 import scipy.linalg as linalg
 
-from ..._kernel.exact import exact_matrix, exact_product, exact_pull_back, exact_pull_back_left
+from ..._kernel.exact import exact_matrix, exact_pull_back, exact_pull_back_left
 from ..._kernel.function import KernelFunction
 from ..._kernel.noise import Noise
-from ..._native.threads import serial_blas, spans, threaded_blas
+from ..._native.threads import serial_blas, threaded_blas
 from ..._native.types import Floats
-from ..interface import Allowed, Diagnostics, Gradient
+from ..interface import Allowed, Diagnostics, Gradient, Parts
 from ..jitter import SMALL_NOISE, factor_with_jitter, least_jitter
 from ..precisions import precisions_by_gradient
 from ..timing import timed
 
-_CHUNK_ENTRIES = 2**22  # 32 MB of cross-covariances at a time
 _THREADED_FROM = 1024  # below this size, BLAS's threads cost more in waiting than they gain
 
 
@@ -21,6 +20,7 @@ class DenseSystem:
     """The `System` of `(N, d)` points, by LAPACK."""
 
     is_iterative = False
+    parts = Parts(None)
 
     def __init__(self, points: Floats, kernel: KernelFunction, noise: Noise) -> None:
         self._points = points
@@ -95,16 +95,6 @@ class DenseSystem:
                 if wrt_points
                 else None,
             )
-
-    def cross_product(self, test: Floats, weights: Floats) -> Floats:
-        return exact_product(self._kernel, test, self._points, weights)
-
-    def variance(self, test: Floats) -> Floats:
-        out = self._kernel.diagonal(test)
-        for chunk in spans(len(test), _CHUNK_ENTRIES // len(self._points)):
-            white = self.whiten(exact_matrix(self._kernel, test[chunk], self._points).T)
-            out[chunk] -= np.einsum("ij,ij->j", white, white)
-        return out
 
     def precisions(self, allowed: Allowed) -> Floats:
         return precisions_by_gradient(self)

@@ -16,14 +16,15 @@ from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 from ..._native.memory import require_memory
 from ..._native.threads import serial_blas
 from ..interface import System
+from ..precisions import precisions_by_solves
 from ..request import Request
 from ..sampled import rms
 from .diagonal import DiagonalSystem
-from .kernel import LowRankSum
+from .kernel import Features, LowRankSum
 from .regression import guess_coefficients
 from .system import Guess, WoodburySystem
 
-__all__ = ["LowRankSum", "compressed_part", "factor_split", "is_split", "unsplit"]
+__all__ = ["LowRankSum", "compressed_part", "factor_split", "features_of", "is_split", "unsplit"]
 
 _FEATURE_COPIES = 18  # A gradient by sparse Cholesky was seen to hold this many `(N, r)` arrays.
 _CHEAP_IF_DENSE = 1024  # Up to this many points, a dense factor is not worth a warning.
@@ -62,11 +63,18 @@ def _rest_of(request: Request, kernel: LowRankSum) -> Request:
     return replace(request, points=kernel.select(request.points), kernel=kernel.rest)
 
 
+def features_of(request: Request) -> Features:
+    """Of the low-rank terms of a request that `is_split`."""
+    kernel = _low_rank_sum(request)
+    assert kernel is not None
+    return kernel.low_rank.features(request.points, _entry_limit(request))
+
+
 def factor_split(request: Request, factor: Callable[[Request], System]) -> System:
     """The system of a request that `is_split`; `factor` serves those that are not."""
     kernel = _low_rank_sum(request)
     assert kernel is not None
-    features = kernel.low_rank.features(request.points, _entry_limit(request))
+    features = features_of(request)
     if features.rank > request.size:
         _announce_high_rank(features.rank, request.size)
         return factor(unsplit(request))
@@ -125,11 +133,14 @@ def _warn_if_rounded(request: Request, system: System) -> None:
     least_posterior = request.noise.variances.min() / request.size
     if request.variance < _MOST_SHRINKAGE * least_posterior:
         return
-    points = request.points[:: -(-request.size // _CHECKED_POINTS)]
-    posterior = float(np.median(system.variance(points)))
+    rows = np.arange(0, request.size, -(-request.size // _CHECKED_POINTS))
+    noise = request.noise.per_point(request.size)[rows]
+    posterior = float(np.median(noise - noise**2 * precisions_by_solves(system, rows)))
     weights = np.zeros((1, 1)) if request.targets is None else system.solve(request.targets)
     in_mean = _MEAN_ROUNDING * request.variance * np.linalg.norm(weights, axis=0).max()
-    if request.variance > _MOST_SHRINKAGE * posterior or in_mean > 0.1 * math.sqrt(posterior):
+    if request.variance > _MOST_SHRINKAGE * posterior or in_mean > 0.1 * math.sqrt(
+        max(posterior, 0.0)
+    ):
         warnings.warn(
             f"The prior variance, {request.variance:.1e}, is too far above the posterior's, "
             f"{posterior:.1e}, for float64 to keep the promised accuracy. Centre and scale the "

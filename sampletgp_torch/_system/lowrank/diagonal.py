@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._native.types import Floats
-from ..interface import Allowed, Diagnostics, Gradient
+from ..interface import Allowed, Diagnostics, Gradient, Parts
 from ..jitter import SMALL_NOISE, factor_with_jitter, least_jitter
 from ..request import Request
 
@@ -12,6 +12,7 @@ class DiagonalSystem:
     """The `System` of a request's noise, with a kernel that is zero and has no hyperparameters."""
 
     is_iterative = False
+    parts = Parts(None)
 
     def __init__(self, request: Request) -> None:
         self._noise = request.noise
@@ -65,12 +66,6 @@ class DiagonalSystem:
     ) -> Gradient:
         in_noise = logdet_weight / self._roots[:, 0] ** 2 + np.einsum("ik,ik->i", left, right)
         return Gradient(np.zeros(0), self._noise.pull_back(in_noise), None)
-
-    def cross_product(self, test: Floats, weights: Floats) -> Floats:
-        return np.zeros((len(test), weights.shape[1]))
-
-    def variance(self, test: Floats) -> Floats:
-        return np.zeros(len(test))
 
     def precisions(self, allowed: Allowed) -> Floats:
         return 1 / self._roots[:, 0] ** 2

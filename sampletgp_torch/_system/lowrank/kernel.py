@@ -19,6 +19,9 @@ class Features(Protocol):
     def __call__(self, points: Floats) -> Floats:
         """`(n, r)` values at `(n, d)` points."""
 
+    def at(self, points: Tensor) -> Tensor:
+        """The same in torch, differentiable in the points."""
+
     def pull_back(self, points: Floats, cotangent: Floats) -> Floats:
         """`(P,)` gradient of `sum(cotangent * self(points))` in the kernel's hyperparameters."""
 

@@ -18,15 +18,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as linalg
 
-from ..._native.threads import serial_blas, spans
+from ..._native.threads import serial_blas
 from ..._native.types import Floats, Ints
-from ..interface import NO_POINT_GRADIENT, Allowed, Gradient, System
+from ..interface import NO_POINT_GRADIENT, Allowed, Gradient, Parts, System
 from ..precisions import precisions_by_solves
 from ..request import Request
 from .kernel import Features, LowRankSum
 from .regression import precision_root
 
-_CHUNK_ENTRIES = 2**23  # 64 MB of features at test points at a time
 # Rows of higher leverage are solved for. Leverages sum to at most the rank, so there are at most
 # two such rows for each feature.
 _LEVERAGE = 0.5
@@ -78,9 +77,18 @@ class WoodburySystem:
         self.diagnostics = rest.diagnostics
         self.is_iterative = rest.is_iterative
 
+    @property
+    def parts(self) -> Parts:
+        return self._rest.parts._replace(low_rank=self)
+
+    @serial_blas()
+    def covariance_root(self) -> tuple[Floats, Floats]:
+        root = linalg.cholesky((self._covariance + self._covariance.T) / 2, lower=True)
+        return self._divide(root, "T"), self._solved @ root
+
     @serial_blas()
     def multiply(self, columns: Floats) -> Floats:
-        return self._rest.multiply(columns) + self._combine(self._project(columns))
+        return self._rest.multiply(columns) + self._combine(self.project(columns))
 
     @serial_blas()
     def precondition(self, columns: Floats) -> Floats:
@@ -136,25 +144,6 @@ class WoodburySystem:
         return in_rest._replace(kernel=np.append(in_rest.kernel, in_low_rank))
 
     @serial_blas()
-    def cross_product(self, test: Floats, weights: Floats) -> Floats:
-        out = self._rest.cross_product(self._kernel.select(test), weights)
-        coefficients = self._project(weights)
-        for rows in self._chunks(test):
-            out[rows] += self._features(test[rows]) @ coefficients
-        return out
-
-    @serial_blas()
-    def variance(self, test: Floats) -> Floats:
-        """The rest's, plus that of the coefficients on what the rest leaves of the features."""
-        own = self._kernel.select(test)
-        out = self._rest.variance(own)
-        for rows in self._chunks(test):
-            left_over = self._in_basis(self._features(test[rows]))
-            left_over -= self._rest.cross_product(own[rows], self._solved)
-            out[rows] += np.einsum("ir,ir->i", left_over @ self._covariance, left_over)
-        return out
-
-    @serial_blas()
     def precisions(self, allowed: Allowed) -> Floats:
         """The rest's, less what the coefficients take; where that is much, it would cancel."""
         taken = np.einsum("ir,ir->i", self._solved @ self._covariance, self._solved)
@@ -169,7 +158,7 @@ class WoodburySystem:
         return out
 
     def _gradient_in_features(self, logdet_weight: float, left: Floats, right: Floats) -> Floats:
-        cotangent = np.hstack([left, right]) @ self._project(np.hstack([right, left])).T
+        cotangent = np.hstack([left, right]) @ self.project(np.hstack([right, left])).T
         if logdet_weight:
             cotangent += self._solved @ (2 * logdet_weight * self._covariance @ self._inverse_lower)
         return self._features.pull_back(self._request.points, cotangent)
@@ -181,7 +170,7 @@ class WoodburySystem:
     def _divide(self, columns: Floats, trans: str) -> Floats:
         return linalg.solve_triangular(self._lower, columns, trans, lower=True, check_finite=False)
 
-    def _project(self, columns: Floats) -> Floats:
+    def project(self, columns: Floats) -> Floats:
         """`Uᵀ columns`."""
         return self._lower @ (self._basis.T @ columns)
 
@@ -194,7 +183,7 @@ class WoodburySystem:
 
         Whoever multiplies `x` by the kernel multiplies the error of that equation by the prior.
         """
-        return self._covariance @ self._divide(self._project(solution) - coefficients, "N")
+        return self._covariance @ self._divide(self.project(solution) - coefficients, "N")
 
     @cached_property
     def _white(self) -> Floats:
@@ -208,6 +197,3 @@ class WoodburySystem:
     def _update(self, middle: Floats, columns: Floats) -> Floats:
         """`(I + H middle Hᵀ) columns`."""
         return columns + self._white @ (middle @ (self._white.T @ columns))
-
-    def _chunks(self, test: Floats) -> list[slice]:
-        return spans(len(test), _CHUNK_ENTRIES // self._features.rank)

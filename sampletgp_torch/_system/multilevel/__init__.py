@@ -46,7 +46,7 @@ from ..._native.types import Floats, Ints
 from .. import geometry
 from ..budget import NOISE_FREE
 from ..control import control
-from ..effort import Effort
+from ..effort import NOTICEABLE, Effort
 from ..interface import Method, System
 from ..options import DEFAULT_TOLERANCE, Compression
 from ..request import Request
@@ -66,9 +66,6 @@ _ATTEMPTS = 10
 _SECONDS_PER_POINT = {1: (4e-6, 4e-6), 2: (7e-6, 2e-5), 3: (2e-5, 1e-4), 4: (3e-5, 2e-4)}
 # The `decay_order` at which a smooth kernel's wider conditioning sets double the work.
 _SMOOTH = 4.5
-# Solves count for at most this many seconds, since a sparse factor that takes longer needs several
-# GB.
-_MOST_SOLVING = 60.0
 _OVERHEAD = 0.1  # seconds; a smaller gain is not worth compiling a second method
 # The share of the kernel's typical fine detail that counts as noise in the scales. It is small
 # because the densest regions have less detail than the typical one.
@@ -82,12 +79,14 @@ class MultilevelPlans(NamedTuple):
 
     Attributes:
         made_for: The options under which `state` was accepted.
+        weights: `(N, 1)` of the latest training step's targets, if solving took a noticeable time.
     """
 
     basis: ScalingBasis
     groups: Groups
     state: MultilevelState | None = None
     made_for: Compression | None = None
+    weights: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -107,42 +106,69 @@ class Multilevel:
         per_point = least + sets * (DEFAULT_TOLERANCE / options.tolerance) ** 0.6
         # Half of a step goes into the values of a fused kernel.
         structure = geometry.ridge_factor(request) * (1 + request.kernel.traits.cost) / 2
-        one_step = per_point * request.size * structure
-        solving = (request.budget.iterative_steps - 1) * one_step
-        return _OVERHEAD + one_step + min(solving, _MOST_SOLVING)
+        return _OVERHEAD + per_point * request.size * structure
 
     def factor(
         self, request: Request, kept: MultilevelPlans | None, effort: Effort
     ) -> tuple[System, MultilevelPlans]:
         seconds: dict[str, float] = {}
+        guess = _guess(kept, request)
         with serial_blas():
             with timed(seconds, "basis"):
                 request.variance  # noqa: B018  (refuses a kernel that is not finite)
                 kept = kept if kept and _fits(kept.basis.clusters, request) else None
                 clusters = kept.basis.clusters if kept else _new_clusters(request)
-                patches = _patches(clusters)
-                eigenvalue = small_eigenvalue(
-                    request.kernel, request.noise, request.points, patches
-                )
-                eigenvalue = request.ranks.decide(eigenvalue)
-                kept = _with_scales(kept, clusters, _scales(request, patches, eigenvalue), request)
+                eigenvalue = eigenvalue_for(request, clusters)
+                kept = _with_scales(kept, clusters, _scales(request, clusters, eigenvalue), request)
             options = request.options
             evaluator = BlockEvaluator.of(
                 request.kernel, clusters, options.max_memory, options.progress
             )
             setting = MultilevelSetting(
-                request, kept.basis, kept.groups, evaluator, eigenvalue, seconds, effort
+                request, kept.basis, kept.groups, evaluator, eigenvalue, seconds, effort, guess
             )
             follows = request.budget.follows_history
-            state = kept.state if follows and kept.made_for == request.options else None
-            state = state or _first_state(setting)
-            accepted = control(partial(step.step, setting), state, _ATTEMPTS)
+            state = kept.state if kept.made_for == request.options else None
+            if state and not follows:  # training's sets spare the tries that would find them
+                state = None if guess is None else MultilevelState(state.widths)
+            accepted = control(
+                partial(step.step, setting), state or _first_state(setting), _ATTEMPTS
+            )
         if follows:
-            kept = kept._replace(state=accepted.state, made_for=request.options)
+            is_worth = request.targets is not None and effort.seconds > NOTICEABLE
+            weights = accepted.system.solve(request.targets) if is_worth else None  # type: ignore[arg-type]
+            kept = kept._replace(state=accepted.state, made_for=request.options, weights=weights)
         return accepted.system, kept
 
 
 METHODS: tuple[Method, ...] = (Multilevel(),)
+
+
+def _guess(kept: MultilevelPlans | None, request: Request) -> Floats | None:
+    """Training's last weights, from which a prediction's solve for one column of targets starts."""
+    if kept is None or kept.weights is None or request.budget.follows_history:
+        return None
+    is_same = request.targets is not None and request.targets.shape == (len(kept.weights), 1)
+    is_same &= kept.weights.shape[1] == 1
+    return (
+        kept.weights
+        if is_same and np.array_equal(kept.basis.clusters.points, request.points)
+        else None
+    )
+
+
+def basis_for(request: Request) -> ScalingBasis:
+    """The basis in which this method would factor a request for predictions."""
+    clusters = _new_clusters(request)
+    return ScalingBasis.build(
+        clusters, _scales(request, clusters, eigenvalue_for(request, clusters))
+    )
+
+
+def eigenvalue_for(request: Request, clusters: Clusters) -> float:
+    """The size of the matrix's small eigenvalues, as guessed from some patches of its points."""
+    guess = small_eigenvalue(request.kernel, request.noise, request.points, _patches(clusters))
+    return request.ranks.decide(guess)
 
 
 def _ranks(request: Request) -> Ranks:
@@ -171,7 +197,7 @@ def _patches(clusters: Clusters) -> Ints:
     return clusters.tree.order[starts[:, None] + np.arange(size)]
 
 
-def _scales(request: Request, patches: Ints, eigenvalue: float) -> Floats:
+def _scales(request: Request, clusters: Clusters, eigenvalue: float) -> Floats:
     """`(N,)` scales of the basis: one over the deviation of the noise, and of detail like it.
 
     Where noise dominates, any other weights would waste some of the data in every average.
@@ -179,7 +205,7 @@ def _scales(request: Request, patches: Ints, eigenvalue: float) -> Floats:
     if request.noise.is_constant:
         return np.ones(request.size)
     noise = request.noise.variances + NOISE_FREE * eigenvalue
-    detail = max(eigenvalue - 1 / rms(1 / noise[patches]), 0.0)
+    detail = max(eigenvalue - 1 / rms(1 / noise[_patches(clusters)]), 0.0)
     return np.sqrt(eigenvalue / (noise + _DETAIL_SHARE * detail))
 
 

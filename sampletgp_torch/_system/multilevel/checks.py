@@ -66,9 +66,13 @@ class ErrorEstimates(NamedTuple):
 
 
 def probe(
-    matrix: NoisyMatrix, factor_products: FactorProducts
+    matrix: NoisyMatrix, factor_products: FactorProducts, guess: Floats | None
 ) -> tuple[ErrorEstimates, ProbePass, ProbePass]:
-    """The estimates, and the passes on `w` and on `E w` that they come from."""
+    """The estimates, and the passes on `w` and on `E w` that they come from.
+
+    Args:
+        guess: `(N, 1)` weights for the targets, which the first pass then multiplies.
+    """
     request, clusters, ranks = matrix.request, matrix.clusters, matrix.ranks
     generator = np.random.default_rng(0)
     signs = generator.choice([-1.0, 1.0], (request.size, 1))
@@ -81,6 +85,8 @@ def probe(
     draws = factor_products.whiten_transposed(white)
     eigenvalue = ranks.decide(1 / rms(clusters.from_tiles(draws[..., _ROW_CHECK], 1)))
     draws[0, ..., _ROW_CHECK] = clusters.by_leaf(signs[:, 0])[..., None]
+    if guess is not None:
+        draws[0, ..., _TARGETS] = clusters.by_leaf(guess[:, 0])[..., None]
     first = ProbePass(white, draws, matrix.multiply_tiles(draws))
     row_error = matrix.error_on(signs, clusters.from_tiles(first.products[..., _ROW_CHECK], 1))
 
@@ -100,13 +106,31 @@ def probe(
     return ErrorEstimates(*traces, row_error, eigenvalue), first, second
 
 
-def first_iterations(matrix: NoisyMatrix, first: ProbePass, second: ProbePass) -> Known | None:
-    """The products that the passes spare conjugate gradients, for a single column of targets."""
+class Start(NamedTuple):
+    """`(N, k)` weights and their residuals, with products that conjugate gradients will need."""
+
+    weights: Floats
+    residuals: Floats
+    known: Known | None
+
+
+def start_of_solve(
+    matrix: NoisyMatrix, first: ProbePass, second: ProbePass, guess: Floats | None
+) -> Start | None:
+    """Where the solve for the request's targets goes on, given what `probe` has computed."""
     targets = matrix.request.targets
-    if targets is None or targets.shape[1] != 1:
+    if targets is None:
         return None
-    columns = first.draws, first.products, second.products
-    return Known(*(matrix.clusters.from_tiles(tiles[..., _TARGETS], 1) for tiles in columns))
+    if targets.shape[1] != 1:
+        return Start(np.zeros(targets.shape), targets, None)
+    direction, product, second_product = (
+        matrix.clusters.from_tiles(tiles[..., _TARGETS], 1)
+        for tiles in ((first if guess is None else second).draws, first.products, second.products)
+    )
+    if guess is None:
+        return Start(np.zeros(targets.shape), targets, Known(direction, product, second_product))
+    # The second pass has then preconditioned and multiplied the guess's negative residual.
+    return Start(guess, targets - product, Known(-direction, -second_product))
 
 
 def divergences_by_group(

@@ -104,14 +104,13 @@ def group_regions(tree: Tree, groups: Groups, noise_scales: Floats) -> Regions:
 
 
 def choose_sets(
-    tree: Tree, regions: Regions, widths: Ints, groups: Groups | None
+    tree: Tree, regions: Regions, widths: Ints, groups: Groups | None = None
 ) -> ConditioningSets:
     """Sets of at most these `(sets,)` widths. With `groups`, each ends with its group."""
     of_groups = groups is not None
     if groups is None:
         empty = np.zeros(0, np.int64)
-        order = np.where(tree.child < 0, len(widths), -1)
-        groups = Groups(order, empty, np.zeros(len(widths) + 1, np.int64), empty, empty > 0)
+        groups = Groups(empty, empty, np.zeros(len(widths) + 1, np.int64), empty, empty > 0)
     room = widths + 2 * np.diff(groups.edges) + 1
     starts = np.append(0, np.cumsum(room))
     refinements = np.empty((3, starts[-1]), np.int64)
@@ -209,7 +208,7 @@ def _grow(
     """Take up to `width` greedy steps for set `s`, and return their number.
 
     Only a cluster whose `order` is below `s` may be split, since only its samplets precede the
-    group.
+    group. Without any `order`, every parent may.
     """
     splits = np.zeros(width + 1)  # the gain of splitting the cluster in each place
     waiting = [0]  # clusters outside the conditioning set
@@ -226,26 +225,33 @@ def _grow(
             waiting[best], gains[best] = waiting[-1], gains[-1]
             waiting.pop()
             gains.pop()
-            if order[v] == s or (len(members) and v == members[0]):
+            if (len(order) and order[v] == s) or (len(members) and v == members[0]):
                 continue
             taking, splitting = _gain(tree, regions, s, v)
             is_large = splitting > _WHOLE**_FINER * taking
-            if order[v] < s and (is_large or _holds_any(tree, v, members)):
+            if _may_split(tree, order, s, v) and (is_large or _holds_any(tree, v, members)):
                 for c in range(tree.child[v], tree.child[v] + 2):
                     waiting.append(c)
                     holds = _holds_any(tree, c, members)
                     gains.append(np.inf if holds else _gain(tree, regions, s, c)[0])
             else:
-                splits[count] = splitting + 1e-300 if order[v] < s else 0.0
+                splits[count] = splitting + 1e-300 if _may_split(tree, order, s, v) else 0.0
                 count = _take(refinements, count, v)
         elif splits[at] > 0:
             count = _split(refinements, count, at, tree.child[refinements[0, at]])
             for k in (at, count - 1):
                 v = refinements[0, k]
-                splits[k] = _gain(tree, regions, s, v)[1] + 1e-300 if order[v] < s else 0.0
+                splits[k] = (
+                    _gain(tree, regions, s, v)[1] + 1e-300 if _may_split(tree, order, s, v) else 0.0
+                )
         else:
             break
     return count
+
+
+@inlined
+def _may_split(tree: Tree, order: Ints, s: int, v: int) -> bool:
+    return bool(order[v] < s if len(order) else tree.child[v] >= 0)
 
 
 @inlined

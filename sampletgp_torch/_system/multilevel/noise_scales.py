@@ -3,26 +3,28 @@
 import numpy as np
 
 from ..._h2.clusters import Clusters
-from ..._kernel.function import KernelFunction
 from ..._kernel.tiled import kernel_tiles
 from ..._native.compile import compiled
 from ..._native.registers import WIDTH, new_tiles
 from ..._native.threads import parallel_map, spans
 from ..._native.types import Floats, Ints
+from ..budget import NOISE_FREE
+from ..request import Request
 from .packed import factor_packed
 
 _BATCH = 2048  # clusters measured at once, in 3 MB
 
 
-def find_noise_scales(clusters: Clusters, kernel: KernelFunction, precision: Floats) -> Floats:
-    """`(clusters,)` the length below which noise hides the detail, given `(N,)` noise precisions.
+def find_noise_scales(clusters: Clusters, request: Request, eigenvalue: float) -> Floats:
+    """`(clusters,)` the length below which noise hides the detail, given the small eigenvalues.
 
     It is the spread of the largest noise-dominated clusters in or around each cluster, or zero.
     Kriging weights are smooth on that scale. A cluster is dominated by noise if the signal left at
     its second eight skeleton points, given the first eight, is below the noise of an average over
     their share of the cluster's points.
     """
-    tree, skeletons = clusters.tree, clusters.skeletons
+    tree, skeletons, kernel = clusters.tree, clusters.skeletons, request.kernel
+    precision = 1 / np.maximum(request.noise.per_point(request.size), NOISE_FREE * eigenvalue)
     parents = np.flatnonzero(tree.child >= 0)
     parents = parents[clusters.partition.answers_for(parents)]
     precisions = np.append(0, np.cumsum(precision[tree.order[: len(precision)]]))

@@ -79,12 +79,24 @@ def factor_packed(tiles: Floats, offset: int, size: int) -> bool:
 @compiled
 def solve_packed(tiles: Floats, offset: int, size: int, column: Floats) -> None:
     """Overwrite the first `size` tiles of `column` by `M⁻¹` times them, given `C`."""
+    solve_lower(tiles, offset, size, column)
+    solve_upper(tiles, offset, size, column)
+
+
+@compiled
+def solve_lower(tiles: Floats, offset: int, size: int, column: Floats) -> None:
+    """Likewise by `C⁻ᵀ` times them."""
     for i in range(size):
         panel = offset + place(0, i)
         total = zero()
         for k in range(i):
             total = add_flipped(total, tiles, panel + k, load(column, k))
         store(column, i, divide_flipped(tiles, panel + i, subtract(load(column, i), total)))
+
+
+@compiled
+def solve_upper(tiles: Floats, offset: int, size: int, column: Floats) -> None:
+    """Likewise by `C⁻¹` times them."""
     for i in range(size - 1, -1, -1):
         panel = offset + place(0, i)
         solved = divide(tiles, panel + i, load(column, i))

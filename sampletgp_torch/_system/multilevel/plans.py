@@ -7,15 +7,12 @@ the limits are empirical; `tests/numerics/test_promise.py` holds their result to
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from ..._h2.admissibility import Admissibility, error_growth, tabulate_errors
 from ..._h2.evaluator import BlockEvaluator
 from ..._h2.product import H2Matrix
 from ..._h2.scaling import ScalingBasis
 from ..._native.registers import WIDTH
 from ..._native.types import Floats, Ints
-from ..budget import NOISE_FREE
 from ..effort import Effort
 from ..geometry import decay_order
 from ..request import Request
@@ -56,6 +53,7 @@ class MultilevelSetting:
 
     Attributes:
         eigenvalue: The size of the small eigenvalues, as guessed before there is a factor.
+        guess: `(N, 1)` weights from which the solve for the targets starts.
     """
 
     request: Request
@@ -65,6 +63,7 @@ class MultilevelSetting:
     eigenvalue: float
     seconds: dict[str, float]
     effort: Effort
+    guess: Floats | None = None
 
     @cached_property
     def error_limit(self) -> float:
@@ -132,10 +131,11 @@ def planned(setting: MultilevelSetting, state: MultilevelState) -> MultilevelSta
             if not 1 / WASTEFUL < growth * admissibility.limit / limit < _STALE:
                 admissibility = None
         if admissibility is None:
-            noise = request.noise.per_point(request.size)
-            precisions = 1 / np.maximum(noise, NOISE_FREE * setting.eigenvalue)
-            noise_scales = find_noise_scales(clusters, request.kernel, precisions)
-            admissibility = Admissibility(tabulate_errors(clusters, request.kernel), limit)
+            table = tabulate_errors(
+                clusters, request.kernel, outside=request.budget.holds_pointwise
+            )
+            noise_scales = find_noise_scales(clusters, request, setting.eigenvalue)
+            admissibility = Admissibility(table, limit)
             state = replace(state.stricter(1.0), noise_scales=noise_scales)
     state = replace(state, admissibility=admissibility)
     state = state if state.h2 else with_h2_matrix(setting, state)

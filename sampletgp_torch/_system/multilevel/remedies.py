@@ -33,6 +33,7 @@ _LATER_POWER = 1.8
 # matrix would be singular.
 _PEAK = 0.25
 # New sets aim at this share of the divergence's limit, so that they survive a few training steps.
+_MEAN_ROOM = 3.0  # leaves means errors of about 0.01 deviations in root mean square
 _AIM = 0.7
 # Below this share of the limit, narrower sets save enough in later steps to repay another try.
 _OVERSHOT = 0.25
@@ -52,6 +53,17 @@ def likelihood_error(setting: MultilevelSetting, found: ErrorEstimates) -> float
     request = setting.request
     is_corrected = request.budget.needs_gradient
     return corrected_error(found, request.size) if is_corrected else found.divergence
+
+
+def row_limit(setting: MultilevelSetting, found: ErrorEstimates) -> float:
+    """The root mean square norm allowed to a row of the H² matrix's error."""
+    request = setting.request
+    limit = request.row_limit(min(2 * found.eigenvalue, setting.eigenvalue))
+    if not request.budget.holds_pointwise:
+        return limit
+    # Of a prediction, only the mean feels the far field's errors, in proportion to the noise's
+    # deviation over its own. That ratio is small unless noise hides most of the kernel's modes.
+    return limit * float(np.clip(_MEAN_ROOM * np.sqrt(request.active_share), 1.0, 2.0))
 
 
 def divergence_limit(setting: MultilevelSetting, found: ErrorEstimates) -> float:

@@ -15,14 +15,13 @@ from linear_operator.utils.warnings import NumericalWarning
 from ..._h2.scaling import DEGREES
 from ..._native.registers import WIDTH
 from ..._native.types import Floats
-from ..conjugate_gradients import Known
 from ..control import Accepted, Tighten, Verdict
 from ..interface import Diagnostics
 from ..jitter import cause_of_failure, factor_with_jitter, has_ample_noise, least_jitter
 from ..sampled import rms
 from ..timing import timed
 from . import remedies
-from .checks import ErrorEstimates, first_iterations, probe
+from .checks import ErrorEstimates, Start, probe, start_of_solve
 from .correction import Correction, correction_from
 from .factor import InverseFactor
 from .matrix import NoisyMatrix
@@ -39,7 +38,7 @@ class _Try(NamedTuple):
     factor_products: FactorProducts
     found: ErrorEstimates
     correction: Correction | None
-    known: Known | None
+    start: Start | None
     jitter: float
 
 
@@ -72,7 +71,7 @@ def step(
         )[0]
     found = tried.found
 
-    row_limit = request.row_limit(min(2 * found.eigenvalue, setting.eigenvalue))
+    row_limit = remedies.row_limit(setting, found)
     if found.row_error > max(row_limit, request.rounding) and can_tighten:
         if finer := remedies.finer_blocks(setting, state, tried.matrix, found.row_error, row_limit):
             return Tighten(finer)
@@ -138,10 +137,10 @@ def _factored(setting: MultilevelSetting, state: MultilevelState, jitter: float)
     with timed(setting.seconds, "factorization"), matrix.ranks.together("conditioning sets"):
         factor = InverseFactor.compute(basis, state.plan, evaluator, matrix.diagonal, *storage)
     factor_products = FactorProducts.of(factor, evaluator.scratch, setting.seconds)
-    found, *passes = probe(matrix, factor_products)
-    known = first_iterations(matrix, *passes)
-    correction = correction_from(found, request.size, *passes) if needs_gradient else None
-    return _Try(matrix, factor_products, found, correction, known, jitter)
+    found, first, second = probe(matrix, factor_products, setting.guess)
+    start = start_of_solve(matrix, first, second, setting.guess)
+    correction = correction_from(found, request.size, first, second) if needs_gradient else None
+    return _Try(matrix, factor_products, found, correction, start, jitter)
 
 
 def _solve_targets(
@@ -152,10 +151,10 @@ def _solve_targets(
     If that is too large, the solve goes on with a more accurate matrix. A correction must belong to
     the same matrix as the solve, so if there is one, that is left to the next try.
     """
-    matrix, known, targets = tried.matrix, tried.known, setting.request.targets
-    if targets is None:
+    matrix, targets = tried.matrix, setting.request.targets
+    if targets is None or tried.start is None:
         return _Solved(None, matrix, state, 0.0)
-    start, residual = np.zeros(targets.shape), targets
+    start, residual, known = tried.start
     products, eigenvalue = tried.factor_products, setting.eigenvalue
     for retry in range(remedies.RETRIES + 1):
         solved = iterate(matrix, products, eigenvalue, residual, are_targets=True, known=known)

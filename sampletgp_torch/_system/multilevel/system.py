@@ -13,14 +13,11 @@ from linear_operator.utils.errors import NotPSDError
 from ..._h2.admissibility import Admissibility
 from ..._h2.evaluator import BlockEvaluator
 from ..._h2.scaling import ScalingBasis
-from ..._h2.sums import cross_product
-from ..._kernel.exact import exact_matrix
 from ..._native.ranks import Ranks
 from ..._native.registers import WIDTH
 from ..._native.threads import serial_blas, spans
-from ..._native.types import Floats, Ints
-from ..conjugate_gradients import Progress, conjugate_gradients, dots
-from ..interface import NO_POINT_GRADIENT, Allowed, Diagnostics, Gradient
+from ..._native.types import Floats
+from ..interface import NO_POINT_GRADIENT, Allowed, Diagnostics, Gradient, KernelTree, Parts
 from ..jitter import cause_of_failure
 from ..precisions import precisions_by_solves
 from ..request import Request
@@ -30,27 +27,19 @@ from .correction import Correction
 from .matrix import NoisyMatrix
 from .precisions import Precisions
 from .products import FactorProducts
-from .solves import ROUNDING, iterate
-from .variances import Variances
+from .solves import iterate
 from .widening import Draws
 
 _COLUMN_ENTRIES = 2**22  # of the columns that iterate together; there are seven such arrays
-# Blocks for means get this share of the H² matrix's limit, as a mean may be far surer than the
-# noise.
-_MEAN_SHARE = 1 / 30
 # The share of a value's allowed error that its measured excess may be. It then misses only if the
 # true excess is 4.3 times as large. 32 exact draws would allow that twice in a million times; ours
 # come from the factor, and are weaker in its worst directions.
 _EXCESS = 0.3
-# The promised relative error of a variance, per unit of tolerance.
-_VARIANCE = 20.0
 # Draws from the model that measure the excess: four tiles of columns. `_EXCESS` rests on this
 # number.
 _DRAWS = 32
 _SOLVE_WORK = 3.0  # per kernel tile and point: four products, six tile products each, eight points
 _ARGUMENTS = {  # as a user knows them
-    "test": "the test points",
-    "weights": "the weights of the mean",
     **dict.fromkeys(("rhs", "columns"), "the right-hand sides or random draws"),
     "logdet_weight": "the weight of the loss",
     "left": "the gradient that is passed back",
@@ -98,6 +87,12 @@ class MultilevelSystem:
     @property
     def ranks(self) -> Ranks:
         return self.matrix.ranks
+
+    @property
+    def parts(self) -> Parts:
+        basis, table = self.factor_products.factor.basis, self.admissibility.table
+        tree = KernelTree(basis, table, self.noise_scales, self.eigenvalue)
+        return Parts(self, tree if self.ranks.size == 1 else None)
 
     @property
     def logdet(self) -> float:
@@ -180,42 +175,13 @@ class MultilevelSystem:
         is_needed = more or left.any()
         return matrix.h2.pull_back(matrix.evaluator, lefts, rights) if is_needed else 0.0, noise
 
-    @_on_all_ranks
-    def cross_product(self, test: Floats, weights: Floats) -> Floats:
-        if not len(test):
-            return np.zeros((0, weights.shape[1]))
-        return self._cross_product(test, self.matrix.clusters.to_tiles(weights), weights.shape[1])
-
-    def _cross_product(self, test: Floats, tiles: Floats, count: int) -> Floats:
-        limit = _MEAN_SHARE * self.matrix.h2.limit
-        with timed(self.matrix.seconds, "predictive mean"):
-            basis, table = self.factor_products.factor.basis, self.admissibility.table
-            return cross_product(basis, table, self.matrix.evaluator, limit, test, tiles, count)
-
-    @_on_all_ranks
-    def variance(self, test: Floats) -> Floats:
-        """By conditioning sets, or by solves where those are cheaper."""
-        out = self._set_variances(test) if len(test) > WIDTH else np.full(len(test), np.nan)
-        left = np.flatnonzero(np.isnan(out))
-        for run in spans(len(left), _columns_at_once(self.matrix.request.size)):
-            out[left[run]] = self._solved_variances(test[left[run]])
-        return out
-
     def precisions(self, allowed: Allowed) -> Floats:
-        """Likewise."""
+        """By conditioning sets, or by solves where those are cheaper."""
         with self.ranks.together("precisions"), serial_blas():
             out = self._set_precisions(allowed)
         left = np.flatnonzero(np.isnan(out))
         out[left] = precisions_by_solves(self, left)
         return out
-
-    def _set_variances(self, test: Floats) -> Floats:
-        draws = self._draws(lambda weights: self._cross_product(test, weights, _DRAWS))
-        allowed = _EXCESS * _VARIANCE * self.matrix.request.options.tolerance
-        with timed(self.matrix.seconds, "predictive variance"):
-            sets = Variances(*self._model, test, draws, allowed)
-            del draws
-            return sets.refined(_SOLVE_WORK * self.matrix.h2.num_tiles)
 
     def _set_precisions(self, allowed: Allowed) -> Floats:
         draws = self._draws(lambda weights: self.matrix.clusters.from_tiles(weights, _DRAWS))
@@ -235,35 +201,6 @@ class MultilevelSystem:
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
         weights = self.factor_products.whiten_transposed(self.factor_products.white.to_tiles(signs))
         return Draws(self.matrix.multiply_tiles(weights), predict(weights))
-
-    def _solved_variances(self, test: Floats) -> Floats:
-        """`k** − k*ᵀ A⁻¹ k*`. An iterate errs in it by its own energy norm, which can be seen."""
-        kernel = self.matrix.request.kernel
-        prior = kernel.diagonal(test)
-        columns = exact_matrix(kernel, test, self.matrix.request.points).T
-        tolerance = max(self.matrix.request.options.tolerance, ROUNDING)
-
-        def is_done(now: Progress, active: Ints) -> np.ndarray:
-            bound = prior[active] - dots(now.solution, columns[:, active] + now.residual)
-            return (
-                dots(now.residual, now.correction)
-                <= tolerance * bound + self.matrix.request.rounding
-            )
-
-        with _refusing_breakdown(self.matrix.request):
-            found = conjugate_gradients(
-                self.matrix.multiply,
-                self.factor_products.precondition,
-                columns,
-                is_done,
-                None,
-                self.ranks,
-            )
-        return (
-            prior
-            - dots(found.solution + found.correction, found.residual)
-            - dots(found.solution, columns)
-        )
 
 
 def _columns_at_once(size: int) -> int:

@@ -114,6 +114,10 @@ class TermFeatures:
             parts.append(product)
         return torch.cat(parts, dim=-1)
 
+    def at(self, points: Tensor) -> Tensor:
+        theta, runs = torch.tensor(self.kernel.theta), self.chunks(max(len(points), 1))
+        return torch.cat([self.formula(points[rows], theta) for rows in runs])
+
     def chunks(self, count: int) -> list[slice]:
         """Runs of points for `formula`."""
         return chunks(count, self.rank, _CHUNK_ENTRIES)

@@ -67,9 +67,6 @@ class CholmodFactor:
     def color(self, rhs: Floats) -> Floats:
         return self._in_panels.color(rhs)
 
-    def inverse_forms(self, rows: Ints, values: Floats, tolerance: float) -> Floats:
-        return self._in_panels.inverse_forms(rows, values, tolerance)
-
     def selected_inverse(self) -> Floats:
         return self._in_panels.selected_inverse()
 

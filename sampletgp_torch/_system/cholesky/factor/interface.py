@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from ...._native.types import Floats, Ints
+from ...._native.types import Floats
 from .symbolic import Structure
 
 
@@ -20,12 +20,6 @@ class SparseFactor(Protocol):
 
     def color(self, rhs: Floats) -> Floats:
         """`R rhs`, both `(n, k)`."""
-
-    def inverse_forms(self, rows: Ints, values: Floats, tolerance: float) -> Floats:
-        """`(k,)` diagonal of `Bᵀ A⁻¹ B`, for `B` zero but for `(r, k)` values in `(r,)` rows.
-
-        Its columns may be changed by a root mean square norm of `tolerance`.
-        """
 
     def selected_inverse(self) -> Floats:
         """The tiles of `A⁻¹` on `A`'s pattern."""

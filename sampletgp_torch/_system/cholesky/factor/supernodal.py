@@ -9,7 +9,6 @@ from ...._native.threads import parallel_map, spans, thread_count
 from ...._native.tiles import TilePattern
 from ...._native.types import Floats, Ints
 from . import substitution
-from .forms import inverse_forms
 from .numeric import factor_panels, invert_panels
 from .symbolic import Structure, analyze
 
@@ -61,9 +60,6 @@ class SupernodalFactor:
 
     def color(self, rhs: Floats) -> Floats:
         return self._sweep(substitution.multiply, self._runs(rhs)[::-1], rhs)[self._structure.place]
-
-    def inverse_forms(self, rows: Ints, values: Floats, tolerance: float) -> Floats:
-        return inverse_forms(self._structure, self._storage, rows, values, tolerance)
 
     def selected_inverse(self) -> Floats:
         values = np.zeros(self._pattern.shape)

@@ -1,11 +1,14 @@
-"""Products of cross-covariances `k(x, X)` with `A⁻¹`, differentiable, in bounded memory.
+"""The posterior by exact rows `k(x, X)` and solves, in bounded memory.
+
+It serves dense factors and gradients in the hyperparameters, and whatever the prepared posterior
+would take longer over. Each point costs a solve.
 
 Tensors here are float64 and on the CPU.
 """
 
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +25,6 @@ from ..operators.systems import DifferentiableSystem
 from ..tensors import CHUNK_ENTRIES, as_array, as_tensor, chunks
 
 _LEAST_ROWS = 16  # fewer columns at a time leave a solve bound by memory traffic
-_MOST_EXACT_ROWS = 256  # beyond this, the system's own sparse routes are faster
 _REMEMBERED = 3
 _FORMULA_SHARE = 4  # of `max_rows`: a second derivative holds four times the rows of a first
 
@@ -46,13 +48,6 @@ class CrossCovariances:
         self._recent: OrderedDict[bytes, _Rows] = OrderedDict()
         self._lock = threading.Lock()
 
-    def are_few(self, count: int) -> bool:
-        return count <= min(self.max_rows, _MOST_EXACT_ROWS)
-
-    def solves_variances(self, count: int) -> bool:
-        """Whether so many variances are best taken from solves, which a gradient can reuse."""
-        return self.are_few(count) and (count <= _LEAST_ROWS or not self.lazy.system.is_iterative)
-
     def rows(self, points: Floats) -> Floats:
         """`(..., N)` covariances of `(..., d)` points with the training points."""
         return self._look_up(points).covariances.reshape(*points.shape[:-1], -1)
@@ -75,14 +70,6 @@ class CrossCovariances:
         solution = self.lazy.system.solve(rows.reshape(-1, rows.shape[-1]).T)
         return np.ascontiguousarray(solution.T).reshape(rows.shape)
 
-    def multiply(self, points: Floats, weights: Floats) -> Floats:
-        """`k(points, X) weights`: `(M, d)` and `(N, k)` to `(M, k)`."""
-        if not len(points):
-            return np.zeros((0, weights.shape[1]))
-        if self.are_few(len(points)):
-            return product(self.rows(points), weights)
-        return self.lazy.system.cross_product(points, weights)
-
     def _look_up(self, points: Floats) -> _Rows:
         key = points.tobytes()
         with self._lock:
@@ -103,26 +90,30 @@ class CrossCovariances:
 
 
 @dataclass(frozen=True)
-class TrainingSet:
-    """One batch element's factored matrix, as test points see it."""
+class ExactPosterior:
+    """Given one batch element's factored matrix."""
 
     matrix: DifferentiableSystem
     cross: CrossCovariances
 
-    def detach(self) -> "TrainingSet":
-        return TrainingSet(self.matrix.detach(), self.cross)
+    def detach(self) -> "ExactPosterior":
+        return ExactPosterior(self.matrix.detach(), self.cross)
 
-    def interpolate(self, points: Tensor, weights: Tensor) -> Tensor:
-        """`(B, n, k)` values of `k(points, X) weights`, for `(N, k)` weights `A⁻¹ y`."""
+    def kernel_sum(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        """`k(·, X) weights` for `(N, k)` weights: from `(M, d)` points to `(M, k)`."""
         lazy, train, theta, _ = self.matrix
-        flat = points.flatten(0, 1)
-        out = KernelProduct(lazy.kernel, self.cross.multiply)(flat, train, weights, theta)
-        return out.view(*points.shape[:2], weights.size(1))
+        return lambda points: KernelProduct(lazy.kernel)(points, train, weights, theta)
 
-    def explained(self, left: Tensor, right: Tensor | None = None) -> Tensor:
-        """`k(left, X) A⁻¹ k(X, right)`: `(B, n, d)` and `(B, k, d)`, or `left`, to `(B, n, k)`."""
+    def covariance(self, left: Tensor, right: Tensor | None = None) -> Tensor:
+        """`(B, n, k)` between `(B, n, d)` points and `(B, k, d)`, or themselves."""
         explained = _Explained(self.cross, is_symmetric=right is None)
-        return explained(left, left if right is None else right, *self.matrix[1:])
+        right = left if right is None else right
+        prior = KernelBlocks(self.matrix.lazy.kernel)(left, right, self.matrix.theta)
+        return prior - explained(left, right, *self.matrix[1:])
+
+    def variance(self, points: Tensor) -> Tensor:
+        """`(M,)` at `(M, d)` points."""
+        return self.covariance(points[:, None])[:, 0, 0]
 
 
 @dataclass(frozen=True)
@@ -141,9 +132,6 @@ class _Explained(Operation):
         cross = self.cross
         a = as_array(left)
         b = a if self.is_symmetric else as_array(right)
-        if self.is_symmetric and a.shape[1] == 1 and not cross.solves_variances(len(a)):
-            explained = cross.lazy.kernel.diagonal(a[:, 0]) - cross.lazy.system.variance(a[:, 0])
-            return torch.from_numpy(explained[:, None, None])
         out = np.empty((*a.shape[:2], b.shape[1]))
         for batch, columns, row_runs in _tiles(out.shape, cross.max_rows):
             solved = cross.solved(b[batch, columns]).swapaxes(1, 2)

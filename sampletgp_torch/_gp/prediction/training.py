@@ -1,0 +1,245 @@
+"""The posterior given one batch element's training data: prepared where it can be, else exact.
+
+Tensors here are float64 and on the CPU.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from ..._native.types import Floats, Ints
+from ..._posterior.joint import joint_kriging
+from ..._posterior.kriging import Query
+from ..._posterior.prepared import KernelSum, PreparedPosterior, has_prepared_posterior
+from ..._system.effort import NOTICEABLE
+from ..derivatives import is_constant
+from ..kernels.evaluation import KernelBlocks
+from ..operators.systems import DifferentiableSystem
+from ..tensors import as_array, chunks
+from .exact import CrossCovariances, ExactPosterior
+from .expansion import Tables, expanded, order_for
+
+_NO_PAIRS = np.zeros((0, 2), np.int64)
+_UNLIMITED = (math.inf, math.inf)
+_MOST_PAIRS = 2**22  # of points in one call; their bookkeeping takes 100 bytes each
+
+
+class Marginals(NamedTuple):
+    """Of the errors of the local predictors at `(B, n)` points.
+
+    Attributes:
+        variance: `(B, n)`; it exceeds the posterior's by about the mean square of the misses.
+        misses: `(B, n, draws)` local less exact predictions of data drawn from the model.
+        sets: `(B, n)` equal for points that share a conditioning set.
+    """
+
+    variance: Tensor
+    misses: Tensor
+    sets: Tensor
+
+
+class Estimate(NamedTuple):
+    """The covariances of those errors: blocks between some groups of points, and each group's."""
+
+    blocks: list[Tensor]
+    marginals: list[Marginals]
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """One batch element's training data, as test points see them.
+
+    Attributes:
+        prepared: `None` for a dense factor.
+    """
+
+    exact: ExactPosterior
+    prepared: PreparedPosterior | None
+
+    @classmethod
+    def of(cls, matrix: DifferentiableSystem) -> "TrainingSet":
+        lazy = matrix.lazy
+        is_prepared = has_prepared_posterior(lazy.request)
+        prepared = PreparedPosterior(lazy.request, lambda: lazy.system) if is_prepared else None
+        return cls(ExactPosterior(matrix, CrossCovariances(lazy)), prepared)
+
+    @property
+    def matrix(self) -> DifferentiableSystem:
+        return self.exact.matrix
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the prepared posterior serves, which has no gradient in the matrix."""
+        return self.prepared is not None and not self.matrix.requires_grad
+
+    def detach(self) -> "TrainingSet":
+        return TrainingSet(self.exact.detach(), self.prepared)
+
+    def kernel_sum(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        """`k(·, X) weights` for `(N, k)` weights `A⁻¹ y`: from `(M, d)` points to `(M, k)`."""
+        if not (self.prepared and self.is_local and is_constant(weights)):
+            return self.exact.kernel_sum(weights)
+        return partial(self.evaluate, self.prepared.kernel_sum(as_array(weights)))
+
+    def evaluate(self, function: KernelSum, points: Tensor) -> Tensor:
+        """`(M, k)` values at `(M, d)` points."""
+        assert self.prepared
+        reduction, (sums, coefficients) = self.prepared.reduction, function
+        parts = []
+        if sums is not None:
+            reduced = reduction.reduce(points)
+            array = as_array(reduced).copy()
+
+            def compute(order: int) -> Tables:
+                singles = sums(array, order)
+                return Tables(singles, np.zeros((0, *singles.shape[1:2] * 2)))
+
+            parts.append(expanded(reduced, _NO_PAIRS, compute(order_for(reduced)), compute)[0])
+        if reduction.features and coefficients is not None:
+            runs, matrix = (
+                chunks(max(len(points), 1), len(coefficients)),
+                torch.tensor(coefficients),
+            )
+            parts.append(torch.cat([reduction.features.at(points[run]) @ matrix for run in runs]))
+        return sum(parts[1:], parts[0])
+
+    def variance(self, points: Tensor) -> Tensor:
+        """`(M,)` posterior variances at `(M, d)` points."""
+        if not (self.prepared and self.is_local and len(points)):
+            return self.exact.variance(points)
+        prepared, out = self.prepared, points.new_zeros(len(points))
+        if features := prepared.reduction.features:
+            parts = (points[run] for run in chunks(len(points), features.rank))
+            out = torch.cat([self.evaluate(prepared.left_over(), x).square().sum(1) for x in parts])
+        if prepared.reduction.request is None:
+            return out
+        reduced = prepared.reduction.reduce(points)
+        query = Query(as_array(reduced).copy(), order_for(reduced), 1.0, prepared.solve_seconds())
+        explained, is_settled = prepared.kriging().explained(query)
+
+        def tables(explained: Floats) -> Tables:
+            return Tables(np.zeros((*explained.shape[:2], 0)), explained)
+
+        def compute(order: int) -> Tables:
+            return tables(prepared.kriging().explained(query._replace(order=order))[0])
+
+        pairs = np.arange(len(points))[:, None].repeat(2, axis=1)
+        out = out + self._prior(reduced[:, None], reduced[:, None])[:, 0, 0]
+        out = out - expanded(reduced, pairs, tables(explained), compute)[1]
+        if is_settled.all():
+            return out
+        (rows,) = torch.from_numpy(~is_settled).nonzero(as_tuple=True)
+        self.announce_solves(len(rows))
+        return out.index_put((rows,), self.exact.variance(points[rows]))
+
+    def estimate(
+        self, groups: Sequence[Tensor], blocks: Sequence[tuple[int, int]], strictness: float = 1.0
+    ) -> Estimate | None:
+        """By local predictors, or `None` where exact rows and solves are the better way.
+
+        Args:
+            groups: Points, each `(B, n, d)`.
+            blocks: Pairs of their numbers. Of each, exact rows would solve for the second.
+            strictness: The allowed excess of a variance is divided by this.
+        """
+        counts = [len(groups[i]) * groups[i].size(1) * groups[j].size(1) for i, j in blocks]
+        if not (self.prepared and self.is_local and 0 < min(counts) <= sum(counts) <= _MOST_PAIRS):
+            return None
+        prepared, shapes = self.prepared, [group.shape[:2] for group in groups]
+        sizes = [shape.numel() for shape in shapes]
+        points = torch.cat([group.flatten(0, 1) for group in groups])
+
+        def by_group(values: Tensor) -> list[Tensor]:
+            return [v.unflatten(0, s) for v, s in zip(values.split(sizes), shapes, strict=True)]
+
+        variance, misses = points.new_zeros(len(points)), points.new_zeros(len(points), 0)
+        sets = torch.zeros(len(points), dtype=torch.int64)
+        values: list[Tensor | float] = [0.0] * len(blocks)
+        if prepared.reduction.request is not None:
+            reduced = prepared.reduction.reduce(points)
+            rows = [each.numpy() for each in by_group(torch.arange(len(points)))]
+            grids = [np.broadcast_arrays(rows[i][:, :, None], rows[j][:, None]) for i, j in blocks]
+            pairs = np.concatenate([np.stack(pair, axis=-1).reshape(-1, 2) for pair in grids])
+            found = self._explain_jointly(reduced, pairs, strictness)
+            if found is None:
+                return None
+            explained, misses, sets = found
+            *parts, own = explained.split([*counts, len(points)])
+            variance = self._prior(reduced[:, None], reduced[:, None])[:, 0, 0] - own
+            sides = by_group(reduced)
+            priors = (self._prior(sides[i], sides[j]) for i, j in blocks)
+            values = [
+                prior - part.view(prior.shape) for prior, part in zip(priors, parts, strict=True)
+            ]
+        if prepared.reduction.features:
+            left_over = self.evaluate(prepared.left_over(), points)
+            variance, sides = variance + left_over.square().sum(1), by_group(left_over)
+            values = [v + sides[i] @ sides[j].mT for v, (i, j) in zip(values, blocks, strict=True)]
+        marginals = zip(by_group(variance), by_group(misses), by_group(sets), strict=True)
+        return Estimate(values, [Marginals(*each) for each in marginals])  # type: ignore[arg-type]
+
+    def _explain_jointly(
+        self, points: Tensor, pairs: Ints, strictness: float
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """What is explained of `(P, 2)` pairs and then of each point; the misses; and the sets."""
+        assert self.prepared
+        kriging, array = self.prepared.kriging(), as_array(points)
+        keys = array.view(f"V{array[0].nbytes}")[:, 0]
+        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        query = Query(array[first], order_for(points), strictness, self.prepared.solve_seconds())
+        # A symmetric block has each pair twice, and a shared baseline's recur in every batch.
+        ends = inverse[pairs]
+        keys = ends.min(axis=1) * len(first) + ends.max(axis=1)
+        keys, which = np.unique(keys, return_inverse=True)
+        distinct = np.column_stack([keys // len(first), keys % len(first)])
+        is_swapped = ends[:, 0] > ends[:, 1]
+        num_solves = int(np.count_nonzero(np.bincount(ends[:, 1])))
+
+        def compute(query: Query) -> tuple[Tables, Ints] | None:
+            found = joint_kriging(kriging, query, distinct, num_solves)
+            if found is None:
+                return None
+            between = found.pairs[which]
+            between[is_swapped] = between[is_swapped].swapaxes(1, 2)
+            doubles = np.concatenate([between, found.own[inverse]])
+            return Tables(found.misses[inverse], doubles), found.sets[inverse]
+
+        def again(order: int) -> Tables:
+            found = compute(query._replace(order=order, solve_seconds=_UNLIMITED))
+            assert found
+            return found[0]
+
+        if (found := compute(query)) is None:
+            return None
+        every = np.concatenate([pairs, np.arange(len(points))[:, None].repeat(2, axis=1)])
+        misses, explained = expanded(points, every, found[0], again)
+        return explained, misses, torch.from_numpy(found[1])
+
+    def _prior(self, left: Tensor, right: Tensor) -> Tensor:
+        """`(B, n, k)` values of the compressed part's kernel at reduced points."""
+        assert self.prepared and self.prepared.reduction.request
+        kernel = self.prepared.reduction.request.kernel
+        return KernelBlocks(kernel)(left, right, torch.tensor(kernel.theta))
+
+    def announce_solves(self, count: int) -> None:
+        """Call before solving for that many points, where the prepared posterior was expected."""
+        if not (self.prepared and self.is_local):
+            return
+        once, each = self.prepared.solve_seconds()
+        if once + each * count > NOTICEABLE:
+            warnings.warn(
+                "These predictions take a solve with all the training data for each point, which "
+                "is slow: the joint covariance is of many points, or the kernel ties far points "
+                "together too strongly for local conditioning sets. Ask for fewer points, or for "
+                "variances, samples or an `aggregate` in place of a covariance matrix.",
+                PerformanceWarning,
+                stacklevel=2,
+            )

@@ -1,0 +1,121 @@
+"""One request's posterior: each part is made once, when it is first needed."""
+
+import functools
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+from .._native.ranks import ALONE
+from .._native.registers import WIDTH
+from .._native.types import Floats
+from .._system import Request, System
+from .._system.effort import seconds_of
+from .._system.reduction import Reduction
+from .interpolant import Interpolant
+from .kriging import Draws, LocalKriging
+from .treecode import TreeCode
+
+_Value = TypeVar("_Value")
+_Owner = TypeVar("_Owner", bound="PreparedPosterior")
+_ITERATIONS = 8  # of a solve with the multilevel factor
+_POINT_FLOPS = 5e3  # for each point of a solve's column: the transforms, bound by memory traffic
+_SOLVE_SLOWNESS = 4.0  # a substitution's operations run that much slower than a factor's
+
+
+def _once(compute: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
+    """A method whose value the first of any threads computes."""
+
+    @functools.wraps(compute)
+    def method(self: _Owner) -> _Value:
+        if compute.__name__ not in self._made:
+            with self._lock:
+                if compute.__name__ not in self._made:
+                    self._made[compute.__name__] = compute(self)
+        return self._made[compute.__name__]
+
+    return method
+
+
+class KernelSum(NamedTuple):
+    """The function `k(·, X) weights`, for `k` columns of weights.
+
+    Attributes:
+        sums: Of the compressed part, at reduced points.
+        coefficients: `(r, k)` of the low-rank terms' features.
+    """
+
+    sums: Interpolant | None
+    coefficients: Floats | None
+
+
+class PreparedPosterior:
+    """For a request that `has_prepared_posterior`. Several threads may use it at once.
+
+    Args:
+        system: Gives the request's system, which it may have to factor.
+    """
+
+    def __init__(self, request: Request, system: Callable[[], System]) -> None:
+        self.request, self.reduction = request, Reduction.of(request)
+        self._system = system
+        self._made: dict[str, Any] = {}
+        self._lock = threading.RLock()
+
+    def kernel_sum(self, weights: Floats) -> KernelSum:
+        """For `(N, k)` weights `A⁻¹ y`, where `y` is about as large as data from the model."""
+        low_rank = self._system().parts.low_rank
+        return KernelSum(self._sums(weights), low_rank.project(weights) if low_rank else None)
+
+    def _sums(self, weights: Floats) -> Interpolant | None:
+        return Interpolant.of(self.code(), weights) if self.reduction.request else None
+
+    @_once
+    def code(self) -> TreeCode:
+        """Of the compressed part. Like `draws` and `kriging`, it needs there to be one."""
+        request, system = self.reduction.request, self._system()
+        assert request
+        # Every rank prepares the whole posterior, so that each can answer on its own.
+        noise = request.noise.plus(system.diagnostics.jitter)
+        request = replace(request, noise=noise, targets=None, ranks=ALONE)
+        tree = system.parts.tree
+        return TreeCode(request, *tree) if tree else TreeCode.build(request)
+
+    @_once
+    def draws(self) -> Draws:
+        compressed = self._system().parts.compressed
+        assert compressed
+        return Draws.of(compressed, self.code())
+
+    @_once
+    def kriging(self) -> LocalKriging:
+        return LocalKriging.build(self.code(), self.draws())
+
+    @_once
+    def left_over(self) -> KernelSum:
+        """The function `ℓ` for which the low-rank terms add `ℓ(a) · ℓ(b)` to a covariance.
+
+        It is the features less the rest's prediction of them, times a root of the posterior
+        covariance of their coefficients.
+        """
+        low_rank = self._system().parts.low_rank
+        assert low_rank
+        root, weights = low_rank.covariance_root()
+        return KernelSum(self._sums(-weights), root)
+
+    @_once
+    def solve_seconds(self) -> tuple[float, float]:
+        """Exact rows and solves for some points: the time of any, and of each, on one core."""
+        request, system = self.reduction.request or self.request, self._system()
+        done, size = system.diagnostics, request.size
+        substitution = 4 * _SOLVE_SLOWNESS * done.factor_entries_per_row
+        each = seconds_of(request, size, (substitution + _POINT_FLOPS) * size)
+        if not system.is_iterative:
+            return 0.0, each
+        tile = _ITERATIONS * seconds_of(request, done.entries_per_row * size)
+        return tile, tile / WIDTH + _ITERATIONS * each
+
+
+def has_prepared_posterior(request: Request) -> bool:
+    """A dense factor needs none, and with a tolerance of zero only solves are exact enough."""
+    return request.size >= request.options.dense_below and request.options.tolerance > 0

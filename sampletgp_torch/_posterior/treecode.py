@@ -1,0 +1,146 @@
+"""What all predictions share: the training points' tree, and admissibility for new points."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._h2.admissibility import ErrorTable, tabulate_errors
+from .._h2.clusters import Clusters, coordinates_of
+from .._h2.covers import Covers, Members, plan_covers
+from .._h2.evaluator import BlockEvaluator
+from .._h2.probes import REACH_OUTSIDE
+from .._h2.product import H2Matrix
+from .._h2.scaling import ScalingBasis
+from .._kernel.tiled import num_derivatives
+from .._native.registers import WIDTH
+from .._native.threads import serial_blas
+from .._native.types import Floats, Ints
+from .._system import Request
+from .._system.multilevel import basis_for, eigenvalue_for
+from .._system.multilevel.noise_scales import find_noise_scales
+from .._system.multilevel.plans import BLOCK_PER_ROW
+from .cells import Cells, Resolution, Sharing, find_cells
+
+# A posterior deviation is about the noise's times the square root of a cluster's eight functions
+# over its points, where the cluster is as large as noise hides. The limits allow for this many.
+_USUAL_AVERAGING = 100.0
+# A cover has about this many tiles times this power of the inputs, and each takes this long.
+_COVER_TILES, _COVER_GROWTH, _TILE_SECONDS = 10.0, 6.0, 4e-7
+_FEW, _FEW_WITH_GRADIENTS = 256, 2048  # points; the second is ten restarts of a knowledge gradient
+
+
+def are_few(count: int, order: int) -> bool:
+    """Whether so many points may be an optimiser's, which needs the smoothest function.
+
+    Then no point's cell depends on the others, and the steps between cells are kept small.
+    """
+    return count <= (_FEW_WITH_GRADIENTS if order else _FEW)
+
+
+@dataclass(frozen=True, eq=False)
+class TreeCode:
+    """The tree of a request, for sums at new points.
+
+    Attributes:
+        noise_scales: `(clusters,)` the scale below which noise dominates.
+        eigenvalue: The size of the matrix's small eigenvalues.
+    """
+
+    request: Request
+    basis: ScalingBasis
+    table: ErrorTable
+    noise_scales: Floats
+    eigenvalue: float
+
+    @classmethod
+    @serial_blas()
+    def build(cls, request: Request) -> "TreeCode":
+        """For a request whose factor has no such tree to lend."""
+        basis = basis_for(request)
+        eigenvalue = eigenvalue_for(request, basis.clusters)
+        table = tabulate_errors(basis.clusters, request.kernel, outside=True)
+        noise_scales = find_noise_scales(basis.clusters, request, eigenvalue)
+        return cls(request, basis, table, noise_scales, eigenvalue)
+
+    @property
+    def clusters(self) -> Clusters:
+        return self.basis.clusters
+
+    @cached_property
+    def evaluator(self) -> BlockEvaluator:
+        options = self.request.options
+        return BlockEvaluator.of(
+            self.request.kernel, self.clusters, options.max_memory, options.progress
+        )
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return Resolution.of(self.clusters.tree, self.noise_scales)
+
+    @cached_property
+    def row_limit(self) -> float:
+        """The error allowed to a row of the training points' matrix."""
+        return max(self.request.row_limit(self.eigenvalue), self.request.rounding / BLOCK_PER_ROW)
+
+    @cached_property
+    def column_limit(self) -> float:
+        """The same for a test point's covariances, whose errors averaging does not lessen."""
+        largest = self.table.count[self.resolution.is_noisy].max(initial=WIDTH) / WIDTH
+        return self.row_limit * min(math.sqrt(_USUAL_AVERAGING / largest), 1.0)
+
+    @cached_property
+    def parents(self) -> Ints:
+        return self.clusters.tree.parents
+
+    @property
+    def batch_seconds(self) -> float:
+        """Roughly the time of a cover's sums for eight points, on one core."""
+        tiles = min(
+            _COVER_TILES * _COVER_GROWTH**self.clusters.dimension, self.request.size / WIDTH
+        )
+        return _TILE_SECONDS * tiles * self.request.kernel.traits.cost
+
+    def num_derivatives(self, order: int) -> int:
+        return num_derivatives(self.request.points.shape[1], order)
+
+    def points_among_data(self, count: int) -> Floats:
+        """`(count, d)` midpoints of neighbours, or data if the kernel may be undefined there."""
+        order, points = self.clusters.tree.order, self.request.points
+        places = np.random.default_rng(0).integers(len(points), size=count)
+        others = places ^ 1 if self.request.kernel.traits.is_stationary else places
+        return (points[order[places]] + points[order[others]]) / 2
+
+    def cells(self, points: Floats, sharing: Sharing, is_few: bool) -> tuple[Cells, np.ndarray]:
+        """Those of `(M, d)` points, and `(C,)` whether the table of errors holds in each.
+
+        It holds everywhere for a kernel that decays along the axes, and some way outside the
+        data's box for other stationary ones. Elsewhere a sum must take every training point.
+        """
+        coordinates = coordinates_of(points, self.clusters.axis_scales)
+        cells = find_cells(
+            self.resolution, coordinates, sharing._replace(per_point=0.0) if is_few else sharing
+        )
+        is_tabulated, traits = np.ones(len(cells.load), bool), self.request.kernel.traits
+        if traits.has_ridges or not traits.is_stationary:
+            tree = self.clusters.tree
+            margin = REACH_OUTSIDE * tree.radius[0] * traits.is_stationary
+            beyond = np.maximum(tree.low[0] - coordinates, coordinates - tree.high[0]) > margin
+            is_tabulated[cells.of_point[beyond.any(axis=1)]] = False
+        return cells, is_tabulated
+
+    @serial_blas()
+    def multiply(self, columns: Floats) -> Floats:
+        """`A columns`, both `(N, k)`."""
+        request, clusters = self.request, self.clusters
+        limit = BLOCK_PER_ROW * self.row_limit
+        matrix = H2Matrix.plan(clusters, self.table, limit, request.options.max_memory)
+        tiles = matrix.multiply(self.evaluator, clusters.to_tiles(columns))
+        noise = request.noise.per_point(request.size)[:, None]
+        return clusters.from_tiles(tiles, columns.shape[1]) + noise * columns
+
+    def covers(self, boxes: Floats, limits: Floats, members: Members | None = None) -> Covers:
+        """As `plan_covers`."""
+        starts = self.clusters.tree.start
+        return plan_covers(self.table, starts, self.evaluator.layout, boxes, limits, members)
