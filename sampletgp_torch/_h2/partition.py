@@ -29,8 +29,9 @@ from .tree import Tree
 REPLICATED = -1
 _TEST = -2  # the owner of any further leaf, of test points; all ranks hold those too
 
-Visit = Callable[[int, int], object]
-"""Works on the clusters from a start to a stop, all of one level."""
+Span = tuple[int, int]
+"""The start and the stop of a range of clusters, all of one level."""
+Visit = Callable[[Span], object]
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:
@@ -196,20 +197,20 @@ class Partition:
             _visit_level(visit, level, size)
         join()
         for v in reversed(self.replicated.tolist()):
-            visit(v, v + 1)
+            visit((v, v + 1))
 
     def downward(self, visit: Visit, size: int, array: Floats, replicated_rows: Ints) -> None:
         """Parents before children, once these rows of `array` are summed over the ranks."""
         array[replicated_rows] = self.ranks.sum(array[replicated_rows])
         for v in self.replicated.tolist():
-            visit(v, v + 1)
+            visit((v, v + 1))
         for level in self.levels:
             _visit_level(visit, level, size)
 
 
 def _visit_level(visit: Visit, level: slice, size: int) -> None:
     runs = spans(level.stop - level.start, size, level.start)
-    parallel_map(lambda run: visit(run.start, run.stop), runs)
+    parallel_map(lambda run: visit((run.start, run.stop)), runs)
 
 
 class RowDistribution(NamedTuple):

@@ -10,6 +10,7 @@ blocks.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -145,19 +146,17 @@ class H2Matrix:
     def pull_back(self, evaluator: BlockEvaluator, left: Floats, right: Floats) -> Floats | float:
         """This rank's term of the `(P,)` gradient of `trace(leftᵀ K right)`."""
         gradients: list[Floats | float] = []
+
+        def pull(rows: Floats, columns: Floats, task: _Task) -> Floats | float:
+            def fill(part: slice, out: Floats) -> None:
+                _outer(evaluator.layout, task.pairs[part], rows, columns, out)
+
+            return evaluator.pull_back(task.pairs, fill)
+
         for run in column_runs(self.clusters, len(left)):
-            sides = (
-                self._multipoles(evaluator, left[run], "in"),
-                self._multipoles(evaluator, right[run], "out"),
-            )
-
-            def pull(task: _Task, sides: tuple[Floats, Floats] = sides) -> Floats | float:
-                return evaluator.pull_back(
-                    task.pairs,
-                    lambda part, out: _outer(evaluator.layout, task.pairs[part], *sides, out),
-                )
-
-            evaluator.run("Kernel gradient", pull, self.tasks, gradients.append)
+            rows = self._multipoles(evaluator, left[run], "in")
+            pull_run = partial(pull, rows, self._multipoles(evaluator, right[run], "out"))
+            evaluator.run("Kernel gradient", pull_run, self.tasks, gradients.append)
         return sum(gradients)
 
     def _multipoles(self, evaluator: BlockEvaluator, vectors: Floats, buffer: str) -> Floats:

@@ -21,7 +21,7 @@ from .._native.compile import compiled, inlined
 from .._native.registers import WIDTH, add_flipped, add_product, load, store, transpose, zero
 from .._native.types import Floats
 from .clusters import Clusters, coordinates_of
-from .partition import Halo, Visit
+from .partition import Halo, Span, Visit
 from .skeletons import MOST_POINT_TILES, Monomials, Skeletons, gather_multipoles, monomials_at
 from .tree import Tree
 
@@ -73,11 +73,12 @@ class ScalingBasis:
         scales, skip = self.clusters.by_leaf(self.scales), partition.leaves.start
         operands = self.clusters.tree, skeletons, self.rotations, scales, skip, multipoles
 
-        def visit(start: int, stop: int) -> None:
+        def visit(span: Span) -> None:
             if find_rotations:
-                find_rotations(start, stop)
-            _raise_basis_multipoles(*operands, start, stop)
+                find_rotations(span)
+            _raise_basis_multipoles(*operands, span)
 
+        # A cluster's multipoles take many more tiles than its rotation, hence the smaller tasks.
         partition.upward(visit, 512, lambda: skeletons.root_halo(partition).fetch(multipoles))
         multipoles[-1] = np.eye(WIDTH)
 
@@ -133,12 +134,11 @@ def _build(
     monomials: Monomials,
     rotations: Floats,
     multipoles: Floats,
-    start: int,
-    stop: int,
+    span: Span,
 ) -> None:
     """The rotations of these clusters, from the polynomial moments of their children's Φ."""
     count = len(monomials.axis)
-    for v in range(start, stop):
+    for v in range(*span):
         first = tree.child[v]
         if first < 0:
             continue
@@ -167,8 +167,7 @@ def _raise_basis_multipoles(
     scales: Floats,
     skip: int,
     multipoles: Floats,
-    start: int,
-    stop: int,
+    span: Span,
 ) -> None:
     """The multipoles of these clusters' Φ, from their children's.
 
@@ -176,7 +175,7 @@ def _raise_basis_multipoles(
     """
     rotated = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
     work = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
-    for v in range(start, stop):
+    for v in range(*span):
         first = tree.child[v]
         if first < 0:
             own = skeletons.multipole_start[skeletons.top[v]]
@@ -243,9 +242,9 @@ def _dot(first: Floats, i: int, second: Floats, k: int) -> float:
 
 @compiled
 def _raise_noise(
-    tree: Tree, rotations: Floats, noise: Floats, skip: int, blocks: Floats, start: int, stop: int
+    tree: Tree, rotations: Floats, noise: Floats, skip: int, blocks: Floats, span: Span
 ) -> None:
-    for v in range(start, stop):
+    for v in range(*span):
         if tree.child[v] < 0:
             _set_diagonal(blocks, v, noise, tree.start[v] // WIDTH - skip)
             continue
@@ -259,10 +258,10 @@ def _raise_noise(
 
 @compiled
 def _lower_noise(
-    tree: Tree, rotations: Floats, blocks: Floats, out: Floats, skip: int, start: int, stop: int
+    tree: Tree, rotations: Floats, blocks: Floats, out: Floats, skip: int, span: Span
 ) -> None:
     """The leaves' diagonals go to `out`."""
-    for v in range(start, stop):
+    for v in range(*span):
         for i in range(WIDTH if tree.child[v] < 0 else 0):
             out[tree.start[v] // WIDTH - skip, i] = blocks[v, i, i]
         for side in range(2 if tree.child[v] >= 0 else 0):
@@ -274,9 +273,9 @@ def _lower_noise(
 
 @compiled
 def _raise_scaling(
-    tree: Tree, rotations: Floats, values: Floats, skip: int, out: Floats, start: int, stop: int
+    tree: Tree, rotations: Floats, values: Floats, skip: int, out: Floats, span: Span
 ) -> None:
-    for v in range(start, stop):
+    for v in range(*span):
         first = tree.child[v]
         if first < 0:
             store(out, v, load(values, tree.start[v] // WIDTH - skip))
@@ -288,9 +287,9 @@ def _raise_scaling(
 
 @compiled
 def _lower_scaling(
-    tree: Tree, rotations: Floats, scaling: Floats, out: Floats, skip: int, start: int, stop: int
+    tree: Tree, rotations: Floats, scaling: Floats, out: Floats, skip: int, span: Span
 ) -> None:
-    for v in range(start, stop):
+    for v in range(*span):
         first = tree.child[v]
         if first < 0:
             store(out, tree.start[v] // WIDTH - skip, load(scaling, v))

@@ -31,7 +31,7 @@ from .._native.registers import (
     zero,
 )
 from .._native.types import Floats, Ints
-from .partition import Halo, Partition, ranges
+from .partition import Halo, Partition, Span, ranges
 from .tree import Tree
 
 # The sizes of skeletons in tiles. Each is about 1.5 times the last, so that a block wastes little.
@@ -147,9 +147,9 @@ def build_skeletons(
     # Half as many again, since some polynomials vanish on thin or curved point sets.
     monomials = Monomials.at_least(3 * WIDTH * largest // 2, coordinates.shape[1])
     choose = partial(_choose_points, tree, skeletons, coordinates, monomials)
-    partition.upward(
-        choose, 128, lambda: np.copyto(skeletons.rows, partition.ranks.sum(skeletons.rows))
-    )
+    rows = skeletons.rows
+    # Choosing points takes far longer than raising multipoles, so its tasks are smaller.
+    partition.upward(choose, _TASK // 8, lambda: np.copyto(rows, partition.ranks.sum(rows)))
     return skeletons
 
 
@@ -190,14 +190,9 @@ def monomials_at(
 
 @compiled
 def _choose_points(
-    tree: Tree,
-    skeletons: Skeletons,
-    coordinates: Floats,
-    monomials: Monomials,
-    start: int,
-    stop: int,
+    tree: Tree, skeletons: Skeletons, coordinates: Floats, monomials: Monomials, span: Span
 ) -> None:
-    for v in range(start, stop):
+    for v in range(*span):
         full = skeletons.first[v + 1] - 1
         base = WIDTH * skeletons.point_start[full]
         count = WIDTH * skeletons.size[full]
@@ -317,18 +312,12 @@ def gather_multipoles(
 
 @compiled
 def _raise(
-    tree: Tree,
-    skeletons: Skeletons,
-    values: Floats,
-    skip: int,
-    multipoles: Floats,
-    start: int,
-    stop: int,
+    tree: Tree, skeletons: Skeletons, values: Floats, skip: int, multipoles: Floats, span: Span
 ) -> None:
     """`values` leaves out the first `skip` leaves."""
     work = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
     starts, top = skeletons.multipole_start, skeletons.top
-    for v in range(start, stop):
+    for v in range(*span):
         if tree.child[v] < 0:
             store(multipoles, starts[top[v]], load(values, tree.start[v] // WIDTH - skip))
         else:
@@ -339,17 +328,11 @@ def _raise(
 
 @compiled
 def _lower(
-    tree: Tree,
-    skeletons: Skeletons,
-    multipoles: Floats,
-    values: Floats,
-    skip: int,
-    start: int,
-    stop: int,
+    tree: Tree, skeletons: Skeletons, multipoles: Floats, values: Floats, skip: int, span: Span
 ) -> None:
     work = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
     starts = skeletons.multipole_start
-    for v in range(start, stop):
+    for v in range(*span):
         full = skeletons.first[v + 1] - 1
         if tree.child[v] < 0:
             store(values, tree.start[v] // WIDTH - skip, load(multipoles, starts[full]))

@@ -57,7 +57,7 @@ def build_tree(coordinates: Floats) -> Tree:
     Unlike the median, the mean parts outliers from the bulk within a few levels.
     """
     size = len(coordinates)
-    ranks = _ranks(coordinates)
+    ranks = axis_ranks(coordinates)
     order = np.arange(size)
     start = np.zeros(1, np.int64)
     count = np.array([size])
@@ -96,7 +96,7 @@ def build_tree(coordinates: Floats) -> Tree:
     return Tree(padded, start, count, child, low, high, radius, spread, firsts)
 
 
-def _ranks(coordinates: Floats) -> Ints:
+def axis_ranks(coordinates: Floats) -> Ints:
     """`(d, N)` ranks along each axis; ties go by the others, so that a lattice line is cut once."""
     ranks = np.empty(coordinates.shape[::-1], np.int64)
     lexical = np.lexsort(coordinates.T)

@@ -23,7 +23,7 @@ from ..._native.compile import compiled
 from ..._native.registers import WIDTH, add, add_flipped, add_product, load, store, transpose, zero
 from ..._native.types import Floats
 from .conditioning import ConditioningSets
-from .factor import InverseFactor, Offsets, prepare_set, scratch_multipoles, set_rows
+from .factor import InverseFactor, TaskRows, prepare_set, scratch_multipoles, set_rows
 from .packed import BAND, factor_packed, place, rotate_pair, solve_packed
 
 
@@ -85,16 +85,15 @@ def _pull_back_sets(
         sources = plan.sources_of(task)
         matrices = evaluator.scratch.tiles("matrices", len(sources))
         rows = factor.rows_of(task, evaluator.scratch)
-        sets = plan.own, plan.offsets, rows, matrices, task.start, task.stop
         if not cotangent:
-            own = _square_sets(*sets)
+            own = _square_sets(rows, matrices)
         elif factor.triangles is None:
             evaluate_blocks(evaluator, multipoles, sources, blocks, matrices)
-            own = _square_with_cotangent(*sets, *operands, False)
+            own = _square_with_cotangent(rows, matrices, operands, False)
         else:
             kept, places = plan.triangles_of(task)
             matrices[places] = factor.triangles[kept]
-            own = _square_with_cotangent(*sets, *operands, True)
+            own = _square_with_cotangent(rows, matrices, operands, True)
         close = np.flatnonzero(sources[:, 0] == SHARED)
         gradient = pull_back_blocks(evaluator, multipoles, sources, matrices)
         return gradient, task, sources[close, 1].astype(np.int64), matrices[close], own
@@ -125,13 +124,12 @@ def _square(left: Floats, right: Floats, size: int, packed: Floats, diagonal: Fl
 
 
 @compiled
-def _square_sets(
-    sets: ConditioningSets, offsets: Offsets, rows: Floats, matrices: Floats, start: int, stop: int
-) -> Floats:
+def _square_sets(task: TaskRows, matrices: Floats) -> Floats:
     """Fill `matrices` with these sets' `U Uᵀ`, and return the diagonal tiles of that."""
+    sets, offsets, _, start, stop = task
     diagonal = np.empty((sets.edges[stop] - sets.edges[start], WIDTH, WIDTH))
     for s in range(start, stop):
-        own = set_rows(offsets, rows, start, s)
+        own = set_rows(task, s)
         size = sets.edges[s + 1] - sets.edges[s]
         packed = matrices[offsets.packed[s] - offsets.packed[start] :]
         _square(own, own, size, packed, diagonal[sets.edges[s] - sets.edges[start] :])
@@ -140,40 +138,32 @@ def _square_sets(
 
 @compiled
 def _square_with_cotangent(
-    sets: ConditioningSets,
-    offsets: Offsets,
-    rows: Floats,
-    matrices: Floats,
-    start: int,
-    stop: int,
-    rotations: Floats,
-    noise: Floats,
-    white: Floats,
-    scaling: Floats,
-    is_factored: bool,
+    task: TaskRows, matrices: Floats, operands: tuple[Floats, ...], is_factored: bool
 ) -> Floats:
     """`_square_sets` with the cotangent's term added.
 
     On entry `matrices` holds the sets' kernel blocks, or their factors `C` if `is_factored`.
     """
+    sets, offsets, _, start, stop = task
+    rotations, noise, white, scaling = operands
     diagonal = np.empty((sets.edges[stop] - sets.edges[start], WIDTH, WIDTH))
-    ranks = len(white)
+    rank = len(white)  # of the cotangent, in tiles
     for s in range(start, stop):
         first, given = sets.edges[s], sets.given[s]
         size = sets.edges[s + 1] - first
         count = size - given
-        own = set_rows(offsets, rows, start, s)
+        own = set_rows(task, s)
         offset = offsets.packed[s] - offsets.packed[start]
         if not is_factored:
             prepare_set(sets, s, rotations, noise, matrices, offset)
             factor_packed(matrices, offset, given)
 
         # With `Y = U f`, the rows of `left` are `[(I + T + Tᵀ) Uᵀ; Xᵀ; Yᵀ]`, and `[Uᵀ; Yᵀ; Xᵀ]`.
-        left = np.empty(((count + 2 * ranks) * size, WIDTH, WIDTH))
+        left = np.empty(((count + 2 * rank) * size, WIDTH, WIDTH))
         right = np.empty_like(left)
         middle = np.zeros((count * count, WIDTH, WIDTH))
         column = np.empty((size, WIDTH, WIDTH))
-        for k in range(ranks):
+        for k in range(rank):
             f = white[k][offsets.white[s] :]
             for i in range(size):
                 store(column, i, load(scaling[k], sets.clusters[first + i]))

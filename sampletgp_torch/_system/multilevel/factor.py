@@ -61,6 +61,16 @@ class Offsets(NamedTuple):
     given: Ints
 
 
+class TaskRows(NamedTuple):
+    """The conditioning sets `start : stop` that one thread takes, and their `rows` of `R⁻¹`."""
+
+    sets: ConditioningSets
+    offsets: Offsets
+    rows: Floats
+    start: int
+    stop: int
+
+
 @dataclass(frozen=True, eq=False)
 class FactorPlan:
     """All of a factor that does not depend on the kernel's values.
@@ -207,8 +217,8 @@ class InverseFactor:
             evaluate_blocks(evaluator, multipoles, sources, shared, matrices)
             stored = rows[plan.offsets.rows[task.start] : plan.offsets.rows[task.stop]]
             own = evaluator.scratch.tiles("rows", len(stored)) if is_rounded else stored
-            operands = plan.own, plan.offsets, basis.rotations, diagonal, matrices, own
-            logdet = _factor_sets(*operands, task.start, task.stop)
+            rows_to_fill = TaskRows(plan.own, plan.offsets, own, task.start, task.stop)
+            logdet = _factor_sets(rows_to_fill, basis.rotations, diagonal, matrices)
             if np.isnan(logdet):
                 raise np.linalg.LinAlgError("A conditioning set is not positive definite.")
             if is_rounded:
@@ -222,14 +232,14 @@ class InverseFactor:
         logdet = basis.clusters.partition.ranks.sum(np.array([sum(logdets)], float))
         return cls(basis, plan, rows, float(logdet[0]), triangles)
 
-    def rows_of(self, task: slice, scratch: Scratch) -> Floats:
+    def rows_of(self, task: slice, scratch: Scratch) -> TaskRows:
         """A task's rows in double precision. This thread's next call may overwrite them."""
-        stored = self.rows[self.plan.offsets.rows[task.start] : self.plan.offsets.rows[task.stop]]
-        if stored.dtype == np.float64:
-            return stored
-        rows = scratch.tiles("rows", len(stored))
-        rows[:] = stored
-        return rows
+        offsets = self.plan.offsets
+        rows = stored = self.rows[offsets.rows[task.start] : offsets.rows[task.stop]]
+        if stored.dtype != np.float64:
+            rows = scratch.tiles("rows", len(stored))
+            rows[:] = stored
+        return TaskRows(self.plan.own, offsets, rows, task.start, task.stop)
 
 
 def scratch_multipoles(basis: ScalingBasis, evaluator: BlockEvaluator) -> Floats:
@@ -244,9 +254,10 @@ def scratch_multipoles(basis: ScalingBasis, evaluator: BlockEvaluator) -> Floats
 
 
 @inlined
-def set_rows(offsets: Offsets, rows: Floats, start: int, s: int) -> Floats:
-    """Conditioning set `w`'s, from the `rows` of a task that begins at `start`."""
-    return rows[offsets.rows[s] - offsets.rows[start] : offsets.rows[s + 1] - offsets.rows[start]]
+def set_rows(task: TaskRows, s: int) -> Floats:
+    """The rows of conditioning set `s`, which is one of the task's."""
+    edges = task.offsets.rows
+    return task.rows[edges[s] - edges[task.start] : edges[s + 1] - edges[task.start]]
 
 
 @compiled
@@ -266,17 +277,9 @@ def prepare_set(
 
 
 @compiled
-def _factor_sets(
-    sets: ConditioningSets,
-    offsets: Offsets,
-    rotations: Floats,
-    diagonal: Floats,
-    matrices: Floats,
-    rows: Floats,
-    start: int,
-    stop: int,
-) -> float:
-    """Fill these conditioning sets' `rows`; their share of the log-determinant, or NaN."""
+def _factor_sets(task: TaskRows, rotations: Floats, diagonal: Floats, matrices: Floats) -> float:
+    """Fill the task's rows; its share of the log-determinant, or NaN."""
+    sets, offsets, _, start, stop = task
     logdet = 0.0
     for s in range(start, stop):
         offset = offsets.packed[s] - offsets.packed[start]
@@ -285,7 +288,7 @@ def _factor_sets(
         prepare_set(sets, s, rotations, diagonal, matrices, offset)
         if not factor_packed(matrices, offset, size):
             return np.nan
-        columns = set_rows(offsets, rows, start, s)
+        columns = set_rows(task, s)
         invert_last_columns(matrices, offset, size, given, columns)
         for j in range(given, size):
             for i in range(WIDTH):

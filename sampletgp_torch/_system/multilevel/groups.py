@@ -63,9 +63,7 @@ def form_groups(tree: Tree) -> Groups:
     of = np.full(len(above), max(len(distinct), 1))
     of[members] = group
     members = members[np.argsort(group, kind="stable")]
-    size_class = (
-        np.unique(distinct >> 32, return_inverse=True)[1] if len(members) else np.zeros(1, int)
-    )
+    size_class = np.unique(distinct >> 32 if len(members) else [0], return_inverse=True)[1]
     edges = np.append(0, np.cumsum(np.bincount(group, minlength=1)))
     is_top = (of[above[members]] != of[members]) | (members == 0)
     return Groups(of, size_class, edges, members, is_top)
@@ -87,9 +85,8 @@ def _size_classes(tree: Tree, most: int) -> Ints:
     deepest = (most + 1).bit_length() - 1
     for level in tree.level_slices()[1:]:
         parent = above[level]
-        classes[level] = np.maximum(
-            classes[level], classes[parent] + (depth[parent] + 1 == deepest)
-        )
+        is_full = depth[parent] + 1 == deepest
+        classes[level] = np.maximum(classes[level], classes[parent] + is_full)
         depth[level] = np.where(classes[level] == classes[parent], depth[parent] + 1, 0)
     # A parent of two leaves that has just missed a size class would need a group of its own.
     is_late = (tree.count <= 2 * WIDTH) & (classes == classes[above] + 1)

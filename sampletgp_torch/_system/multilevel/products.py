@@ -33,8 +33,7 @@ from ..._native.registers import (
 from ..._native.threads import parallel_map, spans
 from ..._native.types import Floats, Ints
 from ..timing import timed
-from .conditioning import ConditioningSets
-from .factor import InverseFactor, Offsets, set_rows
+from .factor import InverseFactor, TaskRows, set_rows
 from .packed import rotate_pair
 
 # Tiles of the factor in one thread's task, which take about a millisecond.
@@ -128,8 +127,7 @@ class FactorProducts:
 
     def _run(self, loop: Callable[..., Any], operands: tuple[Any, ...], run: slice) -> Any:
         """One of the loops below, on these conditioning sets."""
-        plan, rows = self.factor.plan, self.factor.rows_of(run, self.scratch)
-        return loop(plan.own, plan.offsets, rows, *operands, run.start, run.stop)
+        return loop(self.factor.rows_of(run, self.scratch), *operands)
 
     def _rounds(self, leaves: Ints) -> list[tuple[slice, Halo]]:
         """For each run of groups with one owner: this rank's sets in it, and the halo after it."""
@@ -182,15 +180,8 @@ def _white_distribution(factor: InverseFactor) -> RowDistribution:
 
 
 @compiled
-def _whiten(
-    sets: ConditioningSets,
-    offsets: Offsets,
-    rows: Floats,
-    scaling: Floats,
-    out: Floats,
-    start: int,
-    stop: int,
-) -> None:
+def _whiten(task: TaskRows, scaling: Floats, out: Floats) -> None:
+    sets, offsets, rows, start, stop = task
     for s in range(start, stop):
         tile = offsets.rows[s] - offsets.rows[start]
         for target in range(offsets.white[s], offsets.white[s + 1]):
@@ -202,10 +193,9 @@ def _whiten(
 
 
 @compiled
-def _spread(
-    sets: ConditioningSets, offsets: Offsets, rows: Floats, white: Floats, start: int, stop: int
-) -> Floats:
+def _spread(task: TaskRows, white: Floats) -> Floats:
     """`U white`, one tile for each refinement."""
+    sets, offsets, rows, start, stop = task
     out = np.zeros((sets.edges[stop] - sets.edges[start], WIDTH, WIDTH))
     for s in range(start, stop):
         tile = offsets.rows[s] - offsets.rows[start]
@@ -220,17 +210,10 @@ def _spread(
 
 @compiled
 def _color(
-    sets: ConditioningSets,
-    offsets: Offsets,
-    rows: Floats,
-    rotations: Floats,
-    parents: Ints,
-    white: Floats,
-    scaling: Floats,
-    start: int,
-    stop: int,
+    task: TaskRows, rotations: Floats, parents: Ints, white: Floats, scaling: Floats
 ) -> None:
     """Fill `scaling` from coarse to fine: each group's samplets by substitution in `Uᵀ`."""
+    sets, offsets, _, start, stop = task
     for s in range(start, stop):
         first, given = sets.edges[s], sets.given[s]
         size = sets.edges[s + 1] - first
@@ -243,7 +226,7 @@ def _color(
         for i in range(given):
             store(values, i, load(scaling, clusters[i]))
         column = np.empty((size, WIDTH, WIDTH))
-        own = set_rows(offsets, rows, start, s)
+        own = set_rows(task, s)
         for q in range(given, size):
             for i in range(size):
                 store(column, i, transpose(load(own, (q - given) * size + i)))
