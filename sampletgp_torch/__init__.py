@@ -2,11 +2,15 @@
 
 from . import _moved  # noqa: F401
 from ._fit import FitReport, fit
-from ._gp import SampletGP, SampletKernel, SampletLinearOperator, SampletMarginalLogLikelihood
-from ._holdout import cross_validate, leave_one_out
-from ._laplace import SampletLaplaceGP
+from ._gp.kernel import SampletKernel
+from ._gp.likelihood import SampletMarginalLogLikelihood
+from ._gp.model import SampletGP
+from ._gp.operators.samplet import SampletLinearOperator
+from ._holdout.cross import cross_validate
+from ._holdout.loo import leave_one_out
+from ._laplace.model import SampletLaplaceGP
 from ._system import Compression, Diagnostics
-from ._system.cholesky.basis import SampletBasis
+from ._system.cholesky.basis.public import SampletBasis
 
 __version__ = "0.2.0"
 

@@ -27,9 +27,8 @@ from .parameters import raw_gradient, read_raw, trainable, write_raw
 
 # The first line of a checkpoint names its format. Released values must stay readable.
 _FORMAT = "sampletgp_torch fit checkpoint 2"
-_FORMER = (
-    "sampletgp_torch fit checkpoint 1"  # the same, from a fit with a higher floor on the noise
-)
+# The same, from a fit with a higher floor on the noise.
+_FORMER = "sampletgp_torch fit checkpoint 1"
 _SAME_POINT = 1e-7  # between raw parameters; another processor may round the optimiser otherwise
 _SAME_LOSS = 1e-5  # per point; the first evaluation is dense, so only float32 could move it
 

@@ -8,9 +8,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
-from .._gp.kernel import samplet_kernels
 from .._gp.likelihood import log_density
 from .._gp.missing import observed_mask
+from .._gp.model import require_exact_gp
 from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
 from .._gp.tensors import working
 from .._gp.validation import as_targets
@@ -41,7 +41,7 @@ class Problem(NamedTuple):
     def without_wild_rows(self) -> "Problem":
         """Those whose known noise dwarfs the targets' spread count as missing.
 
-        They tell the likelihood next to nothing, but would rule any unweighted average.
+        They tell the likelihood next to nothing, but would dominate any unweighted average.
         """
         noise = working(self.covariance.noise.detach())
         if noise.size(-1) < 2:
@@ -108,15 +108,9 @@ class Subsample(NamedTuple):
         """The problem on these rows, with a basis and a pattern of its own."""
         mean, covariance, targets = problem.subset(self.rows)
         options = covariance.workspace.compression
-        workspace = replace(
-            covariance.workspace,
-            compression=replace(options, dense_below=max(options.dense_below, _DENSE_BELOW)),
-            cache=self.cache,
-        )
-        covariance = SampletLinearOperator(
-            *covariance.representation(), form=covariance.form, workspace=workspace
-        )
-        return Problem(mean, covariance, targets)
+        options = replace(options, dense_below=max(options.dense_below, _DENSE_BELOW))
+        workspace = replace(covariance.workspace, compression=options, cache=self.cache)
+        return Problem(mean, covariance._in_workspace(workspace), targets)
 
 
 class Objective:
@@ -180,12 +174,5 @@ def objective_of(model: nn.Module) -> FitObjective:
 
 def check_model(model: nn.Module) -> None:
     """Raise unless `objective_of` can serve the model."""
-    if hasattr(model, _HOOK):
-        return
-    if not isinstance(model, ExactGP) or not samplet_kernels(model):
-        raise TypeError(
-            "fit needs a SampletGP, or an ExactGP whose kernel is wrapped in a SampletKernel, "
-            f"but got a {type(model).__name__} without one."
-        )
-    if model.train_inputs is None or model.train_targets is None:
-        raise ValueError("The model has no training data: call model.set_train_data first.")
+    if not hasattr(model, _HOOK):
+        require_exact_gp("fit", model)

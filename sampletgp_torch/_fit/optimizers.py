@@ -206,6 +206,5 @@ def _update(hessian: Floats, step: Floats, change: Floats) -> None:
     if observed < 0.2 * modelled:
         share = 0.8 * modelled / (modelled - observed)
         change = share * change + (1 - share) * predicted
-    hessian += (
-        np.outer(change, change) / (step @ change) - np.outer(predicted, predicted) / modelled
-    )
+    added = np.outer(change, change) / (step @ change)
+    hessian += added - np.outer(predicted, predicted) / modelled

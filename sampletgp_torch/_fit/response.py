@@ -37,9 +37,8 @@ Residuals = Callable[[], Tensor]
 def mean_axes(residuals: Residuals, parameters: list[Parameter]) -> list[Axes]:
     free = [parameter for parameter in parameters if not parameter.is_boxed]
     size = sum(parameter.raw.numel() for parameter in free)
-    is_rotated = 0 < size <= _MOST_NONLINEAR or (
-        0 < size <= _MOST_LINEAR and Response(residuals, free).is_linear()
-    )
+    is_small = 0 < size <= _MOST_NONLINEAR
+    is_rotated = is_small or (0 < size <= _MOST_LINEAR and Response(residuals, free).is_linear())
     alone = [p for p in parameters if p.is_boxed or not is_rotated]
     axes: list[Axes] = [Scaled(p, Response(residuals, [p]).scale()) for p in alone]
     if is_rotated:

@@ -4,6 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,7 @@ def trial_at(point: Floats, axes: Axes, objective: FitObjective) -> Trial:
     return Trial.checked(point, loss.item(), axes.pull_back(raw_gradient(loss, axes.parameters)))
 
 
+@dataclass(eq=False)
 class Search:
     """The state of one `fit`.
 
@@ -39,25 +41,19 @@ class Search:
         failure: The latest error that the optimiser was steered away from, as text.
     """
 
-    def __init__(
-        self,
-        coordinates: Coordinates,
-        objective: FitObjective,
-        journal: Journal,
-        deadline: float,
-        bar: Any,
-    ) -> None:
-        self._coordinates = coordinates
-        self._journal = journal
-        self._deadline = deadline
-        self._bar = bar
-        self._parameters = coordinates.axes.parameters
-        self._kept = read_raw(self._parameters)
-        self._seconds = 0.0  # of the latest evaluation
-        self.objective = objective
-        self.best: Trial | None = None
-        self.evaluations = 0
-        self.failure: str | None = None
+    _coordinates: Coordinates
+    objective: FitObjective
+    _journal: Journal
+    _deadline: float
+    _bar: Any
+    best: Trial | None = None
+    evaluations: int = 0
+    failure: str | None = None
+    _seconds: float = 0.0  # of the latest evaluation
+
+    def __post_init__(self) -> None:
+        self._parameters = self._coordinates.axes.parameters
+        self.keep()
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

@@ -7,20 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._native.types import Floats, Mask
+from . import optimizers
 from .coordinates import Coordinates
 from .objective import FitObjective
-from .optimizers import (
-    PROBE,
-    Outcome,
-    Trial,
-    bfgs,
-    curvature,
-    doubtful_directions,
-    gain_left,
-    lbfgs,
-    positive_definite,
-    recheck,
-)
+from .optimizers import PROBE, Outcome, Trial, positive_definite
 from .search import FAILURES, Search
 from .start import StartingValue
 
@@ -103,8 +93,8 @@ class Stages:
             start = self._best
             among = np.minimum(start.point - lower, upper - start.point) > PROBE
             among &= ~self._solve_for_mean(hessian)
-            directions = doubtful_directions(start, among, self.tolerance, hessian, measured)
-            hessian = recheck(self.search.probe, start, directions, hessian)
+            flat = optimizers.doubtful_directions(start, among, self.tolerance, hessian, measured)
+            hessian = optimizers.recheck(self.search.probe, start, flat, hessian)
             hessian = positive_definite(hessian, self._least)
             last = self._bfgs(start, hessian, self.tolerance, iterations - so_far.iterations)
             so_far = Outcome(so_far.iterations + last.iterations, last.left)
@@ -143,7 +133,7 @@ class Stages:
         if taken >= iterations:
             return Outcome(taken, math.inf)
         box = self.coordinates.axes.bounds()
-        return Outcome(taken, gain_left(self.search.probe, self._best, box))
+        return Outcome(taken, optimizers.gain_left(self.search.probe, self._best, box))
 
     def _measure(self) -> tuple[Trial, Floats]:
         """The best trial in coordinates that suit it, and the curvature there."""
@@ -151,16 +141,16 @@ class Stages:
         self.coordinates.adapt(self.search.objective)
         start = self.search.restart()
         box = self.coordinates.axes.bounds()
-        return start, curvature(self.search.probe, start, box, self._least)
+        return start, optimizers.curvature(self.search.probe, start, box, self._least)
 
     def _lbfgs(self, tolerance: float, iterations: int) -> int:
         self.search.restore()
         axes = self.coordinates.axes
-        return lbfgs(self.search, axes.read(), axes.bounds(), tolerance, iterations)
+        return optimizers.lbfgs(self.search, axes.read(), axes.bounds(), tolerance, iterations)
 
     def _bfgs(self, start: Trial, hessian: Floats, tolerance: float, iterations: int) -> Outcome:
         box = self.coordinates.axes.bounds()
-        return bfgs(self.search, start, box, tolerance, iterations, hessian)
+        return optimizers.bfgs(self.search, start, box, tolerance, iterations, hessian)
 
     @property
     def _best(self) -> Trial:

@@ -4,15 +4,3 @@
 returns the operator of `operators.samplet`, which turns its tensors into a `Request`
 (`operators.workspace`) and gives the factored system to autograd (`operators.solves`).
 """
-
-from .kernel import SampletKernel
-from .likelihood import SampletMarginalLogLikelihood
-from .model import SampletGP
-from .operators.samplet import SampletLinearOperator
-
-__all__ = [
-    "SampletGP",
-    "SampletKernel",
-    "SampletLinearOperator",
-    "SampletMarginalLogLikelihood",
-]

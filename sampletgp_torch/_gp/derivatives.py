@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._native.autograd import ArrayFunction, save
+from .._native.autograd import ArrayFunction, gradients_of, save
 
 Tile = tuple[Any, ...]
 """An index into each input of an operation, and then one into its result."""
@@ -131,15 +131,9 @@ class _Derivative:
         cotangent, *directions = parts[self.num_inputs :]
         scalar: Any = (self.operation.formula(*parts[: self.num_inputs]) * cotangent).sum()
         for step in self.steps:
-            slopes = _gradients(scalar, [parts[position] for position in step], again=True)
+            slopes = gradients_of(scalar, [parts[position] for position in step], again=True)
             scalar = sum((slope * directions.pop(0)).sum() for slope in slopes)
-        return _gradients(scalar, [parts[position] for position in self.wanted], again=False)
-
-
-def _gradients(scalar: Tensor, variables: list[Tensor], *, again: bool) -> Sequence[Tensor]:
-    if not scalar.requires_grad:
-        return [torch.zeros_like(variable) for variable in variables]
-    return torch.autograd.grad(scalar, variables, create_graph=again, materialize_grads=True)
+        return gradients_of(scalar, [parts[position] for position in self.wanted], again=False)
 
 
 def _given(tensors: Sequence[Tensor | None]) -> dict[int, Tensor]:

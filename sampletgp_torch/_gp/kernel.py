@@ -164,12 +164,8 @@ class SampletKernel(Kernel):
         left = with_positions(self.base_kernel, left)
         right = left if x2 is x1 else with_positions(self.base_kernel, self._promoted(x2))
         form, theta = split_low_rank(kernel, left.size(-1))
-        workspace = Workspace(
-            self.compression,
-            self.prediction_compression or self.compression,
-            self._cache,
-            self._ranks,
-        )
+        for_prediction = self.prediction_compression or self.compression
+        workspace = Workspace(self.compression, for_prediction, self._cache, self._ranks)
         no_noise = theta.new_zeros(0)
         matrix = SampletLinearOperator(left, right, theta, no_noise, form=form, workspace=workspace)
         return matrix._diagonal() if diag else matrix

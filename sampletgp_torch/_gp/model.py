@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 from gpytorch.likelihoods.multitask_gaussian_likelihood import _MultitaskGaussianLikelihoodBase
 from gpytorch.means import ConstantMean, Mean
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .._system import Compression
@@ -90,6 +91,17 @@ class SampletGP(SampletModelMixin):
         x = self.train_inputs[0] if new_x is None else as_points("inputs", new_x)
         y = None if targets is None else as_targets("targets", targets, x.shape[:-1])
         super().set_train_data(None if new_x is None else x, y, strict)
+
+
+def require_exact_gp(caller: str, model: ExactGP) -> None:
+    """Raise unless the model is an `ExactGP` with a `SampletKernel` and with data."""
+    if not isinstance(model, ExactGP) or not samplet_kernels(model):
+        raise TypeError(
+            f"{caller} needs a SampletGP, or an ExactGP whose kernel is wrapped in a "
+            f"SampletKernel, but got a {type(model).__name__} without one."
+        )
+    if model.train_inputs is None or model.train_targets is None:
+        raise ValueError("The model has no training data: call model.set_train_data first.")
 
 
 def wrapped(

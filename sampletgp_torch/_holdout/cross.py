@@ -19,11 +19,11 @@ from gpytorch.models import GP, ExactGP
 from torch import Tensor
 
 from .._fit import fit
+from .._gp.model import require_exact_gp
 from .._gp.tensors import as_array
 from .._gp.validation import as_targets
 from .._native.types import Floats
 from .folds import Split, blocks_by_count, blocks_of_size, given_splits, random_splits
-from .loo import check_model
 from .result import CrossValidation, HeldOut
 from .scores import gaussian_scores
 from .units import Units
@@ -69,15 +69,14 @@ def cross_validate(
     if hasattr(model, "_predict_held_out"):
         predict = partial(_own_fold, model)
     else:
-        check_model("cross_validate", model)
+        require_exact_gp("cross_validate", model)
         predict = partial(_gaussian_fold, model)
     splits = _splits(model, folds, blocks, block_size, columns, seed)
     held_out = []
     for number, split in enumerate(splits):
         try:
-            held_out.append(
-                predict(torch.from_numpy(split.train), torch.from_numpy(split.test), train)
-            )
+            rows, test = map(torch.from_numpy, split)
+            held_out.append(predict(rows, test, train))
         except Exception as error:
             error.add_note(f"This happened in fold {number} of cross_validate.")
             raise
@@ -121,11 +120,8 @@ def _locations(points: Tensor, columns: Sequence[int] | None) -> Floats:
     """The `(N, c)` chosen columns, which the whole batch must share."""
     width = points.size(-1)
     chosen = np.arange(width) if columns is None else np.atleast_1d(columns)
-    if (
-        chosen.ndim > 1
-        or chosen.dtype.kind != "i"
-        or not np.isin(chosen, range(-width, width)).all()
-    ):
+    is_list = chosen.ndim == 1 and chosen.dtype.kind == "i"
+    if not (is_list and np.isin(chosen, range(-width, width)).all()):
         raise ValueError(f"columns must list some of the {width} input columns, not {columns!r}.")
     batch = as_array(points).reshape(-1, *points.shape[-2:])[..., chosen]
     if (batch != batch[0]).any():

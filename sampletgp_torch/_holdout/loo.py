@@ -13,8 +13,8 @@ from gpytorch import Module
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from .._gp.kernel import samplet_kernels
 from .._gp.missing import observed_mask, on_shared_rows
+from .._gp.model import require_exact_gp
 from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
 from .._gp.tensors import as_array, broadcast, map_groups, numbered, with_batch, working
 from .._gp.validation import as_targets, require_one_output
@@ -47,7 +47,7 @@ def leave_one_out(model: ExactGP) -> LeaveOneOut:
             f"leave_one_out needs a Gaussian likelihood, which a {type(model).__name__} does not "
             "have. Use cross_validate(model)."
         )
-    check_model("leave_one_out", model)
+    require_exact_gp("leave_one_out", model)
     # A general kernel's factor is differentiated by autograd, which inference mode would stop.
     with torch.inference_mode(False), torch.no_grad():
         inputs = list(model.train_inputs)
@@ -61,17 +61,6 @@ def leave_one_out(model: ExactGP) -> LeaveOneOut:
         mean = working(targets) - errors
         moments = Units(model, inputs[0]).moments(mean.to(operator.x1), variance.to(operator.x1))
     return LeaveOneOut(*moments)
-
-
-def check_model(caller: str, model: ExactGP) -> None:
-    """Raise unless the model is an `ExactGP` with a `SampletKernel` and with data."""
-    if not isinstance(model, ExactGP) or not samplet_kernels(model):
-        raise TypeError(
-            f"{caller} needs a SampletGP, or an ExactGP whose kernel is wrapped in a "
-            f"SampletKernel, but got a {type(model).__name__} without one."
-        )
-    if model.train_inputs is None or model.train_targets is None:
-        raise ValueError("The model has no training data: call model.set_train_data first.")
 
 
 def _on_observed(
@@ -107,9 +96,7 @@ def _errors_and_variances(operator: SampletLinearOperator, element: int, columns
     @torch.enable_grad()
     def factor(tolerance: float) -> System:
         workspace = replace(operator.workspace, compression=replace(options, tolerance=tolerance))
-        matrix = SampletLinearOperator(
-            operator.x1, operator.x2, operator.theta, noise, form=operator.form, workspace=workspace
-        )
+        matrix = operator._in_workspace(workspace)._rebuild(operator.x1, operator.x2, noise)
         return matrix.system(element, PREDICTION, columns).lazy.system
 
     weights, precisions = weights_and_precisions(factor, as_array(columns), options.tolerance)

@@ -1,5 +1,9 @@
 """Exact kernel matrices and their products, a cache-sized tile at a time."""
 
+import itertools
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from .._native.threads import parallel_map, spans
@@ -14,11 +18,10 @@ def exact_matrix(kernel: KernelFunction, left: Floats, right: Floats) -> Floats:
     """The dense `(n, k)` matrix of `(n, d)` against `(k, d)` points."""
     out = np.empty((len(left), len(right)))
 
-    def fill(tile: tuple[slice, slice]) -> None:
-        out[tile] = kernel.blocks(left[None, tile[0]], right[None, tile[1]])[0]
+    def fill(rows: slice, columns: slice) -> None:
+        out[rows, columns] = kernel.blocks(left[None, rows], right[None, columns])[0]
 
-    rows, columns = _tiling(len(left), len(right))
-    parallel_map(fill, [(r, c) for r in rows for c in columns], parallel=kernel.releases_gil)
+    _map_tiles(kernel, fill, len(left), len(right))
     return out
 
 
@@ -43,12 +46,10 @@ def exact_product(kernel: KernelFunction, left: Floats, right: Floats, rhs: Floa
 def exact_pull_back(kernel: KernelFunction, left: Floats, right: Floats, weights: Floats) -> Floats:
     """`(P,)` gradient of `sum(weights * k(left, right))` for non-empty `(n, k)` weights."""
 
-    def pull(tile: tuple[slice, slice]) -> Floats:
-        return kernel.pull_back(left[None, tile[0]], right[None, tile[1]], weights[tile][None])
+    def pull(r: slice, c: slice) -> Floats:
+        return kernel.pull_back(left[None, r], right[None, c], weights[None, r, c])
 
-    rows, columns = _tiling(len(left), len(right))
-    tiles = [(r, c) for r in rows for c in columns]
-    return np.sum(parallel_map(pull, tiles, parallel=kernel.releases_gil), axis=0)
+    return np.sum(_map_tiles(kernel, pull, len(left), len(right)), axis=0)
 
 
 def exact_pull_back_left(
@@ -56,17 +57,19 @@ def exact_pull_back_left(
 ) -> Floats:
     """`(n, d)` gradient of the same sum in `left`."""
 
-    def pull(tile: tuple[slice, slice]) -> Floats:
-        return kernel.pull_back_left(left[None, tile[0]], right[None, tile[1]], weights[tile][None])
+    def pull(r: slice, c: slice) -> tuple[slice, Floats]:
+        return r, kernel.pull_back_left(left[None, r], right[None, c], weights[None, r, c])[0]
 
-    rows, columns = _tiling(len(left), len(right))
-    tiles = [(r, c) for r in rows for c in columns]
     out = np.zeros(left.shape)
-    for tile, part in zip(
-        tiles, parallel_map(pull, tiles, parallel=kernel.releases_gil), strict=True
-    ):
-        out[tile[0]] += part[0]
+    for rows, part in _map_tiles(kernel, pull, len(left), len(right)):
+        out[rows] += part
     return out
+
+
+def _map_tiles(kernel: KernelFunction, function: Callable[..., Any], *shape: int) -> list[Any]:
+    """`function(rows, columns)` for each tile of a matrix, in order."""
+    tiles = list(itertools.product(*_tiling(*shape)))
+    return parallel_map(lambda tile: function(*tile), tiles, parallel=kernel.releases_gil)
 
 
 def _tiling(num_rows: int, num_columns: int) -> tuple[list[slice], list[slice]]:

@@ -17,6 +17,7 @@ from .formulas import closed_form_profile, matern_profile
 from .function import KernelFunction, Traits
 from .metric import elongation, shared_metric
 from .profiles import FAMILIES, STRETCH
+from .runs import MAX_COLUMNS, TABULATED, PackedFactors, new_sums
 
 Terms = tuple[tuple[float | None, ...], ...]
 """The ν of each factor of each term: a key of `FAMILIES`, or `None` if it is a hyperparameter."""
@@ -118,7 +119,7 @@ class ProductSum(KernelFunction):
         return np.full(len(points), self._variance)
 
     def pull_back(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
-        sums = loops.new_sums(self._packed)
+        sums = new_sums(self._packed)
         operands = map(_contiguous, (left, right, cotangent))
         loops.pull_back_blocks(self._packed, *operands, sums, _EMPTY)
         return self._gradient(sums)
@@ -139,7 +140,7 @@ class ProductSum(KernelFunction):
     def pull_back_tiles(
         self, points: Floats, rows: Ints, columns: Ints, cotangent: Floats
     ) -> Floats:
-        sums = loops.new_sums(self._packed)
+        sums = new_sums(self._packed)
         self._tile_loops.pull_back_tiles(
             self._packed, points, rows, columns, cotangent.reshape(-1), sums
         )
@@ -198,22 +199,20 @@ class ProductSum(KernelFunction):
         return np.add.reduceat(maps.mT @ maps, self._starts)
 
     @cached_property
-    def _packed(self) -> loops.PackedFactors:
+    def _packed(self) -> PackedFactors:
         fixed, used = self._fixed, len(self.columns)
         starts, families, stretches = _structure(self.terms)
-        maps = np.zeros((len(fixed), loops.MAX_COLUMNS, loops.MAX_COLUMNS))
+        maps = np.zeros((len(fixed), MAX_COLUMNS, MAX_COLUMNS))
         maps[:, :used, :used] = self.maps * stretches
         tables = np.empty((len(fixed) if None in fixed else 0, 3, *TABLE_SHAPE))
         for f in (f for f, nu in enumerate(fixed) if nu is None):
             nu = float(self.parameters[f, 1])
             tables[f] = matern_table(nu), -2 * matern_table(nu, 1), matern_table(nu, 0, 1)
         columns, amplitudes = np.array(self.columns), self.parameters[:, 0].copy()
-        return loops.PackedFactors(
-            self.is_radial, columns, starts, families, amplitudes, maps, tables
-        )
+        return PackedFactors(self.is_radial, columns, starts, families, amplitudes, maps, tables)
 
     def _gradient(self, sums: Floats) -> Floats:
-        """The `(P,)` gradient from the sums that `loops.new_sums` describes."""
+        """The `(P,)` gradient from the sums that `new_sums` describes."""
         used = len(self.columns)
         in_maps = (self._packed.maps @ sums[:, :-1])[:, :used, :used] * -_structure(self.terms)[2]
         if self.is_radial:
@@ -225,8 +224,8 @@ class ProductSum(KernelFunction):
 def _structure(terms: Terms) -> tuple[Ints, Ints, Floats]:
     """The `starts` and `families` of `PackedFactors`, and `(F, 1, 1)` factors on the distances."""
     fixed = [nu for term in terms for nu in term]
-    families = np.array([FAMILIES[nu] if nu else loops.TABULATED for nu in fixed])
-    stretches = np.where(families == loops.TABULATED, 1.0, STRETCH[families])
+    families = np.array([FAMILIES[nu] if nu else TABULATED for nu in fixed])
+    stretches = np.where(families == TABULATED, 1.0, STRETCH[families])
     return np.cumsum([0, *map(len, terms)]), families, stretches[:, None, None]
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from .._native.compile import compiled, inlined
 from .._native.registers import WIDTH, add_entrywise, differences, load, store, zero
 from .._native.types import Floats, Ints
-from .product_loops import PackedFactors, aligned_rows
 from .profiles import profile
+from .runs import PackedFactors, aligned_rows
 
 _TILE = WIDTH**2
 _RUN = 16  # The squared distances of this many tiles take 8 kB, and so stay in the L1 cache.
@@ -77,9 +77,8 @@ def pull_back_tiles(
                 for n in range(count):
                     left, right = rows[first + n] * inputs, columns[first + n] * inputs
                     delta = differences(points, left + axis, right + axis, 1.0)
-                    part = add_entrywise(
-                        part, load(squares, n), add_entrywise(zero(), delta, delta)
-                    )
+                    square = add_entrywise(zero(), delta, delta)
+                    part = add_entrywise(part, load(squares, n), square)
                 store(moments, axis, part)
         for axis in range(inputs):
             total = 0.0

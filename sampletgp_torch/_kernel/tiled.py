@@ -6,6 +6,7 @@
 
 import torch
 
+from .._native.autograd import gradients_of
 from .._native.registers import WIDTH, new_tiles
 from .._native.threads import spans
 from .._native.types import Floats, Ints
@@ -74,11 +75,7 @@ def _second_derivatives(
     """`(n, d², 8, 8)`, by differentiating the kernel's formula twice."""
 
     def slopes(values: torch.Tensor) -> torch.Tensor:
-        if not values.requires_grad:
-            return torch.zeros_like(right)
-        return torch.autograd.grad(values.sum(), right, create_graph=True, materialize_grads=True)[
-            0
-        ]
+        return gradients_of(values.sum(), [right], again=True)[0]
 
     with torch.inference_mode(False), torch.enable_grad():
         left, right = map(torch.from_numpy, row_by_row(points, rows, columns))

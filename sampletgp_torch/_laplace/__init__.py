@@ -5,7 +5,3 @@ pseudo-targets `f + g / W` with the pseudo-noise `D = 1 / W`. At the posterior's
 regression is the approximation. `density` expands a likelihood, `mode` finds the mode, `evidence`
 gives the marginal likelihood there, and predictions are those of the regression.
 """
-
-from .model import SampletLaplaceGP
-
-__all__ = ["SampletLaplaceGP"]

@@ -95,9 +95,9 @@ class Density:
 
     @property
     def is_binary(self) -> bool:
-        return self.conditional(torch.zeros_like(self.targets)).support is constraints.boolean or (
-            isinstance(self.likelihood, BinomialLikelihood) and bool((self.sizes == 1).all())
-        )
+        if self.conditional(torch.zeros_like(self.targets)).support is constraints.boolean:
+            return True
+        return isinstance(self.likelihood, BinomialLikelihood) and bool((self.sizes == 1).all())
 
     @cached_property
     def stand_ins(self) -> Tensor:

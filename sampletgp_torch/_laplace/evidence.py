@@ -123,16 +123,11 @@ class _Mode:
         adjoint = system.solve((noise * pull)[:, None])[:, 0]
         left = (weights / 2 + adjoint)[:, None]
         forms = system.gradient(0.0, left, weights[:, None], wrt_points=needs[0])
-        parts = (
-            None
-            if trace.points is None or forms.points is None
-            else forms.points - trace.points / 2,
-            forms.kernel - trace.kernel / 2,
-            weights + adjoint,
-            np.ones(len(noise)),
-            noise * (pull - adjoint),
-            in_curvature,
-        )
+        in_points = None
+        if trace.points is not None and forms.points is not None:
+            in_points = forms.points - trace.points / 2
+        in_rows = np.ones(len(noise)), noise * (pull - adjoint), in_curvature
+        parts = in_points, forms.kernel - trace.kernel / 2, weights + adjoint, *in_rows
         return tuple(None if part is None else cotangent * torch.from_numpy(part) for part in parts)
 
 

@@ -14,9 +14,9 @@ from .density import Density
 from .evidence import Latent
 from .mode import Memory
 
-# Rows of a subsample that differ from the commonest target. With far fewer rare events, its
+# Rows of a subsample that differ from the commonest target. With far fewer of them, its
 # maximum is often at a variance of zero, from where no gradient leads back.
-_LEAST_EVENTS = 100
+_LEAST_RARE_ROWS = 100
 
 
 class _LatentModel(Protocol):
@@ -58,7 +58,7 @@ class LaplaceObjective:
 
     def subsample(self, size: int) -> "LaplaceObjective":
         commonest = int(self._density.targets.unique(return_counts=True)[1].max())
-        size = max(size, math.ceil(_LEAST_EVENTS * self.count / max(self.count - commonest, 1)))
+        size = max(size, math.ceil(_LEAST_RARE_ROWS * self.count / max(self.count - commonest, 1)))
         return self if size >= self.count else LaplaceObjective(self._model, self, size)
 
     def problem(self) -> Problem:

@@ -9,6 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._native.autograd import gradients_of
+
 LogDensity = Callable[[Tensor], Tensor]
 
 _DOUBLINGS = 200  # of a bracket, from one
@@ -22,9 +24,7 @@ _NODES = 129
 
 def derivative(values: Tensor, latent: Tensor) -> Tensor:
     """Of each of `values` in its own latent value; it can be differentiated again."""
-    if not values.requires_grad:
-        return torch.zeros_like(latent)
-    return torch.autograd.grad(values.sum(), latent, create_graph=True, materialize_grads=True)[0]
+    return gradients_of(values.sum(), [latent], again=True)[0]
 
 
 @torch.inference_mode(False)

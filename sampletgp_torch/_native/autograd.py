@@ -1,6 +1,7 @@
-"""The base of the autograd functions that compute on arrays."""
+"""The base of the autograd functions that compute on arrays, and helpers for them."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -42,3 +43,10 @@ def save(ctx: Any, *tensors: Tensor) -> None:
     ctx.save_for_backward(*tensors)
     ctx.save_for_forward(*tensors)
     ctx.set_materialize_grads(False)
+
+
+def gradients_of(scalar: Tensor, variables: list[Tensor], *, again: bool) -> Sequence[Tensor]:
+    """Zeros for variables that it does not depend on. With `again`, they are differentiable."""
+    if not scalar.requires_grad:
+        return [torch.zeros_like(variable) for variable in variables]
+    return torch.autograd.grad(scalar, variables, create_graph=again, materialize_grads=True)

@@ -60,11 +60,8 @@ def columns_of(values: Any) -> list[Any]:
     import narwhals.stable.v2 as nw  # here, as most programs never need it
 
     frame = nw.from_native(values, eager_only=True, pass_through=True)
-    return (
-        [each.to_native() for each in frame.iter_columns()]
-        if isinstance(frame, nw.DataFrame)
-        else []
-    )
+    columns = frame.iter_columns() if isinstance(frame, nw.DataFrame) else ()
+    return [column.to_native() for column in columns]
 
 
 def _numbers(values: Any, count_days: bool) -> np.ndarray:

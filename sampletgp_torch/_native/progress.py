@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 from tqdm.auto import tqdm
@@ -31,7 +31,7 @@ def run_in_order(
     lock = threading.Lock()
     waiting: dict[int, _Result] = {}
     done = 0
-    bar = label and tqdm(desc=label, total=len(tasks), delay=_DELAY, leave=False)
+    bar = tqdm(desc=label, total=len(tasks), delay=_DELAY, leave=False) if label else nullcontext()
 
     def run(index: int) -> None:
         nonlocal done
@@ -46,11 +46,8 @@ def run_in_order(
             if isinstance(bar, tqdm):
                 bar.update()
 
-    try:
+    with bar:
         parallel_map(run, range(len(tasks)), parallel=parallel)
-    finally:
-        if isinstance(bar, tqdm):
-            bar.close()
 
 
 @contextmanager

@@ -15,9 +15,7 @@ to the resulting `System` by Woodbury's identity.
 from .budget import PREDICTION, TRAINING, Budget
 from .cache import Cache, refuse_many_inputs
 from .cholesky import compressed_matrix
-from .fast_product import FastProduct
-from .interface import Diagnostics, Gradient, System
-from .lowrank import LowRankSum, unsplit
+from .interface import Diagnostics, System
 from .options import Compression
 from .request import Request
 
@@ -28,12 +26,8 @@ __all__ = [
     "Cache",
     "Compression",
     "Diagnostics",
-    "FastProduct",
-    "Gradient",
-    "LowRankSum",
     "Request",
     "System",
     "compressed_matrix",
     "refuse_many_inputs",
-    "unsplit",
 ]

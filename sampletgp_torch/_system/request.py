@@ -12,8 +12,8 @@ from .._kernel.noise import Noise
 from .._native.ranks import ALONE, Ranks
 from .._native.types import Floats
 from .budget import TRAINING, Budget
-from .census import active_share
 from .options import Compression
+from .sampled import active_share
 
 # Each of a row's N entries errs by a few units in the last place of the variance; measured with
 # `tolerance=0`, where nothing else is left.

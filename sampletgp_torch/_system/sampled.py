@@ -1,4 +1,4 @@
-"""Exact rows of the matrix, against which every method is checked."""
+"""Exact samples of the matrix: rows that check every method, and spectra of small patches."""
 
 import math
 
@@ -14,6 +14,11 @@ from .._native.types import Floats, Ints
 _HUGE = 1e3
 # The rows that a check samples. A root mean square over this many has a relative error of 9%.
 _ROWS = 64
+# Eight patches of 48 points give a count that is good to 20%, which is enough, in 2% of the time of
+# the cheapest step. Each thinning keeps a quarter of the points.
+_SEEDS = 8
+_PATCH = 48  # points
+_THINNING = 4
 
 
 def rms(values: Floats) -> float:
@@ -54,3 +59,24 @@ def small_eigenvalue(kernel: KernelFunction, noise: Noise, points: Floats, patch
     spectra = np.linalg.eigvalsh(blocks)
     floor = max(np.finfo(float).eps * spectra.max(), math.sqrt(np.finfo(float).tiny))
     return 1 / rms(1 / np.maximum(spectra, floor))
+
+
+def active_share(kernel: KernelFunction, points: Floats, floors: Floats) -> float:
+    """The share of the kernel's eigenvalues that are above `(N,)` floors, from a few patches.
+
+    If few eigenvalues of a patch are above the floor, boundary effects inflate their count. So the
+    points are thinned, with weights that make up for those left out, until a third are above it.
+    """
+    scaled = (points - points[0]) * kernel.axis_scales
+    seeds = scaled[np.linspace(0, len(points) - 1, _SEEDS).astype(np.int64)]
+    distances = np.square(scaled).sum(axis=1) - 2 * seeds @ scaled.T
+    weight = 1
+    while True:
+        size = min(_PATCH, distances.shape[1])
+        rows = weight * np.argpartition(distances, size - 1, axis=1)[:, :size]
+        spectra = np.linalg.eigvalsh(weight * kernel.blocks(points[rows], points[rows]))
+        share = float((spectra > np.median(floors[rows], axis=1)[:, None]).mean())
+        if share > 1 / 3 or distances.shape[1] < _THINNING * _PATCH:
+            return share / weight
+        weight *= _THINNING
+        distances = distances[:, ::_THINNING]

@@ -189,9 +189,8 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         seed = int(check_random_state(random_state).randint(np.iinfo(np.int32).max))
         # GPyTorch's jitter for a singular covariance is absolute, and made for unit variances.
         unit = self.model_.train_targets.std().item() or 1.0
-        draws = (posterior / unit).sample(
-            torch.Size([int(n_samples)]), generator=torch.Generator().manual_seed(seed)
-        )
+        generator = torch.Generator().manual_seed(seed)
+        draws = (posterior / unit).sample(torch.Size([int(n_samples)]), generator=generator)
         return unit * draws.numpy().T
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

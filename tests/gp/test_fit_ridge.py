@@ -10,7 +10,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.optimize import minimize
 
 from sampletgp_torch import SampletGP, fit
-from sampletgp_torch._fit import driver, stages
+from sampletgp_torch._fit import driver, optimizers
 from sampletgp_torch._fit.optimizers import Trial, bfgs
 
 SIZE = 5000
@@ -94,7 +94,7 @@ def test_jumps_of_the_loss_within_its_promise_do_not_stop_the_descent():
 
 @pytest.mark.parametrize("size", [SIZE, 12_000], ids=["into a wall", "no step at first"])
 def test_a_curvature_that_is_too_high_does_not_pass_for_convergence(monkeypatch, size):
-    curvature = stages.curvature
+    curvature = optimizers.curvature
 
     def stiff_ridge(*args):
         values, vectors = np.linalg.eigh(curvature(*args))
@@ -105,7 +105,7 @@ def test_a_curvature_that_is_too_high_does_not_pass_for_convergence(monkeypatch,
     kernel = model.covar_module.base_kernel
     kernel.outputscale *= 20  # along the ridge, where about a nat is lost
     kernel.base_kernel.lengthscale *= 20
-    monkeypatch.setattr(stages, "curvature", stiff_ridge)
+    monkeypatch.setattr(optimizers, "curvature", stiff_ridge)
     report, short = fit_series(model, warm_start=True)
     assert report.converged and short < 0.05
 

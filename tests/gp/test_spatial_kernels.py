@@ -17,7 +17,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 from sampletgp_torch import SampletKernel
 from sampletgp_torch._gp.kernels.form import ProductForm
-from sampletgp_torch._kernel import matern_values
+from sampletgp_torch._kernel.bessel import matern_values
 from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel, SphereKernel
 
 

@@ -7,8 +7,8 @@ import pytest
 import torch
 from point_sets import POINT_SETS, point_set
 
-from sampletgp_torch._system.cholesky.basis import SampletBasis
 from sampletgp_torch._system.cholesky.basis import basis as basis_module
+from sampletgp_torch._system.cholesky.basis.public import SampletBasis
 
 
 def monomials(points, degree):

@@ -20,7 +20,7 @@ from sampletgp_torch._system.cholesky.compression.matrix import (
     assemble_adjoint,
 )
 from sampletgp_torch._system.cholesky.compression.planning import compress
-from sampletgp_torch._system.cholesky.compression.rule import Rule
+from sampletgp_torch._system.cholesky.compression.truncation import Truncation
 from sampletgp_torch._system.methods import METHODS
 
 COMPRESSED = Compression(dense_below=0, solver="supernodal")
@@ -47,7 +47,9 @@ def test_fused_exponential_is_accurate_to_rounding():
 def test_adjoint_is_the_derivative_of_assembly(nu, point_noise):
     rng, points = np.random.default_rng(0), point_set("clustered", 1500, 2)
     kernel, noise = matern(nu=nu), rng.uniform(0.1, 1, len(points) if point_noise else 1)
-    plan = compress(SampletTree.build(points, 3, np.ones(2)), kernel, Noise(noise), Rule(1e-3)).plan
+    plan = compress(
+        SampletTree.build(points, 3, np.ones(2)), kernel, Noise(noise), Truncation(1e-3)
+    ).plan
     assert sum(map(len, plan.blocks.far)) and plan.blocks.resolved.any() != point_noise
     values, diagonal = np.zeros(plan.pattern.shape), rng.normal(size=len(points))
     plan.pattern.add_outer(*rng.normal(size=(2, len(plan.coupled), 2)), values)

@@ -62,12 +62,12 @@ def warn_if_dense(form: KernelForm, theta: Tensor, points: Floats) -> None:
     extent = np.array([np.ptp(column) for column in points.T])
     lengthscales = np.maximum(extent * axis_scales, 1).prod()
     for term in _terms(kernel, list(range(len(extent))), len(extent)):
-        window = np.minimum(extent, 2 * term.reach)
-        share = (window[extent > 0] / extent[extent > 0]).prod()
+        support = np.minimum(extent, 2 * term.reach)
+        share = (support[extent > 0] / extent[extent > 0]).prod()
         neighbours = max(len(points) * share, 1)
         per_group = _CORE_PER_GROUP + _CORE_PER_GROUP_AND_LENGTHSCALE * lengthscales * share
         cores = {
-            _OSCILLATION: np.maximum(_CORE_PER_CYCLE * term.frequency * window, 1).prod(),
+            _OSCILLATION: np.maximum(_CORE_PER_CYCLE * term.frequency * support, 1).prod(),
             _GROUPS: term.groups * per_group if term.groups > 1 else 0,
         }
         for cause, core in cores.items():

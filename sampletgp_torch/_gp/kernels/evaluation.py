@@ -12,16 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._kernel import (
-    KernelFunction,
-    exact_matrix,
-    exact_product,
-    exact_pull_back,
-    exact_pull_back_left,
-)
-from ..._kernel.exact import TILE_ENTRIES
+from ..._kernel import KernelFunction, exact_matrix, exact_product
+from ..._kernel.exact import TILE_ENTRIES, exact_pull_back, exact_pull_back_left
 from ..._native.types import Floats
-from ..._system import Compression, FastProduct
+from ..._system import Compression
+from ..._system.fast_product import FastProduct
 from ..derivatives import Operation, Tile
 from ..tensors import as_array, as_tensor, chunks, map_groups, numbered
 from .interface import KernelForm
@@ -41,9 +36,8 @@ def kernel_blocks(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) 
 
 def kernel_pairs(form: KernelForm, theta: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """`(*batch, n)` values at matching rows of two `(*batch, n, d)` sets of points."""
-    return kernel_blocks(form, theta.unsqueeze(-2), left.unsqueeze(-2), right.unsqueeze(-2))[
-        ..., 0, 0
-    ]
+    blocks = kernel_blocks(form, theta.unsqueeze(-2), left.unsqueeze(-2), right.unsqueeze(-2))
+    return blocks[..., 0, 0]
 
 
 def kernel_product(
@@ -64,11 +58,9 @@ def kernel_product(
 
     def multiply(group: int, *operands: Tensor) -> Tensor:
         kernel = form.bind(rows[group])
-        multiplied = (
-            _SquareProduct(kernel, options=options)
-            if options and left is right
-            else KernelProduct(kernel)
-        )
+        multiplied = KernelProduct(kernel)
+        if options and left is right:
+            multiplied = _SquareProduct(kernel, options=options)
         elements = zip(*operands, strict=True)
         return torch.stack([multiplied(*each, rows[group]) for each in elements])
 

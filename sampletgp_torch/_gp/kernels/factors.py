@@ -4,14 +4,8 @@ import itertools
 import math
 from typing import NamedTuple
 
-from gpytorch.kernels import (
-    AdditiveKernel,
-    Kernel,
-    MaternKernel,
-    ProductKernel,
-    RBFKernel,
-    ScaleKernel,
-)
+from gpytorch import kernels
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
 from ..tensors import working
@@ -58,19 +52,14 @@ def expand(kernel: Kernel, columns: list[int]) -> list[MaternTerm] | None:
         inner = expand(kernel.base_kernel, list(range(len(columns))))
         axes = working(kernel.axes)
         return inner and [[_rotated(factor, axes, columns) for factor in term] for term in inner]
-    if kind not in (MaternKernel, RBFKernel, GeneralMaternKernel):
+    if kind not in (kernels.MaternKernel, kernels.RBFKernel, GeneralMaternKernel):
         return None
     nu = getattr(kernel, "nu", math.inf)
     if kind is GeneralMaternKernel:
         nu = working(kernel.nu).unsqueeze(-1)
     rates = working(kernel.lengthscale).squeeze(-2).reciprocal()
-    return [
-        [
-            MaternFactor(
-                nu, rates.new_ones(1), rates.expand(*rates.shape[:-1], len(columns)), columns
-            )
-        ]
-    ]
+    rates = rates.expand(*rates.shape[:-1], len(columns))
+    return [[MaternFactor(nu, rates.new_ones(1), rates, columns)]]
 
 
 def _rotated(factor: MaternFactor, axes: Tensor, columns: list[int]) -> MaternFactor:

@@ -7,7 +7,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..._kernel import MAX_COLUMNS, MAX_RADIAL_INPUTS, ProductSum
+from ..._kernel import ProductSum
+from ..._kernel.runs import MAX_COLUMNS, MAX_RADIAL_INPUTS
 from ..._native.types import Floats
 from ..tensors import as_array, broadcast, with_batch
 from .factors import MaternFactor, MaternTerm, expand

@@ -14,8 +14,8 @@ from gpytorch.priors import Prior
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from ..._kernel import TORCH_COST, KernelFunction, Traits
 from ..._kernel.formulas import SOFTENING
+from ..._kernel.function import TORCH_COST, KernelFunction, Traits
 from ..._native.types import Floats
 from ..derivatives import untransformed
 from ..tensors import as_array, working
@@ -24,18 +24,6 @@ from .matern import GeneralMaternKernel
 from .rotated import RotatedKernel
 from .tree import leaves
 
-# `Kernel.is_stationary` is true of any kernel with a lengthscale, so it cannot be relied on.
-_STATIONARY = (
-    GeneralMaternKernel,
-    kernels.ConstantKernel,
-    kernels.CosineKernel,
-    kernels.MaternKernel,
-    kernels.PeriodicKernel,
-    kernels.PiecewisePolynomialKernel,
-    kernels.RBFKernel,
-    kernels.RQKernel,
-    kernels.SpectralMixtureKernel,
-)
 # Products of these fall off along the axes at least as slowly as in any other direction.
 _RADIAL = (
     GeneralMaternKernel,
@@ -45,6 +33,9 @@ _RADIAL = (
     kernels.RBFKernel,
     kernels.RQKernel,
 )
+_OSCILLATING = (kernels.CosineKernel, kernels.PeriodicKernel, kernels.SpectralMixtureKernel)
+# `Kernel.is_stationary` is true of any kernel with a lengthscale, so it cannot be relied on.
+_STATIONARY = _RADIAL + _OSCILLATING
 # While GPyTorch evaluates a part of a kernel, it unsets that part's `active_dims` and changes a
 # global setting. So only one thread may evaluate at a time.
 _EVALUATING = threading.RLock()

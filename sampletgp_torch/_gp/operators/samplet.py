@@ -10,8 +10,9 @@ from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from scipy.sparse import sparray
 from torch import Tensor
 
-from ..._system import PREDICTION, TRAINING, Budget, compressed_matrix, unsplit
-from ..._system.cholesky.basis import SampletBasis
+from ..._system import PREDICTION, TRAINING, Budget, compressed_matrix
+from ..._system.cholesky.basis.public import SampletBasis
+from ..._system.lowrank import unsplit
 from ..callers import called_from
 from ..derivatives import final
 from ..kernels.density import warn_if_dense
@@ -76,6 +77,10 @@ class SampletLinearOperator(PointwiseOperator):
     ) -> Self:
         theta = self.theta if batch_map is None else batch_map(self.theta, 1)
         return type(self)(x1, x2, theta, noise, **self._kwargs)
+
+    def _in_workspace(self, workspace: Workspace) -> Self:
+        """The same matrix, with other options or another cache."""
+        return type(self)(*self._args, form=self.form, workspace=workspace)
 
     def _scale_function(self, factor: Tensor, noise: Tensor) -> Self:
         theta = self.form.scaled(working(self.theta), factor)
@@ -242,13 +247,11 @@ class SampletLinearOperator(PointwiseOperator):
         """`(num_samples, *batch, N)` draws. Many points without noise take random features."""
         if self._is_small or self.has_noise or not self.form.has_prior_paths:
             return root_samples(self, num_samples, generator)
-        draws = [
-            prior_paths(self.form.bind(theta), points, num_samples, generator=generator)(
-                working(points)
-            )
-            + final(_WAVES_ARE_CONSTANT, lambda _: torch.zeros(()), theta)
-            for points, theta, _ in map(self._element, range(self.batch_shape.numel()))
-        ]
+        draws = []
+        for points, theta, _ in map(self._element, range(self.batch_shape.numel())):
+            paths = prior_paths(self.form.bind(theta), points, num_samples, generator=generator)
+            tripwire = final(_WAVES_ARE_CONSTANT, lambda _: torch.zeros(()), theta)
+            draws.append(paths(working(points)) + tripwire)
         shape = (num_samples, *self.batch_shape, self.size(-1))
         return torch.stack([draw.mT for draw in draws], dim=1).reshape(shape).to(self.x1)
 

@@ -92,14 +92,9 @@ class InvQuadLogdet(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any,
-        lazy: LazySystem,
-        points: Tensor,
-        theta: Tensor,
-        noise: Tensor,
-        rhs: Tensor,
-        probes: Probes | None,
+        ctx: Any, lazy: LazySystem, probes: Probes | None, rhs: Tensor, *matrix: Tensor
     ) -> Tensor:
+        """`matrix` are the points, `theta` and the noise, which only receive gradients."""
         system, residual = lazy.system, as_array(rhs)
         solution = system.solve(residual) if residual.size else residual
         ctx.lazy, ctx.solution, ctx.probes = lazy, solution, probes
@@ -112,7 +107,7 @@ class InvQuadLogdet(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         # Through the saved result, a second derivative in any input runs into the refusal.
         pull_back = partial(InvQuadLogdet._pull_back, ctx)
-        return None, *final(_GRADIENT_ONLY, pull_back, *cotangents, *ctx.saved_tensors), None
+        return None, None, *final(_GRADIENT_ONLY, pull_back, *cotangents, *ctx.saved_tensors)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
@@ -120,7 +115,7 @@ class InvQuadLogdet(torch.autograd.Function):
 
     @staticmethod
     def _pull_back(ctx: Any, cotangent: Tensor, terms: Tensor) -> tuple[Tensor | None, ...]:
-        lazy, needs = ctx.lazy, ctx.needs_input_grad[1:4]
+        lazy, needs = ctx.lazy, ctx.needs_input_grad[3:]
         weighted = ctx.solution * as_array(cotangent[:-1])
         logdet_weight, left, right = float(cotangent[-1]), -weighted, ctx.solution
         if not right.size:
@@ -136,4 +131,4 @@ class InvQuadLogdet(torch.autograd.Function):
         finally:
             # A training loop keeps the previous loss, and so this context, during the next step.
             lazy.release()
-        return *gradients, torch.from_numpy(2 * weighted)
+        return torch.from_numpy(2 * weighted), *gradients

@@ -34,4 +34,4 @@ class DifferentiableSystem(NamedTuple):
 
     def inv_quad_logdet(self, rhs: Tensor, probes: Probes | None) -> Tensor:
         """`(k + 1,)`: `rᵀ A⁻¹ r` for each column of `(N, k)`, and then `logdet A`."""
-        return InvQuadLogdet.apply(*self, rhs, probes)
+        return InvQuadLogdet.apply(self.lazy, probes, rhs, self.points, self.theta, self.noise)

@@ -22,8 +22,8 @@ from ..interface import Method, System
 from ..options import Compression
 from ..request import Request
 from ..timing import timed
-from .basis import SampletBasis
 from .basis.basis import SampletTree
+from .basis.public import SampletBasis
 from .checks import Probe
 from .patterns import CholeskyTask, mixed_rounding, new_pattern
 from .step import CholeskyState, step
@@ -85,9 +85,8 @@ class SparseCholesky:
             with timed(seconds, "basis"):
                 kept = _updated(kept, request)  # frees a basis that no longer fits
                 kept = kept or CholeskyCache(_new_probe(request))
-            attempt = partial(
-                step, self.name, CholeskyTask.of(request, kept.probe, seconds, effort)
-            )
+            task = CholeskyTask.of(request, kept.probe, seconds, effort)
+            attempt = partial(step, self.name, task)
             if not request.budget.follows_history:
                 return control(attempt, CholeskyState()).system, kept
             purpose = request.options, request.noise.is_constant

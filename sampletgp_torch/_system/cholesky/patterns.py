@@ -11,7 +11,7 @@ from ..timing import timed
 from .checks import Probe
 from .compression.matrix import CompressedMatrix, Plan, assemble
 from .compression.planning import compress
-from .compression.rule import Rule
+from .compression.truncation import Truncation
 
 # A new pattern aims at half of the limit and may use four fifths, so that it survives the few
 # steps in which an optimiser changes the error by a quarter.
@@ -98,11 +98,11 @@ def new_pattern(task: CholeskyTask, limit: float, steepness: float) -> Measured:
     aim = _AIM * limit / steepness
     for _ in range(ATTEMPTS):
         largest = request.budget.largest_omission
-        rule = Rule(
+        truncation = Truncation(
             aim, options.eta, options.threshold, options.max_memory, largest, task.effort.expect
         )
         with timed(task.seconds, "pattern"):
-            matrix = compress(task.probe.basis, request.kernel, request.noise, rule)
+            matrix = compress(task.probe.basis, request.kernel, request.noise, truncation)
         error = task.measure(matrix)
         if task.has_fixed_rule or aim < _AIM * task.rounding:
             break

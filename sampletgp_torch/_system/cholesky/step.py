@@ -16,7 +16,7 @@ from ..jitter import cause_of_failure, factor_with_jitter, has_ample_noise, leas
 from ..sampled import rms
 from ..timing import timed
 from .compression.matrix import CompressedMatrix, Plan
-from .factor import SOLVERS, Solver, SparseFactor
+from .factor import SOLVERS, SparseFactor, SupernodalSolver
 from .patterns import CholeskyTask, Measured, new_pattern, old_pattern
 from .system import SampletCholesky, SampletSystem
 
@@ -37,7 +37,7 @@ class AnalysedPattern(NamedTuple):
     """A pattern with its ordering, and the share of its limit that it used when it was new."""
 
     plan: Plan
-    solver: Solver
+    solver: SupernodalSolver
     usage: float
 
 
@@ -95,7 +95,7 @@ def step(
         **vars(cholesky),
         targets=targets.copy(),
         weights=weights.copy(),
-        diagnostics=_describe(task, analysis, matrix, error / eigenvalue, jitter, reused),
+        diagnostics=_describe(task, analysis, error / eigenvalue, jitter, reused),
         shows_progress=request.options.progress,
     )
     return Accepted(system, CholeskyState(analysis, strictness, steepness))
@@ -176,12 +176,7 @@ def _warn(task: CholeskyTask, relative_error: float) -> None:
 
 
 def _describe(
-    task: CholeskyTask,
-    analysis: AnalysedPattern,
-    matrix: CompressedMatrix,
-    error: float,
-    jitter: float,
-    reused: bool,
+    task: CholeskyTask, analysis: AnalysedPattern, error: float, jitter: float, reused: bool
 ) -> Diagnostics:
     size = task.request.size
     structure = analysis.solver.structure
@@ -191,7 +186,7 @@ def _describe(
         solver=analysis.solver.name,
         num_points=size,
         degree=analysis.plan.basis.degree,
-        entries_per_row=matrix.num_entries / size,
+        entries_per_row=(analysis.plan.pattern.num_entries + uncoupled) / size,
         factor_entries_per_row=(structure.num_entries + uncoupled) / size,
         assembly_flops=analysis.plan.flops,
         factor_flops=structure.flops,

@@ -44,20 +44,8 @@ class DenseSystem:
                 first = least_jitter(float(np.abs(diagonal).mean()))
                 self._lower, jitter = factor_with_jitter(factorize, first, SMALL_NOISE)
         self.logdet = 2 * float(np.log(self._lower.diagonal()).sum())
-        self.diagnostics = Diagnostics(
-            method="dense",
-            solver="lapack",
-            num_points=size,
-            degree=None,
-            entries_per_row=(size + 1) / 2,
-            factor_entries_per_row=(size + 1) / 2,
-            assembly_flops=0.0,
-            factor_flops=size**3 / 3,
-            estimated_error=0.0,
-            jitter=jitter,
-            reused_pattern=False,
-            seconds=self._seconds,
-        )
+        work = (size + 1) / 2, size**3 / 3
+        self.diagnostics = exact_diagnostics("lapack", size, *work, jitter, self._seconds)
 
     def multiply(self, columns: Floats) -> Floats:
         return self.color(self._lower.T @ columns)
@@ -88,13 +76,10 @@ class DenseSystem:
                 lower *= 2 * logdet_weight
                 np.fill_diagonal(lower, lower.diagonal() / 2)
                 weights += lower.T
-            return Gradient(
-                exact_pull_back(kernel, points, points, weights),
-                self._noise.pull_back(weights.diagonal()),
-                exact_pull_back_left(kernel, points, points, weights + weights.T)
-                if wrt_points
-                else None,
-            )
+            in_kernel, in_points = exact_pull_back(kernel, points, points, weights), None
+            if wrt_points:
+                in_points = exact_pull_back_left(kernel, points, points, weights + weights.T)
+            return Gradient(in_kernel, self._noise.pull_back(weights.diagonal()), in_points)
 
     def precisions(self, allowed: Allowed) -> Floats:
         return precisions_by_gradient(self)
@@ -102,3 +87,23 @@ class DenseSystem:
     def _divide(self, rhs: Floats, trans: str) -> Floats:
         with self._blas():
             return linalg.solve_triangular(self._lower, rhs, trans, lower=True, check_finite=False)
+
+
+def exact_diagnostics(
+    solver: str, size: int, per_row: float, flops: float, jitter: float, seconds: dict[str, float]
+) -> Diagnostics:
+    """Of a factor that omits nothing and has no fill."""
+    return Diagnostics(
+        method="dense" if solver == "lapack" else "samplet",
+        solver=solver,
+        num_points=size,
+        degree=None,
+        entries_per_row=per_row,
+        factor_entries_per_row=per_row,
+        assembly_flops=0.0,
+        factor_flops=flops,
+        estimated_error=0.0,
+        jitter=jitter,
+        reused_pattern=False,
+        seconds=seconds,
+    )

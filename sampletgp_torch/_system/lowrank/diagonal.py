@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..._native.types import Floats
-from ..interface import Allowed, Diagnostics, Gradient, Parts
+from ..dense.system import exact_diagnostics
+from ..interface import Allowed, Gradient, Parts
 from ..jitter import SMALL_NOISE, factor_with_jitter, least_jitter
 from ..request import Request
 
@@ -30,20 +31,8 @@ class DiagonalSystem:
             first = least_jitter(request.variance)
             self._roots, jitter = factor_with_jitter(factorize, first, SMALL_NOISE)
         self.logdet = 2 * float(np.log(self._roots).sum())
-        self.diagnostics = Diagnostics(
-            method="samplet",
-            solver="diagonal",
-            num_points=request.size,
-            degree=None,
-            entries_per_row=1.0,
-            factor_entries_per_row=1.0,
-            assembly_flops=0.0,
-            factor_flops=float(request.size),
-            estimated_error=0.0,
-            jitter=jitter,
-            reused_pattern=False,
-            seconds={},
-        )
+        size = request.size
+        self.diagnostics = exact_diagnostics("diagonal", size, 1.0, float(size), jitter, {})
 
     def multiply(self, columns: Floats) -> Floats:
         return columns * self._roots**2

@@ -11,7 +11,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
 from ...._native.types import Floats
-from ...._system import LowRankSum
+from ...._system.lowrank import LowRankSum
 from ...tensors import as_array, concatenate, working
 from ..form import split
 from ..interface import KernelForm
@@ -48,11 +48,9 @@ class LowRankForm(KernelForm):
         of_rest, of_terms = self.separate(theta)
         own = None if points is None else points[:, self.columns]
         extent = np.ones(self.num_inputs) if points is None else np.ptp(points, axis=0)
-        return LowRankSum(
-            None if self.rest is None else self.rest.bind(of_rest, own),
-            self.columns,
-            LowRankTerms(self.terms, as_array(of_terms).copy(), extent),
-        )
+        rest = None if self.rest is None else self.rest.bind(of_rest, own)
+        terms = LowRankTerms(self.terms, as_array(of_terms).copy(), extent)
+        return LowRankSum(rest, self.columns, terms)
 
     def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
         of_rest, of_terms = self.separate(theta)
@@ -130,9 +128,8 @@ def _leaf_term(kernel: Kernel, columns: list[int]) -> _TermWithValues | None:
 
     def term(factors: list[LowRankFactor], *parameters: Tensor) -> _TermWithValues | None:
         one = torch.ones(1, dtype=torch.float64)
-        return (
-            _TermWithValues(one, tuple(factors), parameters) if _is_cheap(tuple(factors)) else None
-        )
+        found = _TermWithValues(one, tuple(factors), parameters)
+        return found if _is_cheap(found.factors) else None
 
     if type(kernel) is kernels.ConstantKernel:
         return _TermWithValues(working(kernel.constant))

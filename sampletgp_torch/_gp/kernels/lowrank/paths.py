@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._kernel import KernelFunction
-from ...._system import LowRankSum
+from ...._system.lowrank import LowRankSum
 from ...tensors import as_array
 from ..spectrum import NUM_FREQUENCIES, PriorPaths
 from .terms import LowRankTerms

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._kernel import TORCH_COST, KernelFunction, Traits
+from ...._kernel.function import TORCH_COST, KernelFunction, Traits
 from ...._native.types import Floats
 from ...tensors import as_array, chunks
 from .factors import LowRankFactor, safe_sqrt

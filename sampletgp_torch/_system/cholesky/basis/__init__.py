@@ -14,7 +14,3 @@ Words:
     frame: A cluster's small orthogonal matrix, from its points or its children's functions.
     high functions: The orthonormal polynomials beyond Φ that the nodes determine.
 """
-
-from .public import SampletBasis
-
-__all__ = ["SampletBasis"]

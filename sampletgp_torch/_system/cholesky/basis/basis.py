@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ...._h2.clusters import coordinates_of
 from ...._native.memory import require_memory
 from ...._native.threads import parallel_map, shares
 from ...._native.types import Floats, Ints, Mask
-from .frames import build_leaves, build_parents
+from .frames import Geometry, build_leaves, build_parents
 from .tree import ClusterTree
 
 REBUILD_AFTER = 1000  # inserted points; the default of `SampletBasis.insert`
@@ -61,7 +62,7 @@ class SampletTree:
     def build(
         cls, points: Floats, degree: int, scales: Floats, max_memory: float | None = None
     ) -> "SampletTree":
-        coordinates = _scaled(points, scales)
+        coordinates = coordinates_of(points, scales)
         size, dimension = coordinates.shape
         top = interpolation_degree(degree, dimension)
         m, p = min(math.comb(degree + dimension, degree), size), math.comb(top + dimension, top)
@@ -108,12 +109,12 @@ class SampletTree:
 
     @classmethod
     def from_arrays(cls, plain: dict[str, Any]) -> "SampletTree":
-        tree = ClusterTree(_scaled(plain["points"], plain["scales"]), *plain["tree"])
+        tree = ClusterTree(coordinates_of(plain["points"], plain["scales"]), *plain["tree"])
         return replace(cls(**plain), tree=tree)
 
     def coordinates_of(self, points: Floats) -> Floats:
         """`(n, d)` points in the units of the tree."""
-        return _scaled(points, self.scales)
+        return coordinates_of(points, self.scales)
 
     @property
     def num_scaling(self) -> int:
@@ -204,7 +205,10 @@ class SampletTree:
         tree, first = self.tree, leaves - self.tree.num_leaves
         places = tree.edges[first, None] + np.arange(len(self.powers))
         self.nodes[leaves] = tree.order[np.minimum(places, tree.edges[first + 1, None] - 1)]
-        shared = (tree.coordinates, tree.low, tree.high, tree.sizes, self.powers, self.nodes)
+        shared = (
+            Geometry(tree.coordinates, tree.low, tree.high, tree.sizes, self.powers),
+            self.nodes,
+        )
 
         def compute(clusters: Ints, part: slice) -> None:
             if clusters is leaves:
@@ -217,27 +221,17 @@ class SampletTree:
             parallel_map(partial(compute, clusters), shares(len(clusters)))
 
 
-def _scaled(points: Floats, scales: Floats) -> Floats:
-    return np.ascontiguousarray(points[:, scales > 0] * scales[scales > 0])
-
-
 def _powers(dimension: int, degree: int) -> Ints:
     """`(count, dimension)` exponents of all monomials up to `degree`, by degree."""
-    return np.array(
-        [
-            np.bincount(np.array(axes, np.int64), minlength=dimension)
-            for total in range(degree + 1)
-            for axes in itertools.combinations_with_replacement(range(dimension), total)
-        ]
-    )
+    choices = partial(itertools.combinations_with_replacement, range(dimension))
+    products = (np.array(axes, np.int64) for total in range(degree + 1) for axes in choices(total))
+    return np.array([np.bincount(axes, minlength=dimension) for axes in products])
 
 
 def _multiply(matrices: Floats, blocks: Floats) -> Floats:
     """`(B, a, b) @ (B, b, k)`, on all threads where that pays."""
     out = np.empty((*matrices.shape[:2], blocks.shape[2]))
     least = _PARALLEL_ENTRIES // (matrices[0].size * (1 + blocks.shape[2] // 8)) + 1
-    parallel_map(
-        lambda part: np.matmul(matrices[part], blocks[part], out=out[part]),
-        shares(len(out), least=least),
-    )
+    parts = shares(len(out), least=least)
+    parallel_map(lambda part: np.matmul(matrices[part], blocks[part], out=out[part]), parts)
     return out

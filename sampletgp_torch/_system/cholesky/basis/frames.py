@@ -7,6 +7,7 @@ everything, and Ψ is H. Functions are rows throughout.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,21 +19,22 @@ _DEPENDENT = 1e-13  # a polynomial this close to the span of the earlier ones ad
 _SWAP_GAIN = 1.1  # exchange a node while that grows the determinant by this factor
 
 
+class Geometry(NamedTuple):
+    """The points, boxes and sizes of a `ClusterTree`, and the `powers` of a `SampletTree`."""
+
+    coordinates: Floats
+    low: Floats
+    high: Floats
+    sizes: Ints
+    powers: Ints
+
+
 @compiled
-def build_leaves(
-    clusters: Ints,
-    coordinates: Floats,
-    low: Floats,
-    high: Floats,
-    sizes: Ints,
-    powers: Ints,
-    nodes: Ints,
-    analysis: Floats,
-) -> None:
+def build_leaves(clusters: Ints, tree: Geometry, nodes: Ints, analysis: Floats) -> None:
     """Fill `analysis` for leaves whose `nodes` are their points."""
     for v in clusters:
-        size = sizes[v]
-        moments = _polynomials(coordinates, nodes[v, :size], low[v], high[v], powers)
+        size = tree.sizes[v]
+        moments = _polynomials(tree, v, nodes[v, :size])
         frame = _orthonormalize(moments, size, math.sqrt(size))
         analysis[v] = 0.0
         copy(frame, analysis[v, :size, :size])
@@ -40,26 +42,17 @@ def build_leaves(
 
 @compiled
 def build_parents(
-    clusters: Ints,
-    coordinates: Floats,
-    low: Floats,
-    high: Floats,
-    sizes: Ints,
-    powers: Ints,
-    nodes: Ints,
-    analysis: Floats,
-    rotation: Floats,
-    descent: Floats,
+    clusters: Ints, tree: Geometry, nodes: Ints, analysis: Floats, rotation: Floats, descent: Floats
 ) -> None:
     """Fill `nodes`, `analysis`, `rotation` and `descent` for clusters whose children are done."""
-    p, h = len(powers), descent.shape[1]
+    sizes, p, h = tree.sizes, len(tree.powers), descent.shape[1]
     m = p - h
     for v in clusters:
         ranks = (min(sizes[2 * v], p), min(sizes[2 * v + 1], p))
         # The children interpolate our polynomials exactly, which gives the moments.
         on_scaling, on_rest = np.empty((p, 2 * m)), np.empty((h, ranks[0] + ranks[1] - m))
         for c in range(2):
-            values = _polynomials(coordinates, nodes[2 * v + c], low[v], high[v], powers)
+            values = _polynomials(tree, v, nodes[2 * v + c])
             weights, first = analysis[2 * v + c], m + c * (ranks[0] - m)
             gemm(1.0, values, False, weights[:m], True, 0.0, on_scaling[:, c * m : (c + 1) * m])
             target = on_rest[:, first : first + ranks[c] - m]
@@ -90,10 +83,9 @@ def build_parents(
 
 
 @compiled
-def _polynomials(
-    coordinates: Floats, rows: Ints, low: Floats, high: Floats, powers: Ints
-) -> Floats:
-    """`(p, n)` products of Chebyshev polynomials on a box, at `(n,)` rows of `coordinates`."""
+def _polynomials(tree: Geometry, v: int, rows: Ints) -> Floats:
+    """`(p, n)` products of Chebyshev polynomials on cluster `v`'s box, at `(n,)` points."""
+    coordinates, low, high, powers = tree.coordinates, tree.low[v], tree.high[v], tree.powers
     out = np.ones((len(powers), len(rows)))
     table = np.ones((powers[-1].sum() + 2, len(rows)))
     for axis in range(len(low)):

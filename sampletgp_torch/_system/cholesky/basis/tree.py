@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...._h2.tree import axis_ranks
 from ...._native.types import Floats, Ints
 
 _REFILL = 0.9  # a subtree that is split anew keeps a tenth of its room free
@@ -114,14 +115,7 @@ class ClusterTree:
 
 def _bisect(coordinates: Floats, depth: int) -> tuple[Ints, Ints]:
     """Order and leaf edges after `depth` rounds of median splits."""
-    size, dimension = coordinates.shape
-    # Ties are ranked by the other axes, so that a lattice line is cut once, not scattered.
-    ranks = np.empty((dimension, size), np.int64)
-    lexical = np.lexsort(coordinates.T)
-    for axis in range(dimension):
-        ranks[axis, lexical[np.argsort(coordinates[lexical, axis], kind="stable")]] = np.arange(
-            size
-        )
+    size, ranks = len(coordinates), axis_ranks(coordinates)
     order, edges = np.arange(size), np.array([0, size])
     for level in range(depth):
         placed, starts, counts = coordinates.take(order, 0), edges[:-1], np.diff(edges)

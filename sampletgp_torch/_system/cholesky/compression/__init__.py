@@ -14,5 +14,5 @@ Words:
     tile: An 8 × 8 piece of a detail or a slot; the unit that is kept or dropped.
     pattern: The tiles that are kept.
     plan: The pairs, slots and pattern: all that is fixed while the hyperparameters move a little.
-    rule: What may be dropped when a plan is made.
+    truncation: What may be dropped when a plan is made.
 """

@@ -22,6 +22,9 @@ from .upward import LevelBlocks
 # Slots are processed in chunks of about this many, which bounds the temporary arrays.
 _CHUNK_SLOTS = 512
 
+_Table = tuple[Ints, ...]
+"""Arrays of one length."""
+
 
 @dataclass(frozen=True, eq=False)
 class Slots:
@@ -46,118 +49,93 @@ class Slots:
         return list(map(slice, edges[:-1], edges[1:]))
 
 
-def descend(
-    basis: SampletTree,
-    blocks: BlockTree,
-    pieces: LevelBlocks,
-    level: int,
-    slots: Slots,
-    above: Floats,
-    emit: Callable[[slice, Floats], None],
-) -> Floats:
-    """One level: `emit` each chunk's `(n, m, r)` entries; return `(slots, m, h)` to pass on."""
-    step = _Step(basis, blocks, pieces, level, slots, adjoint=False)
-    high = step.new_high()
-
-    def run(chunk: slice) -> None:
-        entries = step.new_entries(chunk)
-        if level == basis.tree.depth:
-            step.inherit(chunk, above, entries)
-        else:
-            step.inherit(chunk, above, high[chunk])
-            step.sweep(chunk, high[chunk], far=True)
-            step.settle(chunk, high[chunk], entries)
-        step.sweep(chunk, entries, far=False)
-        emit(chunk, entries)
-
-    parallel_map(run, slots.chunks)
-    return high
-
-
-def descend_adjoint(
-    basis: SampletTree,
-    blocks: BlockTree,
-    cotangent: LevelBlocks,
-    level: int,
-    slots: Slots,
-    above: Floats,
-    high: Floats,
-    fetch: Callable[[slice, Floats], None],
-) -> None:
-    """The transpose of `descend`: `fetch` fills the entries; writes couplings, adds to `above`."""
-    step = _Step(basis, blocks, cotangent, level, slots, adjoint=True)
-
-    def run(chunk: slice) -> None:
-        entries = step.new_entries(chunk)
-        fetch(chunk, entries)
-        step.sweep(chunk, entries, far=False)
-        if level == basis.tree.depth:
-            step.inherit(chunk, above, entries)
-        else:
-            step.settle(chunk, high[chunk], entries)
-            step.sweep(chunk, high[chunk], far=True)
-            step.inherit(chunk, above, high[chunk])
-
-    parallel_map(run, slots.chunks)
-
-
 def new_high(basis: SampletTree, count: int) -> Floats:
     """Zeros for `count` slots against high functions."""
     return np.zeros((count, basis.num_scaling, basis.descent.shape[1]))
 
 
 @dataclass(frozen=True)
-class _Step:
-    """The three linear maps of a level, each adding to its output; or their transposes."""
+class Descent:
+    """One level of this half, made of three linear maps that each add to their output.
+
+    Attributes:
+        pieces: The result of `upward`, or its cotangent.
+    """
 
     basis: SampletTree
     blocks: BlockTree
     pieces: LevelBlocks
     level: int
     slots: Slots
-    adjoint: bool
 
-    def new_high(self) -> Floats:
-        return new_high(self.basis, len(self.slots) if self.level < self.basis.tree.depth else 0)
+    def apply(self, above: Floats, emit: Callable[[slice, Floats], None]) -> Floats:
+        """`emit` each chunk's `(n, m, r)` entries; return `(slots, m, h)` to pass on."""
+        is_leaves = self.level == self.basis.tree.depth
+        high = new_high(self.basis, 0 if is_leaves else len(self.slots))
 
-    def new_entries(self, chunk: slice) -> Floats:
-        return np.zeros(
-            (chunk.stop - chunk.start, *self.pieces.near[self.level].couplings.shape[2:])
-        )
+        def run(chunk: slice) -> None:
+            entries = self._new_entries(chunk)
+            if is_leaves:
+                self._inherit(chunk, above, entries)
+            else:
+                self._inherit(chunk, above, high[chunk])
+                self._couple(chunk, high[chunk], far=True)
+                self._settle(chunk, high[chunk], entries)
+            self._couple(chunk, entries, far=False)
+            emit(chunk, entries)
 
-    def inherit(self, chunk: slice, above: Floats, high: Floats) -> None:
+        parallel_map(run, self.slots.chunks)
+        return high
+
+    def pull_back(
+        self, above: Floats, high: Floats, fetch: Callable[[slice, Floats], None]
+    ) -> None:
+        """The transpose: `fetch` fills the entries. It writes couplings, and adds to `above`."""
+
+        def run(chunk: slice) -> None:
+            entries = self._new_entries(chunk)
+            fetch(chunk, entries)
+            self._couple(chunk, entries, far=False, adjoint=True)
+            if self.level == self.basis.tree.depth:
+                self._inherit(chunk, above, entries, adjoint=True)
+            else:
+                self._settle(chunk, high[chunk], entries, adjoint=True)
+                self._couple(chunk, high[chunk], far=True, adjoint=True)
+                self._inherit(chunk, above, high[chunk], adjoint=True)
+
+        parallel_map(run, self.slots.chunks)
+
+    def _new_entries(self, chunk: slice) -> Floats:
+        shape = self.pieces.near[self.level].couplings.shape[2:]
+        return np.zeros((chunk.stop - chunk.start, *shape))
+
+    def _inherit(self, chunk: slice, above: Floats, high: Floats, adjoint: bool = False) -> None:
         """The parents' H to these clusters' H."""
         rows, descent = self.slots.rows[chunk], self.basis.descent
         first = self.basis.num_scaling + rows % 2 * descent.shape[1]
-        _hand_down(
-            descent, rows // 2, first, self.slots.inherited[chunk], above, high, self.adjoint
-        )
+        _hand_down(descent, (rows // 2, first, self.slots.inherited[chunk]), above, high, adjoint)
 
-    def settle(self, chunk: slice, high: Floats, entries: Floats) -> None:
+    def _settle(self, chunk: slice, high: Floats, entries: Floats, adjoint: bool = False) -> None:
         """These clusters' H to their Ψ."""
         rows, each = self.slots.rows[chunk], np.arange(len(high))
-        _hand_down(self.basis.descent, rows, 0 * rows, each, high, entries, self.adjoint)
+        _hand_down(self.basis.descent, (rows, 0 * rows, each), high, entries, adjoint)
 
-    def sweep(self, chunk: slice, out: Floats, *, far: bool) -> None:
+    def _couple(self, chunk: slice, out: Floats, *, far: bool, adjoint: bool = False) -> None:
         """Couplings to slots."""
         pairs: Pairs = (self.blocks.far if far else self.blocks.near)[self.level]
         couplings = (self.pieces.far if far else self.pieces.near)[self.level].couplings
         slots = self.slots.rows[chunk], self.slots.columns[chunk]
         first, last = np.searchsorted(pairs.directed[0], [slots[0][0], slots[0][-1] + 1])
-        directed = (array[first:last] for array in pairs.directed)
-        _sweep(self.basis.rotation, *directed, couplings, *slots, out, self.adjoint)
+        directed = tuple(array[first:last] for array in pairs.directed)
+        _to_slots(self.basis.rotation, directed, couplings, slots, out, adjoint)
 
 
 @compiled
 def _hand_down(
-    descent: Floats,
-    clusters: Ints,
-    first: Ints,
-    sources: Ints,
-    source: Floats,
-    target: Floats,
-    adjoint: bool,
+    descent: Floats, moves: _Table, source: Floats, target: Floats, adjoint: bool
 ) -> None:
+    """Each move names a cluster, the first column of its `descent`, and a source or -1."""
+    clusters, first, sources = moves
     for n in range(len(clusters)):
         if sources[n] >= 0:
             weights = descent[clusters[n], :, first[n] : first[n] + target.shape[2]]
@@ -195,17 +173,11 @@ def _schedule(partners: Ints, slot_of: Ints) -> tuple[Ints, int]:
 
 
 @compiled
-def _sweep(
-    rotation: Floats,
-    owners: Ints,
-    partners: Ints,
-    listed: Ints,
-    couplings: Floats,
-    rows: Ints,
-    columns: Ints,
-    out: Floats,
-    adjoint: bool,
+def _to_slots(
+    rotation: Floats, pairs: _Table, couplings: Floats, slots: _Table, out: Floats, adjoint: bool
 ) -> None:
+    """Transform each cluster's couplings up the tree; `pairs` are some of `Pairs.directed`."""
+    (owners, partners, listed), (rows, columns) = pairs, slots
     m, slot_of = couplings.shape[2], np.full(len(rotation), -1)
     start = slot = 0
     while start < len(owners):

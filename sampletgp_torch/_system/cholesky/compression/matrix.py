@@ -12,7 +12,7 @@ from ...._native.threads import parallel_map, shares
 from ...._native.tiles import TilePattern
 from ...._native.types import Floats, Ints
 from ..basis.basis import SampletTree
-from .downward import Slots, descend, descend_adjoint, new_high
+from .downward import Descent, Slots, new_high
 from .pairs import BlockTree
 from .tiling import move_tiles
 from .upward import LevelBlocks, ascend, ascend_adjoint
@@ -66,11 +66,6 @@ class CompressedMatrix:
     values: Floats
     diagonal: Floats
 
-    @property
-    def num_entries(self) -> int:
-        """In the lower triangle."""
-        return self.plan.pattern.num_entries + len(self.diagonal) - len(self.plan.coupled)
-
     def multiply(self, vector: Floats) -> Floats:
         """Times `(N,)` coefficients."""
         out, coupled = self.diagonal * vector, self.plan.coupled
@@ -103,7 +98,7 @@ def assemble_from(plan: Plan, pieces: LevelBlocks, noise: Noise) -> CompressedMa
     high = new_high(basis, 0)
     for level, slots in enumerate(plan.slots):
         store = partial(_move_chunk, plan.slot_tiles[level], values, True)
-        high = descend(basis, plan.blocks, pieces, level, slots, high, store)
+        high = Descent(basis, plan.blocks, pieces, level, slots).apply(high, store)
     constant_noise = 0.0 if plan.point_noise else noise.variances[0]
     diagonal = np.repeat(pieces.spread + constant_noise, basis.counts)
     diagonal[plan.coupled] += values[plan.pattern.diagonal]
@@ -118,17 +113,14 @@ def assemble_adjoint(cotangent: CompressedMatrix, kernel: KernelFunction) -> tup
     clusters = np.repeat(np.arange(len(basis.counts)), basis.counts)
     pieces.spread[:] = np.bincount(clusters, cotangent.diagonal, len(basis.counts))
     _move_details(plan, pieces, cotangent.values, store=False)
-    on_diagonal = [
-        (near.details, pairs.diagonal)
-        for near, pairs in zip(pieces.near, plan.blocks.near, strict=True)
-    ]
-    for details, which in [*on_diagonal, (pieces.root, np.ones(1, bool))]:
+    on_diagonal = [*(pairs.diagonal for pairs in plan.blocks.near), np.ones(1, bool)]
+    for details, which in zip(details_of(pieces), on_diagonal, strict=True):
         details[which] = np.tril(details[which]) + np.tril(details[which], -1).mT
     high = new_high(basis, 0)
     for level, slots in reversed(list(enumerate(plan.slots))):
         above = new_high(basis, len(plan.slots[level - 1]) if level else 0)
         fetch = partial(_move_chunk, plan.slot_tiles[level], cotangent.values, False)
-        descend_adjoint(basis, plan.blocks, pieces, level, slots, above, high, fetch)
+        Descent(basis, plan.blocks, pieces, level, slots).pull_back(above, high, fetch)
         high = above
     gradient, point_noise = ascend_adjoint(basis, plan.blocks, kernel, pieces)
     return gradient, point_noise if plan.point_noise else cotangent.diagonal.sum(keepdims=True)

@@ -14,11 +14,12 @@ from ...._native.memory import require_memory
 from ...._native.threads import parallel_map, spans
 from ...._native.types import Floats, Ints, Mask
 from ..basis.basis import SampletTree
-from .rule import Rule
+from .truncation import Truncation
 
 # Nearer than this many diameters, a narrow peak of the kernel could hide between the nodes.
 SEPARATION = 0.2
-_FAR_SHARE, _VOID_SHARE = 0.04, 0.01  # of the squared error, for each level
+# The shares of the allowed squared error that each level's far pairs and zero pairs may take.
+_FAR_SHARE, _ZERO_SHARE = 0.04, 0.01
 _PASSES = 4  # over a block: to measure it, to assemble it, and two for the gradient
 _PRODUCTS = 24  # of a block's size, that take as long as all of its work outside the factor
 _ALIASING = 2.0  # interpolation errs by about this multiple of the first terms that it omits
@@ -98,7 +99,7 @@ def interpolation_error(squares: Floats, band: int) -> Floats:
 
 
 def build_block_tree(
-    basis: SampletTree, kernel: KernelFunction, rule: Rule, *, exact_diagonal: bool
+    basis: SampletTree, kernel: KernelFunction, truncation: Truncation, *, exact_diagonal: bool
 ) -> BlockTree:
     """Refine from the root until interpolation is good enough.
 
@@ -108,34 +109,34 @@ def build_block_tree(
     blocks = BlockTree([], [], np.zeros(2 * tree.num_leaves, np.int64))
     pairs, stored = Pairs(np.array([1]), np.array([1]), np.array([0])), 0
     for level in range(tree.depth + 1):
-        clusters, width = (
-            np.arange(2**level, 2 ** (level + 1)),
-            basis.interpolation(level)[0].shape[1],
-        )
+        clusters = np.arange(2**level, 2 ** (level + 1))
+        width = basis.interpolation(level)[0].shape[1]
         stored += len(pairs) * 8 * width * (width if level == tree.depth else 2 * m)
-        require_memory(2 * stored, rule.max_memory, "Compressing this kernel matrix")
-        rule.expect(_PASSES * len(pairs) * width**2, _PRODUCTS * len(pairs) * 2.0 * width**3)
+        require_memory(2 * stored, truncation.max_memory, "Compressing this kernel matrix")
+        truncation.expect(_PASSES * len(pairs) * width**2, _PRODUCTS * len(pairs) * 2.0 * width**3)
         blocks.resolved[clusters] = blocks.resolved[clusters // 2]
-        if rule.eta is not None:
-            far, void = rule.admissible(tree, pairs.rows, pairs.columns), np.zeros(len(pairs), bool)
+        if truncation.eta is not None:
+            far = truncation.admissible(tree, pairs.rows, pairs.columns)
+            zero = np.zeros(len(pairs), bool)
         elif level == tree.depth:
             far = np.zeros(len(pairs), bool)
-            void = rule.negligible(_survey(basis, kernel, level, pairs)[1], _VOID_SHARE, size)
+            norms = _omission_errors(basis, kernel, level, pairs)[1]
+            zero = truncation.negligible(norms, _ZERO_SHARE, size)
         else:
-            errors, norms = _survey(basis, kernel, level, pairs)
+            errors, norms = _omission_errors(basis, kernel, level, pairs)
             if exact_diagonal:
                 errors[pairs.diagonal] = np.inf
-            smooth = pairs.rows[rule.negligible(errors, _FAR_SHARE, size) & pairs.diagonal]
+            smooth = pairs.rows[truncation.negligible(errors, _FAR_SHARE, size) & pairs.diagonal]
             blocks.resolved[smooth] = smooth
             unsafe = ~_trusted(basis, blocks.resolved, pairs)
             errors[unsafe] = norms[unsafe] = np.inf
-            far = rule.negligible(errors, _FAR_SHARE, size)
+            far = truncation.negligible(errors, _FAR_SHARE, size)
             far[pairs.diagonal] = ~unsafe[pairs.diagonal]
-            void = rule.negligible(norms, _VOID_SHARE, size)
+            zero = truncation.negligible(norms, _ZERO_SHARE, size)
         far &= level < tree.depth
-        void &= ~pairs.diagonal
-        blocks.far.append(pairs[far & ~void])
-        blocks.near.append(pairs[~far & ~void])
+        zero &= ~pairs.diagonal
+        blocks.far.append(pairs[far & ~zero])
+        blocks.near.append(pairs[~far & ~zero])
         pairs = blocks.near[-1].children()
     return blocks
 
@@ -148,7 +149,7 @@ def _trusted(basis: SampletTree, resolved: Ints, pairs: Pairs) -> Mask:
     return distances > np.maximum(reach[pairs.rows], reach[pairs.columns])
 
 
-def _survey(
+def _omission_errors(
     basis: SampletTree, kernel: KernelFunction, level: int, pairs: Pairs
 ) -> tuple[Floats, Floats]:
     """`(n,)` squared error of taking each pair as far, and of taking it as zero."""

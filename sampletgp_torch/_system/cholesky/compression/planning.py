@@ -11,15 +11,17 @@ from ...._native.memory import require_memory
 from ...._native.tiles import TilePattern
 from ...._native.types import Floats, Ints, Mask
 from ..basis.basis import SampletTree
-from .downward import Slots, descend, new_high
+from .downward import Descent, Slots, new_high
 from .matrix import CompressedMatrix, Plan, assemble_from, details_of
 from .pairs import BlockTree, build_block_tree
-from .rule import Rule
 from .tiling import TILE, measure_tiles, new_measures, tiles_along
+from .truncation import Truncation
 from .upward import LevelBlocks, ascend
 
-_TILE_SHARE = 0.95  # of the squared error
-_HIGH_SHARE = 0.02  # the same, for each level's slots that are not handed down
+# The shares of the allowed squared error that go to dropped tiles, and to each level's slots that
+# are not handed down. They are rough, as the error of the finished matrix is measured.
+_TILE_SHARE = 0.95
+_HIGH_SHARE = 0.02
 _COLUMN = 2**32 - 1  # a slot's key is `row << 32 | column`
 
 
@@ -32,30 +34,30 @@ class _Candidates(NamedTuple):
 
 
 def compress(
-    basis: SampletTree, kernel: KernelFunction, noise: Noise, rule: Rule
+    basis: SampletTree, kernel: KernelFunction, noise: Noise, truncation: Truncation
 ) -> CompressedMatrix:
     """`k(X, X) + diag(noise)` on a new plan."""
     point_noise = not noise.is_constant
-    peak = rule.threshold is not None
-    blocks = build_block_tree(basis, kernel, rule, exact_diagonal=point_noise)
+    peak = truncation.threshold is not None
+    blocks = build_block_tree(basis, kernel, truncation, exact_diagonal=point_noise)
     pieces = ascend(basis, blocks, kernel, noise.variances if point_noise else None)
-    slots, candidates = _survey_slots(basis, blocks, pieces, rule)
+    slots, candidates = _measure_slots(basis, blocks, pieces, truncation)
     sides = [*((near.rows, near.columns) for near in blocks.near), (np.zeros(1, np.int64),) * 2]
     for (rows, columns), details in zip(sides, details_of(pieces), strict=True):
         candidates.append(_Candidates(rows, columns, new_measures(*details.shape)))
         measure_tiles(details, peak, candidates[-1].measures)
-    pattern, coupled, numbers = _choose_tiles(basis, candidates, rule, point_noise)
-    require_memory(16.0 * np.prod(pattern.shape), rule.max_memory, "The compressed matrix")
+    pattern, coupled, numbers = _choose_tiles(basis, candidates, truncation, point_noise)
+    require_memory(16.0 * np.prod(pattern.shape), truncation.max_memory, "The compressed matrix")
     needed = _prune(slots, numbers[: len(slots)])
     plan = Plan(basis, blocks, *needed, numbers[len(slots) :], pattern, coupled, point_noise)
     return assemble_from(plan, pieces, noise)
 
 
-def _survey_slots(
-    basis: SampletTree, blocks: BlockTree, pieces: LevelBlocks, rule: Rule
+def _measure_slots(
+    basis: SampletTree, blocks: BlockTree, pieces: LevelBlocks, truncation: Truncation
 ) -> tuple[list[Slots], list[_Candidates]]:
-    """Run `descend` on the slots that a coupling reaches or a parent finds worth handing down."""
-    m, peak = basis.num_scaling, rule.threshold is not None
+    """Descend through the slots that a coupling reaches or a parent finds worth handing down."""
+    m, peak = basis.num_scaling, truncation.threshold is not None
     levels: list[Slots] = []
     candidates, high = [], new_high(basis, 0)
 
@@ -64,15 +66,15 @@ def _survey_slots(
 
     for level in range(basis.tree.depth + 1):
         squares = 2 * np.einsum("nij,nij->n", high, high)
-        wanted = ~rule.negligible(squares, _HIGH_SHARE, len(basis.points))
-        if rule.eta is not None and level:
-            wanted = ~rule.admissible(basis.tree, levels[-1].rows, levels[-1].columns)
+        wanted = ~truncation.negligible(squares, _HIGH_SHARE, len(basis.points))
+        if truncation.eta is not None and level:
+            wanted = ~truncation.admissible(basis.tree, levels[-1].rows, levels[-1].columns)
         slots = _slots_below(blocks, level, levels[-1] if level else None, np.flatnonzero(wanted))
         if level < basis.tree.depth:
             needed = 8.0 * len(slots) * m * high.shape[2]
-            require_memory(needed, rule.max_memory, "Compressing this kernel matrix")
+            require_memory(needed, truncation.max_memory, "Compressing this kernel matrix")
         measures = new_measures(len(slots), *pieces.near[level].couplings.shape[2:])
-        high = descend(basis, blocks, pieces, level, slots, high, partial(measure, measures))
+        high = Descent(basis, blocks, pieces, level, slots).apply(high, partial(measure, measures))
         levels.append(slots)
         candidates.append(_Candidates(slots.columns, slots.rows, measures))
     return levels, candidates
@@ -100,7 +102,7 @@ def _distinct(ascending: Ints) -> Ints:
 
 
 def _choose_tiles(
-    basis: SampletTree, candidates: list[_Candidates], rule: Rule, point_noise: bool
+    basis: SampletTree, candidates: list[_Candidates], truncation: Truncation, point_noise: bool
 ) -> tuple[TilePattern, Ints, list[Ints]]:
     """The pattern, its coefficients, and the numbers of the candidates' tiles in it."""
     group_counts = np.asarray(tiles_along(basis.counts))
@@ -108,11 +110,10 @@ def _choose_tiles(
     exists, ends = [], []
     for rows, columns, measures in candidates:
         down, across = np.arange(measures.shape[1])[:, None], np.arange(measures.shape[2])
-        mask = (down < group_counts[rows, None, None]) & (
-            across < group_counts[columns, None, None]
-        )
+        mask = down < group_counts[rows, None, None]
+        mask = mask & (across < group_counts[columns, None, None])
         mask &= (rows != columns)[:, None, None] | (down >= across)
-        mask &= ~rule.admissible(basis.tree, rows, columns)[:, None, None]
+        mask &= ~truncation.admissible(basis.tree, rows, columns)[:, None, None]
         if point_noise:  # its gradient needs every entry that it could reach
             measures[_is_ancestor(rows, columns)] = np.inf
         n, i, j = np.nonzero(mask)
@@ -121,19 +122,18 @@ def _choose_tiles(
     rows, columns = (np.concatenate(side) for side in zip(*ends, strict=True))
     squares = np.concatenate([c.measures[m] for c, m in zip(candidates, exists, strict=True)])
     diagonal = rows == columns
-    if rule.threshold is None:
+    if truncation.threshold is None:
         squares[diagonal] = np.inf
-        kept = ~rule.negligible(2 * squares, _TILE_SHARE, len(basis.points))
+        kept = ~truncation.negligible(2 * squares, _TILE_SHARE, len(basis.points))
     else:
-        kept = diagonal | (squares >= rule.threshold**2)
+        kept = diagonal | (squares >= truncation.threshold**2)
 
     used = np.zeros(first_group[-1], bool)
     used[rows[kept]] = used[columns[kept]] = True
     renumbered, own, off = np.cumsum(used) - 1, np.arange(used.sum()), kept & ~diagonal
     cluster = np.repeat(np.arange(len(group_counts)), group_counts)
-    sizes = np.minimum(
-        basis.counts[cluster] - TILE * (np.arange(len(used)) - first_group[cluster]), TILE
-    )
+    before = TILE * (np.arange(len(used)) - first_group[cluster])
+    sizes = np.minimum(basis.counts[cluster] - before, TILE)
     places = np.append(own, renumbered[rows[off]]), np.append(own, renumbered[columns[off]])
     flat = np.where(diagonal, renumbered[rows], -1)
     flat[off] = len(own) + np.arange(off.sum())
@@ -157,8 +157,7 @@ def _prune(levels: list[Slots], numbers: list[Ints]) -> tuple[list[Slots], list[
         needed[level - 1][sources[sources >= 0]] = True
     pruned, renumbered = [], np.array([-1])
     for slots, keep in zip(levels, needed, strict=True):
-        pruned.append(
-            Slots(slots.rows[keep], slots.columns[keep], renumbered[slots.inherited[keep]])
-        )
+        inherited = renumbered[slots.inherited[keep]]
+        pruned.append(Slots(slots.rows[keep], slots.columns[keep], inherited))
         renumbered = np.append(np.cumsum(keep) - 1, -1)
     return pruned, [table[keep] for table, keep in zip(numbers, needed, strict=True)]

@@ -17,6 +17,9 @@ from ...._native.types import Floats, Ints
 from ..basis.basis import SampletTree
 from .pairs import BlockTree, Pairs, node_blocks, pair_chunks
 
+_Ends = tuple[Ints, Ints, Ints]
+"""The `rows`, `columns` and `parents` of some `Pairs`."""
+
 
 class Pieces(NamedTuple):
     """Of `n` pairs whose clusters have `r` samplets or high functions each.
@@ -47,17 +50,12 @@ class LevelBlocks(NamedTuple):
 
     @classmethod
     def zeros(cls, basis: SampletTree, blocks: BlockTree) -> "LevelBlocks":
-        m, p = basis.num_scaling, len(basis.powers)
+        m, h = basis.num_scaling, len(basis.powers) - basis.num_scaling
         ranks = [m] * basis.tree.depth + [basis.leaf_width - m]
-        return cls(
-            [Pieces(np.zeros((len(f), 2, m, p - m)), np.zeros((len(f), 0, 0))) for f in blocks.far],
-            [
-                Pieces(np.zeros((len(near), 2, m, r)), np.zeros((len(near), r, r)))
-                for near, r in zip(blocks.near, ranks, strict=True)
-            ],
-            np.zeros((1, m, m)),
-            np.zeros(len(blocks.resolved)),
-        )
+        far = [Pieces(np.zeros((n, 2, m, h)), np.zeros((n, 0, 0))) for n in map(len, blocks.far)]
+        shapes = zip(map(len, blocks.near), ranks, strict=True)
+        near = [Pieces(np.zeros((n, 2, m, r)), np.zeros((n, r, r))) for n, r in shapes]
+        return cls(far, near, np.zeros((1, m, m)), np.zeros(len(blocks.resolved)))
 
 
 def ascend(
@@ -71,9 +69,8 @@ def ascend(
         part, (nodes, analysis) = pairs[chunk], basis.interpolation(level)
         values = kernel.blocks(*node_blocks(basis, level, part))
         if point_noise is not None and level == depth:
-            np.einsum("nii->ni", values)[part.diagonal] += point_noise[
-                nodes[part.rows[part.diagonal]]
-            ]
+            own = nodes[part.rows[part.diagonal]]
+            np.einsum("nii->ni", values)[part.diagonal] += point_noise[own]
         _split(values, analysis, *_operands(part, pieces, chunk), above)
 
     def rotate(level: int, stacked: Floats, above: Floats, chunk: slice) -> None:
@@ -149,8 +146,8 @@ def _evaluated(blocks: BlockTree, pieces: LevelBlocks, level: int) -> tuple[Pair
     return blocks.far[level], pieces.far[level]
 
 
-def _operands(part: Pairs, pieces: Pieces, chunk: slice) -> tuple[np.ndarray, ...]:
-    return part.rows, part.columns, part.parents, pieces.couplings[chunk], pieces.details[chunk]
+def _operands(part: Pairs, pieces: Pieces, chunk: slice) -> tuple[_Ends, Pieces]:
+    return (part.rows, part.columns, part.parents), Pieces(*(array[chunk] for array in pieces))
 
 
 def _own_scaling(far: Pairs, m: int) -> tuple[Ints, tuple[Ints, Ints, Ints]]:
@@ -166,20 +163,12 @@ def _share_of_trace(basis: SampletTree, blocks: BlockTree) -> Floats:
 
 
 @compiled
-def _split(
-    values: Floats,
-    frames: Floats,
-    rows: Ints,
-    columns: Ints,
-    parents: Ints,
-    couplings: Floats,
-    details: Floats,
-    above: Floats,
-) -> None:
+def _split(values: Floats, frames: Floats, pairs: _Ends, pieces: Pieces, above: Floats) -> None:
     """Write the parts of `frames[row] values frames[column]ᵀ` to where they belong.
 
     The products avoid the form `a bᵀ`, which runs at half speed on small matrices.
     """
+    (rows, columns, parents), (couplings, details) = pairs, pieces
     m, half = couplings.shape[2], np.empty(values.shape[1:])
     for n in range(len(rows)):
         right, i, j = frames[columns[n]], rows[n] % 2 * m, columns[n] % 2 * m
@@ -196,17 +185,10 @@ def _split(
 
 @compiled
 def _join(
-    values: Floats,
-    frames: Floats,
-    rows: Ints,
-    columns: Ints,
-    parents: Ints,
-    couplings: Floats,
-    details: Floats,
-    above: Floats,
-    off_diagonal: float,
+    values: Floats, frames: Floats, pairs: _Ends, pieces: Pieces, above: Floats, off_diagonal: float
 ) -> None:
     """The transpose of `_split`, with a weight on the pairs of distinct clusters."""
+    (rows, columns, parents), (couplings, details) = pairs, pieces
     m, half = couplings.shape[2], np.empty(values.shape[1:])
     for n in range(len(rows)):
         left, i, j = frames[rows[n]], rows[n] % 2 * m, columns[n] % 2 * m

@@ -20,19 +20,16 @@ Words:
         updates lie on the way from there to the root.
     schedule: The order in which threads take panels, children before parents.
 
-A `Solver` does once what depends on the pattern alone: `ordering` orders the groups and merges
+A solver does once what depends on the pattern alone: `ordering` orders the groups and merges
 them into supernodes, and `symbolic` lays out panels and updates as a `Structure`. For each set of
 values, `numeric` factors and inverts, and `substitution` and `forms` solve. `supernodal` runs
-those loops on threads; `cholmod` lets CHOLMOD factor and solve, in the same order.
+those loops on threads; `cholmod` lets CHOLMOD factor and solve, in the same order. Another
+solver subclasses `SupernodalSolver` as that one does.
 """
 
 from .cholmod import CholmodSolver
-from .interface import Solver, SparseFactor
-from .supernodal import SupernodalSolver
+from .supernodal import SparseFactor, SupernodalSolver
 
-SOLVERS: dict[str, type[SupernodalSolver | CholmodSolver]] = {
-    "supernodal": SupernodalSolver,
-    "cholmod": CholmodSolver,
-}
+SOLVERS = {solver.name: solver for solver in (SupernodalSolver, CholmodSolver)}
 
-__all__ = ["SOLVERS", "Solver", "SparseFactor"]
+__all__ = ["SOLVERS", "SparseFactor", "SupernodalSolver"]

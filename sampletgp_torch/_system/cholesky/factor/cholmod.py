@@ -14,8 +14,8 @@ from ...._native.compile import compiled
 from ...._native.threads import thread_count
 from ...._native.tiles import TilePattern
 from ...._native.types import Floats, Ints
-from .supernodal import SupernodalFactor
-from .symbolic import Panels, Structure, analyze, panel_of, rows_of
+from .supernodal import SparseFactor, SupernodalSolver
+from .symbolic import Panels, Structure, panel_of, rows_of
 
 
 def _library() -> Any:
@@ -45,15 +45,13 @@ def _thread_limit() -> AbstractContextManager[None]:
     return limit_blas(_blas(), thread_count())
 
 
-class CholmodFactor:
-    """The `SparseFactor` held by CHOLMOD. What CHOLMOD lacks runs on a copy in our own panels."""
+class CholmodFactor(SparseFactor):
+    """A factor held by CHOLMOD. What CHOLMOD lacks runs on a copy in our own panels."""
 
     def __init__(self, pattern: TilePattern, structure: Structure, factor: Any) -> None:
-        self._structure = structure
+        super().__init__(pattern, structure, partial(_extract, factor, structure.panels))
         self._factor = factor
-        extract = partial(_extract, factor, structure.panels)
-        self._in_panels = SupernodalFactor(pattern, structure, extract)
-        self.logdet = float(factor.logdet())
+        self._logdet = float(factor.logdet())
 
     def whiten(self, rhs: Floats) -> Floats:
         with _thread_limit():
@@ -64,12 +62,6 @@ class CholmodFactor:
             ordered = self._factor.solve_Lt(rhs, use_LDLt_decomposition=False)
         return ordered[self._structure.place]
 
-    def color(self, rhs: Floats) -> Floats:
-        return self._in_panels.color(rhs)
-
-    def selected_inverse(self) -> Floats:
-        return self._in_panels.selected_inverse()
-
 
 def _extract(factor: Any, panels: Panels) -> Floats:
     lower = factor.copy().L()  # extracting it from the original would slow its solves
@@ -78,15 +70,14 @@ def _extract(factor: Any, panels: Panels) -> Floats:
     return storage
 
 
-class CholmodSolver:
-    """The `Solver` that hands CHOLMOD the matrix in the embedded solver's order."""
+class CholmodSolver(SupernodalSolver):
+    """It hands CHOLMOD the matrix in the embedded solver's order."""
 
     name = "cholmod"
 
     def __init__(self, pattern: TilePattern) -> None:
         self._cholmod = _library()
-        self._pattern = pattern
-        self.structure = analyze(pattern)
+        super().__init__(pattern)
         self._numbered, self._analysis = self._analyze()
 
     @property

@@ -12,25 +12,19 @@ from ...._native.atomics import called_off, fetch_add, wait_for
 from ...._native.blas import cholesky, gemm, invert_triangle, times_triangle
 from ...._native.compile import compiled
 from ...._native.types import Floats, Ints
-from .symbolic import Panels, Placement, Updates, panel_of, rows_of
+from .symbolic import Placement, Structure, panel_of, rows_of
 
 _BAND = 2**16  # entries of an update that are moved at a time, so that they stay in cache
 
 
 @compiled
-def factor_panels(
-    panels: Panels,
-    updates: Updates,
-    placement: Placement,
-    values: Floats,
-    storage: Floats,
-    state: Ints,
-) -> None:
+def factor_panels(structure: Structure, values: Floats, storage: Floats, state: Ints) -> None:
     """Left-looking Cholesky into zeroed `storage`.
 
     `state` is `(S + 2,)` and starts at zero: whether each panel is done, then the next place in the
     schedule, then whether the work is called off.
     """
+    panels, updates = structure.panels, structure.updates
     count = len(updates.schedule)
     places = np.empty(panels.first[-1], np.int64)
     scratch = np.empty(2 * _BAND)
@@ -42,7 +36,7 @@ def factor_panels(
         target = panel_of(panels, storage, t)
         rows = rows_of(panels, t)
         width = target.shape[1]
-        _move_tiles(placement, t, values, target, True)
+        _move_tiles(structure.placement, t, values, target, True)
         for u in updates.incoming[updates.incoming_starts[t] : updates.incoming_starts[t + 1]]:
             s = updates.source[u]
             begin = updates.begin[u]
@@ -60,19 +54,13 @@ def factor_panels(
 
 
 @compiled
-def invert_panels(
-    panels: Panels,
-    updates: Updates,
-    placement: Placement,
-    values: Floats,
-    storage: Floats,
-    state: Ints,
-) -> None:
+def invert_panels(structure: Structure, values: Floats, storage: Floats, state: Ints) -> None:
     """Takahashi's recurrence over the factor in `storage`, and from there into the tiles `values`.
 
     With `D` a panel's diagonal block, `B` its rows `R` below and `Y = B D⁻¹`, the inverse has
     `Z[R, s] = −Z[R, R] Y` and `Z[s, s] = D⁻ᵀ D⁻¹ − Yᵀ Z[R, s]`; `Z[R, R]` lies in later panels.
     """
+    panels, updates = structure.panels, structure.updates
     count = len(updates.schedule)
     places = np.empty(panels.first[-1], np.int64)
     scratch = np.empty(2 * _BAND)
@@ -102,7 +90,7 @@ def invert_panels(
             for j in range(i):
                 out[j, i] = out[i, j]
         fetch_add(state, s, 1)
-        _move_tiles(placement, s, values, out, False)
+        _move_tiles(structure.placement, s, values, out, False)
 
 
 @compiled

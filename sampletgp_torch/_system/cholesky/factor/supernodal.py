@@ -16,11 +16,11 @@ _UNBROKEN_FLOPS = 5e9  # between two looks for Ctrl-C: half a second on a core o
 _READING_FLOPS = 16  # what fetching an entry of the factor costs: 8 bytes at 5 GB/s on that core
 
 
-class SupernodalFactor:
-    """The `SparseFactor` whose triangle is held in panels, which `compute` returns.
+class SparseFactor:
+    """`A = R Rᵀ`, where `R` is a lower triangle with its rows put back into `A`'s order.
 
-    Selected inversion overwrites them, which halves the peak memory of a training step. The rare
-    use after it calls `compute` again.
+    The triangle is held in panels, which `compute` returns. Selected inversion overwrites them,
+    which halves the peak memory of a training step. The rare use after it calls `compute` again.
     """
 
     def __init__(
@@ -52,16 +52,20 @@ class SupernodalFactor:
         return self._logdet
 
     def whiten(self, rhs: Floats) -> Floats:
+        """`R⁻¹ rhs`, both `(n, k)`."""
         ordered = rhs[self._structure.order]
         return self._sweep(substitution.forward, self._runs(rhs), ordered, np.arange(len(rhs)))
 
     def whiten_transposed(self, rhs: Floats) -> Floats:
+        """`R⁻ᵀ rhs`, both `(n, k)`."""
         return self._sweep(substitution.backward, self._runs(rhs)[::-1], rhs)[self._structure.place]
 
     def color(self, rhs: Floats) -> Floats:
+        """`R rhs`, both `(n, k)`."""
         return self._sweep(substitution.multiply, self._runs(rhs)[::-1], rhs)[self._structure.place]
 
     def selected_inverse(self) -> Floats:
+        """The tiles of `A⁻¹` on `A`'s pattern."""
         values = np.zeros(self._pattern.shape)
         storage = self._storage
         self._computed = None
@@ -90,7 +94,7 @@ class SupernodalFactor:
 
 
 class SupernodalSolver:
-    """The `Solver` that runs a supernodal Cholesky on BLAS."""
+    """Ordering and symbolic analysis of one pattern, for any number of factorisations on BLAS."""
 
     name = "supernodal"
 
@@ -100,10 +104,12 @@ class SupernodalSolver:
 
     @property
     def peak_bytes(self) -> float:
+        """Memory of a factor and its selected inverse."""
         return 8.0 * (self.structure.panels.offsets[-1] + np.prod(self._pattern.shape))
 
-    def factorize(self, values: Floats) -> SupernodalFactor:
-        factor = SupernodalFactor(self._pattern, self.structure, partial(self._compute, values))
+    def factorize(self, values: Floats) -> SparseFactor:
+        """Raises `numpy.linalg.LinAlgError` if the matrix is not positive definite."""
+        factor = SparseFactor(self._pattern, self.structure, partial(self._compute, values))
         if not np.isfinite(factor.logdet):
             raise np.linalg.LinAlgError("The matrix has NaN or infinite entries.")
         return factor
@@ -124,7 +130,7 @@ def _on_all_threads(loop: Callable[..., None], structure: Structure, *arrays: Fl
 
     def work(thread: int) -> None:
         try:
-            loop(structure.panels, structure.updates, structure.placement, *arrays, state)
+            loop(structure, *arrays, state)
         except BaseException:
             call_off()  # or the other threads would wait for this one for ever
             raise

@@ -10,7 +10,7 @@ from ..basis.tree import ClusterTree
 
 
 @dataclass(frozen=True)
-class Rule:
+class Truncation:
     """Error control, or the fixed rule where `eta` and `threshold` replace it.
 
     Attributes:
