@@ -14,7 +14,7 @@ _MOST_LEAVES = 64  # of test points in one group
 _GAP_SHARE = 0.5  # of the distance to the data, since kriging weights gather at the edge of a gap
 
 
-class Cells(NamedTuple):
+class LeafGroups(NamedTuple):
     """Test points in leaves of eight, padded with copies.
 
     Attributes:

@@ -15,9 +15,9 @@ from ..._h2.tree import Tree
 from ..._native.registers import WIDTH
 from ..._native.types import Floats, Ints
 from ..interface import Allowed
-from .cells import TIES, Cells
+from .cells import TIES, LeafGroups
 from .groups import Groups
-from .widening import Draws, Widening
+from .widening import ModelDraws, Widening
 
 # By inputs: a first round then settles most of uniform points, for Matérn 1/2 to 5/2.
 _MOST_LEAVES = {1: 8, 2: 16, 3: 24, 4: 24}
@@ -39,7 +39,7 @@ class Precisions(Widening):
         noise_scales: Floats,
         evaluator: BlockEvaluator,
         noise: Floats,
-        draws: Draws,
+        draws: ModelDraws,
         allowed: Allowed,
     ) -> None:
         tree, dimension = basis.clusters.tree, basis.clusters.dimension
@@ -48,7 +48,7 @@ class Precisions(Widening):
         self._leaves = tree.leaves
         self._subtrees, group = _subtrees(tree, _MOST_LEAVES[dimension])
         spacing = np.maximum(_SPACING * tree.spread[self._leaves], noise_scales[self._leaves] / 2)
-        cells = Cells(
+        cells = LeafGroups(
             rows=tree.order.reshape(-1, WIDTH),
             group=group,
             spacing=spacing + TIES * tree.radius[0] + 1e-100,

@@ -28,7 +28,7 @@ from .matrix import NoisyMatrix
 from .precisions import Precisions
 from .products import FactorProducts
 from .solves import iterate
-from .widening import Draws
+from .widening import ModelDraws
 
 _COLUMN_ENTRIES = 2**22  # of the columns that iterate together; there are seven such arrays
 # The share of a value's allowed error that its measured excess may be. It then misses only if the
@@ -195,12 +195,12 @@ class MultilevelSystem:
         basis, matrix = self.factor_products.factor.basis, self.matrix
         return basis, self.admissibility, self.noise_scales, matrix.evaluator, matrix.diagonal
 
-    def _draws(self, predict: Callable[[Floats], Floats]) -> Draws:
+    def _draws(self, predict: Callable[[Floats], Floats]) -> ModelDraws:
         """`predict` takes the tiles of their weights."""
         shape = self.matrix.request.size, _DRAWS
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
         weights = self.factor_products.whiten_transposed(self.factor_products.white.to_tiles(signs))
-        return Draws(self.matrix.multiply_tiles(weights), predict(weights))
+        return ModelDraws(self.matrix.multiply_tiles(weights), predict(weights))
 
 
 def _columns_at_once(size: int) -> int:

@@ -23,7 +23,7 @@ from ..._native.memory import require_memory
 from ..._native.registers import WIDTH, add_flipped, load, store, subtract, transpose, zero
 from ..._native.threads import thread_count
 from ..._native.types import Floats, Ints
-from .cells import TIES, Cells
+from .cells import TIES, LeafGroups
 from .conditioning import ConditioningSets, Regions, choose_sets, packed_pairs
 from .factor import prepare_set, scratch_multipoles
 from .groups import Groups
@@ -44,7 +44,7 @@ _PAIRS = 2**20  # planned at once
 _IDENTITY = np.eye(WIDTH)[None]
 
 
-class Draws(NamedTuple):
+class ModelDraws(NamedTuple):
     """Data from the model, `(k, own leaves, 8, 8)`, and the exact `(M, 8 k)` predictions."""
 
     data: Floats
@@ -68,8 +68,8 @@ class Widening(ABC):
         noise_scales: Floats,
         evaluator: BlockEvaluator,
         noise: Floats,
-        cells: Cells,
-        draws: Draws,
+        cells: LeafGroups,
+        draws: ModelDraws,
     ) -> None:
         self._basis = basis
         self._limit = _BLOCK_SHARE * admissibility.limit
