@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from gp.helpers import assert_compressed, data, matern, samplet_gp
+from gp.helpers import LOSSLESS, assert_compressed, data, matern, samplet_gp
 from gpytorch.kernels import RQKernel
 
-from sampletgp_torch._gp.prediction import cross
+from sampletgp_torch._gp.prediction import exact
 
 
 class YieldingKernel(RQKernel):
@@ -26,22 +26,22 @@ def predict(model, test):
 
 
 def test_the_remembered_rows_stay_bounded_when_threads_miss_together(monkeypatch):
-    model = samplet_gp(*data(200)).eval()
+    model = samplet_gp(*data(200), compression=LOSSLESS).eval()
     tests = data(24, seed=1)[0].view(12, 2, 2)
     with torch.no_grad():
-        expected = [model(test).mean for test in tests]
-    barrier, evaluate = threading.Barrier(2, timeout=30), cross.exact_matrix
+        expected = [model(test).variance for test in tests]
+    barrier, evaluate = threading.Barrier(2, timeout=30), exact.exact_matrix
 
     def evaluate_together(*arguments):
         barrier.wait()
         return evaluate(*arguments)
 
-    monkeypatch.setattr(cross, "exact_matrix", evaluate_together)
+    monkeypatch.setattr(exact, "exact_matrix", evaluate_together)
     with ThreadPoolExecutor(2) as pool:
-        found = list(pool.map(lambda test: model(test).mean, tests))
+        found = list(pool.map(lambda test: model(test).variance, tests))
     assert all(map(torch.equal, found, expected))
     (training,) = model.samplet_strategy().posterior.covariance.training_sets
-    assert len(training.cross._recent) == cross._REMEMBERED
+    assert len(training.exact.cross._recent) == exact._REMEMBERED
     assert_compressed(model)
 
 

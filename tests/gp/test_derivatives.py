@@ -14,7 +14,7 @@ from torch.autograd import forward_ad, functional, gradcheck, gradgradcheck
 from sampletgp_torch import Compression, SampletBasis, SampletKernel
 from sampletgp_torch._gp.kernels import evaluation
 from sampletgp_torch._gp.kernels.form import split
-from sampletgp_torch._gp.prediction import cross
+from sampletgp_torch._gp.prediction import exact
 from sampletgp_torch._gp.prediction.paths import PosteriorPaths
 
 PATHS = pytest.mark.parametrize(
@@ -148,7 +148,7 @@ def test_sample_paths_have_second_derivatives():
 
 def test_tiles_add_up(monkeypatch):
     monkeypatch.setattr(evaluation, "_FORMULA_ENTRIES", 64)
-    monkeypatch.setattr(cross, "CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(exact, "CHUNK_ENTRIES", 1)
     model = samplet_gp(*data(70), compression=LOSSLESS).eval()
     test, direction = data(20, seed=1)[0].view(2, 2, 5, 2)
     found = functional.vhp(score(model), test, direction)[1]
@@ -158,7 +158,7 @@ def test_tiles_add_up(monkeypatch):
 
 
 def test_second_derivatives_never_hold_the_cross_covariance(monkeypatch):
-    monkeypatch.setattr(cross, "CHUNK_ENTRIES", 2**15)
+    monkeypatch.setattr(exact, "CHUNK_ENTRIES", 2**15)
     model = samplet_gp(*data(500)).eval()
     test = data(300, seed=1)[0].requires_grad_()
     posterior = model(test)

@@ -20,7 +20,7 @@ from reference import DenseGP
 from torch.distributions import MultivariateNormal
 
 from sampletgp_torch import Compression, SampletKernel
-from sampletgp_torch._gp.prediction import cross
+from sampletgp_torch._gp.prediction import exact
 
 
 def close(actual, expected):
@@ -51,7 +51,7 @@ def dense_moments(dense, test):
 @pytest.fixture(params=["one chunk", "many chunks"])
 def chunking(request, monkeypatch):
     if request.param == "many chunks":
-        monkeypatch.setattr(cross, "CHUNK_ENTRIES", 1)
+        monkeypatch.setattr(exact, "CHUNK_ENTRIES", 1)
 
 
 @pytest.fixture(params=["SampletGP", "scale inside", "scale outside"])
@@ -131,9 +131,11 @@ def test_a_far_point_gets_the_prior_and_changes_no_other():
 
 
 def test_variances_are_computed_when_read_and_only_once(monkeypatch):
-    calls, explained = [], cross.TrainingSet.explained
-    monkeypatch.setattr(cross.TrainingSet, "explained", lambda *a: calls.append(1) or explained(*a))
-    model = samplet_gp(*data(50)).eval()
+    calls, variance = [], exact.ExactPosterior.variance
+    monkeypatch.setattr(
+        exact.ExactPosterior, "variance", lambda *a: calls.append(1) or variance(*a)
+    )
+    model = samplet_gp(*data(50), compression=LOSSLESS).eval()
     latent = model(points(5))
     observed = model.likelihood(latent)
     assert not calls
@@ -216,8 +218,8 @@ def test_repeated_conditioning_shares_the_factor_and_can_be_refactored(build):
         model = model.get_fantasy_model(x[start : start + 10], y[start : start + 10])
     expected = dense_moments(DenseGP(first, x, y), test)
     close(moments(model(test)), expected)
-    assert model.prediction_strategy.posterior.covariance.base.training_sets[0].cross is (
-        first.prediction_strategy.posterior.covariance.training_sets[0].cross
+    assert model.prediction_strategy.posterior.covariance.training_sets[0].exact.cross is (
+        first.prediction_strategy.posterior.covariance.training_sets[0].exact.cross
     )
     close(moments(model.train().eval()(test)), expected)
     assert torch.equal(first(test).mean, before)

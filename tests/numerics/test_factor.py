@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from sampletgp_torch._native.tiles import TilePattern
-from sampletgp_torch._system.cholesky.factor import SOLVERS, substitution, supernodal
+from sampletgp_torch._system.cholesky.factor import SOLVERS, supernodal
 
 
 @pytest.fixture(autouse=True)
@@ -49,9 +49,6 @@ def test_matches_dense(name, with_metis, groups, reach, monkeypatch):
         white = factor.whiten(rhs)
         np.testing.assert_allclose(factor.whiten_transposed(white), inverse @ rhs, atol=1e-9)
         np.testing.assert_allclose(factor.color(white), rhs, atol=1e-9)
-    rows = np.arange(0, len(dense), 97)
-    expected = np.diag(rhs[rows].T @ inverse[np.ix_(rows, rows)] @ rhs[rows])
-    np.testing.assert_allclose(factor.inverse_forms(rows, rhs[rows], 0.0), expected, rtol=1e-9)
     selected = pattern.to_scipy(factor.selected_inverse()).toarray()
     np.testing.assert_allclose(selected, inverse * (dense != 0), atol=1e-9)
 
@@ -78,24 +75,6 @@ def test_solves_cut_into_runs_give_the_same(monkeypatch):
     monkeypatch.setattr(supernodal, "_UNBROKEN_FLOPS", 1e5)
     assert len(factor._runs(rhs)) > 5
     np.testing.assert_array_equal([routine(rhs) for routine in routines], whole)
-
-
-def test_similar_columns_share_their_solve(monkeypatch):
-    pattern, values, dense = random_matrix(400, 0.2)
-    factor, widths, forward = (
-        solver_for("supernodal", pattern).factorize(values),
-        [],
-        substitution.forward,
-    )
-    monkeypatch.setattr(
-        substitution, "forward", lambda *a: (widths.append(a[-1].shape[1]), forward(*a))
-    )
-    rng, rows = np.random.default_rng(3), np.arange(0, len(dense), 7)
-    columns = rng.normal(size=(len(rows), 4)) @ rng.normal(size=(4, 30))
-    columns += 1e-7 * rng.normal(size=columns.shape)
-    expected = np.diag(columns.T @ np.linalg.inv(dense)[np.ix_(rows, rows)] @ columns)
-    np.testing.assert_allclose(factor.inverse_forms(rows, columns, 1e-4), expected, rtol=1e-5)
-    assert max(widths) == 4
 
 
 def test_solvers_agree_and_reuse_their_analysis():

@@ -13,6 +13,8 @@ from radial_kernels import RadialSum
 
 from sampletgp_torch import SampletKernel
 from sampletgp_torch._kernel import Noise
+from sampletgp_torch._posterior.kriging import Query
+from sampletgp_torch._posterior.prepared import PreparedPosterior
 from sampletgp_torch._system import PREDICTION, TRAINING, Compression, Request
 from sampletgp_torch._system.lowrank.system import WoodburySystem
 from sampletgp_torch._system.methods import METHODS
@@ -175,12 +177,18 @@ def test_prediction(method, problem):
     cross = covariances(test, POINTS)
     kriging = np.linalg.solve(matrix, cross.T).T
     variance = PARAMETERS[0] - (kriging * cross).sum(axis=1)
-    mean = system.cross_product(test, system.solve(request.targets))
+    asked = replace(request, budget=PREDICTION, options=Compression(dense_below=0))
+    prepared = PreparedPosterior(asked, lambda: system)
+    mean = cross @ system.solve(request.targets)
     assert (np.abs(mean - kriging @ request.targets)[:, 0] <= 0.1 * np.sqrt(variance)).all()
-    np.testing.assert_allclose(system.variance(test), variance, rtol=0.02)
     by_solves = PARAMETERS[0] - (system.solve(cross[::20].T).T * cross[::20]).sum(axis=1)
     np.testing.assert_allclose(by_solves, variance[::20], rtol=0.02)
-    assert system.variance(test[:0]).shape == (0,)
+    if method.name != "lapack":
+        summed = prepared.kernel_sum(system.solve(request.targets)).sums(test)[:, 0]
+        assert (np.abs(summed - kriging @ request.targets)[:, 0] <= 0.1 * np.sqrt(variance)).all()
+        explained, is_settled = prepared.kriging().explained(Query(test))
+        assert is_settled.all()
+        np.testing.assert_allclose(PARAMETERS[0] - explained[:, 0, 0], variance, rtol=0.02)
 
 
 def test_precisions_are_as_accurate_as_each_row_asks(method, problem):

@@ -7,7 +7,6 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-import scipy.linalg
 import torch
 from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 from linear_operator.utils.warnings import NumericalWarning
@@ -17,16 +16,14 @@ from radial_kernels import RadialSum
 from reference import DenseGP, assert_likelihood_promise, assert_prediction_promise, kernel_matrix
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, SampletMarginalLogLikelihood
-from sampletgp_torch._h2.scaling import ScalingBasis
 from sampletgp_torch._kernel import Noise
 from sampletgp_torch._native import progress
-from sampletgp_torch._system import ACQUISITION, PREDICTION, Cache, Request
+from sampletgp_torch._system import PREDICTION, Cache, Request
 from sampletgp_torch._system import fast_product as standalone
 from sampletgp_torch._system.choice import candidates
 from sampletgp_torch._system.conjugate_gradients import Known, conjugate_gradients
 from sampletgp_torch._system.methods import METHODS
-from sampletgp_torch._system.multilevel import cells, plans, variances, widths
-from sampletgp_torch._system.multilevel import system as systems
+from sampletgp_torch._system.multilevel import plans, widths
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 OPTIONS = Compression(dense_below=0, solver="multilevel")
@@ -168,42 +165,6 @@ def test_a_tightening_is_taken_back_once_it_is_wasteful():
     )
 
 
-@pytest.fixture
-def sets_only(monkeypatch):
-    """On so few points, solves would soon be cheaper."""
-    monkeypatch.setattr(systems, "_SOLVE_WORK", 1e9)
-
-
-def variances_in_a_gap():
-    points = point_set("uniform", 1800, 2)
-    points = points[np.linalg.norm(points - 0.5, axis=1) > 0.25]
-    test = 0.5 + 0.2 * (point_set("uniform", 60, 2, seed=1) - 0.5)
-    cross = covariances(points, test)
-    solved = scipy.linalg.solve(covariances(points, points) + 0.01 * np.eye(len(points)), cross)
-    system = Cache().factor(replace(request_for(points), budget=PREDICTION))
-    return system.variance(test) / (1 - (cross * solved).sum(axis=0)) - 1
-
-
-def test_narrow_variance_sets_are_found_out_by_draws(monkeypatch, sets_only):
-    monkeypatch.setitem(variances._FIRST_WIDTH, 2, 4)
-    assert np.abs(variances_in_a_gap()).max() < 0.01
-    monkeypatch.setattr(systems, "_EXCESS", 1e3)
-    assert np.abs(variances_in_a_gap()).max() > 0.02
-
-
-def test_indefinite_variance_sets_leave_their_points_to_solves(monkeypatch, sets_only):
-    noise_blocks, factored = ScalingBasis.noise_blocks, systems.MultilevelSystem._draws
-
-    def spoil(system, predict):
-        monkeypatch.setattr(
-            ScalingBasis, "noise_blocks", lambda *given: -100 * noise_blocks(*given)
-        )
-        return factored(system, predict)
-
-    monkeypatch.setattr(systems.MultilevelSystem, "_draws", spoil)
-    assert np.abs(variances_in_a_gap()).max() < 0.002
-
-
 @pytest.mark.parametrize("kind", POINT_SETS)
 def test_whitening_is_square_and_inverts_coloring(kind):
     size = 300 + list(POINT_SETS).index(kind)  # every amount of padding in the last leaf
@@ -281,11 +242,9 @@ def test_auto_chooses_by_cost(size, dimension, nu, lengthscale, noise, expected)
         assert choose(replace(request, options=Compression(**sparse))).name == "supernodal"
 
 
-@pytest.mark.parametrize(("size", "expected"), [(50_000, "supernodal"), (200_000, "multilevel")])
-def test_many_solves_take_sparse_cholesky_only_while_it_is_affordable(size, expected):
-    request = request_for(point_set("uniform", size, 2), 0.5, 0.3, 0.003, Compression())
+def test_predictions_take_the_method_of_training():
+    request = request_for(point_set("uniform", 50_000, 2), 0.5, 0.3, 0.003, Compression())
     assert choose(replace(request, budget=PREDICTION)).name == "multilevel"
-    assert choose(replace(request, budget=ACQUISITION)).name == expected
 
 
 def test_options_of_sparse_cholesky_are_refused():
@@ -313,29 +272,6 @@ def test_stale_blocks_are_planned_anew():
         assert (
             factor_by(method, moved, kept)[1].state.admissibility is kept.state.admissibility
         ) == is_kept
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_variances_beside_dense_clusters(seed, sets_only):
-    """A set must refine a small dense cluster, also for a test point whose spacing is wide."""
-    rng, points = np.random.default_rng(seed), point_set("clustered", 1000, 2, seed)
-    request = request_for(points, [0.5, np.inf][seed % 2], 0.1, 10 ** rng.uniform(-4, -1))
-    test = np.r_[points[:100], points[100:300] + 0.01 * rng.normal(size=(200, 2))]
-    squares = np.square((np.r_[points, test][:, None] - points) / 0.1).sum(axis=2)
-    values = np.exp(-squares / 2 if seed % 2 else -np.sqrt(squares))
-    solved = scipy.linalg.solve(
-        values[:1000] + request.noise.variances * np.eye(1000), values[1000:].T
-    )
-    found = Cache().factor(replace(request, budget=PREDICTION)).variance(test)
-    np.testing.assert_allclose(found, 1 - (values[1000:].T * solved).sum(axis=0), rtol=0.02)
-
-
-def test_many_test_points_do_not_crowd_each_other_out_of_a_set(monkeypatch, sets_only):
-    monkeypatch.setitem(cells._CELL, 3, 100.0)
-    points = point_set("uniform", 1000, 3)
-    request = replace(request_for(points, np.inf, 0.03, 1e-4), budget=PREDICTION)
-    found = Cache().factor(request).variance(points[:400])
-    assert found.max() <= 1.01e-4  # no variance at a datum exceeds its noise
 
 
 def test_a_lattices_symmetry_does_not_hide_a_skeletons_error():

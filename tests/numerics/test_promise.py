@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from point_sets import POINT_SETS, point_set
+from prediction_routes import local_route, solved_route
 from reference import (
     DenseGP,
     Prediction,
@@ -23,17 +25,9 @@ from reference import (
 )
 
 from sampletgp_torch import Compression, SampletGP
-from sampletgp_torch._system.cholesky import prediction
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 SMOOTHNESS = [0.5, 1.5, 2.5, math.inf]
-
-
-@pytest.fixture(autouse=True)
-def always_by_tree_sum(monkeypatch):
-    """The sparse solver's means take the route of large models, and may not fall back."""
-    monkeypatch.setattr(prediction, "_FEW_POINTS", 0)
-    monkeypatch.setattr(prediction, "exact_product", lambda *_: pytest.fail("A direct sum ran."))
 
 
 @pytest.fixture(params=["supernodal", "multilevel"])
@@ -77,7 +71,7 @@ def log_likelihood(model):
 def probe_points(model):
     """Training points, points beside and between them, and points outside.
 
-    They are more than the 256 up to which predictions take exact rows of the kernel.
+    They are more than the 256 up to which no point's cell depends on the others.
     """
     x = model.train_inputs[0]
     some, others = (x[torch.randint(len(x), (65,))] for _ in range(2))
@@ -86,26 +80,20 @@ def probe_points(model):
 
 
 @torch.no_grad()
-def predict_by_tree(model, test):
-    """The mean and variance, from the solver's own routes for many points."""
-    posterior = model.eval()(test)
-    assert "predictive mean" in model.diagnostics.seconds
-    variance = posterior.lazy_covariance_matrix.diagonal()
-    assert "predictive variance" in model.diagnostics.seconds
-    return posterior.mean, variance
+def predict_by(route, model, test):
+    with route():
+        posterior = model.eval()(test)
+        return posterior.mean, posterior.lazy_covariance_matrix.diagonal()
 
 
 @torch.no_grad()
 def assert_predictions(model):
-    """At many points by tree sums, and at few by exact rows."""
-    test, few = probe_points(model), slice(None, None, 5)
+    """At many points by conditioning sets, and at few also by solves."""
+    test = probe_points(model)
     expected = DenseGP(model).predict(test)
-    assert_prediction_promise(*predict_by_tree(model, test), expected)
-    spent = model.diagnostics.seconds["predictive mean"]
-    posterior = model(test[few])
-    assert model.diagnostics.seconds["predictive mean"] == spent
-    variance = posterior.lazy_covariance_matrix.diagonal()
-    assert_prediction_promise(posterior.mean, variance, Prediction(*(e[few] for e in expected)))
+    for route, step in ((local_route, 1), (local_route, 25), (solved_route, 5)):
+        found = predict_by(route, model, test[::step])
+        assert_prediction_promise(*found, Prediction(*(e[::step] for e in expected)))
 
 
 def assert_promise(model):
@@ -219,7 +207,8 @@ def errors(model, test):
     slope = flat_gradient(dense.linearised_log_likelihood(), model)
     gradient = (flat_gradient(value, model) - slope).norm()
     with torch.no_grad():
-        posterior, expected = Prediction(*predict_by_tree(model, test)), dense.predict(test)
+        route = local_route if model.covar_module.compression.tolerance else nullcontext
+        posterior, expected = Prediction(*predict_by(route, model, test)), dense.predict(test)
         mean = ((posterior.mean - expected.mean) / expected.variance.sqrt()).abs().max()
         variance = (posterior.variance / expected.variance - 1).abs().max()
         return torch.stack([(value - exact).abs(), gradient, mean, variance])
