@@ -61,8 +61,29 @@ def in_days():
 @pytest.mark.parametrize("X", CONTAINERS.values(), ids=CONTAINERS)
 def test_every_container_gives_the_same_days(in_days, X):
     assert np.array_equal(in_days.predict(X), in_days.predict(np.c_[DAYS, OTHER]))
-    with pytest.raises(TypeError, match="subtract a start from the times"):
-        SampletGP(X, Y)
+
+
+# What version 0.2 took for `SampletGP`, with the counts per second that it read.
+FORMERLY_COUNTED = {
+    "list of seconds": 1,
+    "list of mixed units": np.r_[1, np.full(29, 1e9)],
+    "objects": 1e3,
+    "pandas with NumPy's objects": 1,
+    "polars": 1e3,
+    "polars with a zone": 1e9,
+    "polars durations": 1e6,
+}
+
+
+@pytest.mark.parametrize("name", CONTAINERS)
+def test_a_model_refuses_times_or_warns_and_reads_them_as_before(name):
+    if name in FORMERLY_COUNTED:
+        with pytest.warns(UserWarning, match="counts of the unit.*subtract a start"):
+            (x,) = SampletGP(CONTAINERS[name], Y).train_inputs
+        np.testing.assert_allclose(x, np.c_[SECONDS * FORMERLY_COUNTED[name], OTHER], rtol=1e-15)
+    else:
+        with pytest.raises(TypeError, match="subtract a start from the times"):
+            SampletGP(CONTAINERS[name], Y)
 
 
 @pytest.mark.parametrize("name", ["list of timestamps", "polars", "Arrow with a zone"])

@@ -4,6 +4,7 @@ No library of tables is imported. Their objects can only come from a program tha
 """
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -25,13 +26,17 @@ def as_floating(name: str, values: Any, *, count_days: bool = False) -> Tensor:
 
     Masked entries, `None`, `pd.NA` and declared fill values become NaN. Integers become float64,
     which holds them. A floating tensor is returned as it is; anything else is copied. Dates and
-    durations are refused without `count_days`.
+    durations are refused without `count_days`, except where `_former_counts` reads them.
     """
     if isinstance(values, torch.masked.MaskedTensor):
         values = torch.where(values.get_mask(), as_floating(name, values.get_data()), torch.nan)
     if not isinstance(values, Tensor):
         try:
-            values = torch.from_numpy(np.array(_numbers(values, count_days), order="C"))
+            try:
+                array = _numbers(values, count_days)
+            except _TimesRefused:
+                array = _former_counts(name, values)
+            values = torch.from_numpy(np.array(array, order="C"))
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} must be a tensor or an array of numbers, not {type(values).__name__} "
@@ -96,13 +101,45 @@ def _numbers(values: Any, count_days: bool) -> np.ndarray:
     return np.where(missing, np.nan, array) if missing.any() else array
 
 
+def _former_counts(name: str, values: Any) -> np.ndarray:
+    """Times that NumPy casts to counts of their storage unit, as version 0.2 took them.
+
+    It does so where they stand among numbers: in lists, object arrays, and frames of polars or
+    Arrow. Programs and stored models rest on those counts.
+    """
+
+    def counts(part: Any) -> np.ndarray:
+        if _is_instance(part, "pandas", "DataFrame"):
+            return np.column_stack([counts(column) for column in columns_of(part)])
+        if _holds_arrays(part):
+            return np.stack([counts(np.nan if each is None else each) for each in part])
+        array = np.asanyarray(part)
+        if array.dtype == object:
+            array = _as_floats(np.where(np.ma.getmaskarray(array), None, array))  # type: ignore[call-overload]
+        return _numbers(array, count_days=False)
+
+    try:
+        array = counts(values)
+    except (TypeError, ValueError):
+        raise _TimesRefused from None
+    warnings.warn(
+        f"{name}: dates or durations are read as counts of the unit in which they are stored, and "
+        f"that can differ from one table to the next. To be safe, {_TimesRefused()}.",
+        stacklevel=3,
+    )
+    return array
+
+
 def _from_objects(array: np.ndarray, count_days: bool) -> np.ndarray:
-    kinds = set(map(type, array.flat))
-    if any(map(is_time, kinds)):
+    if any(map(is_time, set(map(type, array.flat)))):
         if not count_days:
             raise _TimesRefused
         array = objects_in_days(array)
-    if any(issubclass(kind, str | bytes) for kind in kinds):
+    return _as_floats(array)
+
+
+def _as_floats(array: np.ndarray) -> np.ndarray:
+    if any(issubclass(kind, str | bytes) for kind in set(map(type, array.flat))):
         raise TypeError("it holds text")
     if pandas := sys.modules.get("pandas"):
         array = np.where(pandas.isna(array), np.nan, array)
