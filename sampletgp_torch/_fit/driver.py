@@ -19,7 +19,7 @@ from .._gp.sharing import ranks_of
 from .._native.deadline import OutOfTime
 from .._system import TRAINING, refuse_many_inputs
 from .coordinates import Coordinates
-from .floor import remark_on_noise, warn_of_stock_bound, without_default_bounds
+from .floor import is_noise_at_floor, warn_of_stock_bound, without_default_bounds
 from .journal import Journal
 from .mean import PriorMean
 from .objective import check_model, objective_of
@@ -115,15 +115,15 @@ def fit(
         with contextlib.suppress(OutOfTime), search.running():
             outcome = stages.run(sizes, lengthscales, max_iterations, warm_start)
         message = _reason_for_stopping(stages, outcome, max_iterations)
-        converged = message == "converged"
         evaluations = search.evaluations if search.objective is watched else 0
         report = FitReport(
-            converged=converged,
-            message=message + (remark_on_noise(model, coordinates.axes) if converged else ""),
+            converged=message == "converged",
+            message=message,
             loss=search.best.loss if evaluations and search.best else None,
             iterations=max(evaluations - 1, 0) if outcome is None else outcome.iterations,
             evaluations=evaluations,
             seconds=journal.ranks.decide(time.perf_counter() - started),
+            noise_at_floor=is_noise_at_floor(model, coordinates.axes),
         )
         attach_estimates(report, model, full, coordinates)
     warn_of_stock_bound(model, variance)

@@ -150,13 +150,9 @@ def warn_of_stock_bound(model: nn.Module, variance: Tensor) -> None:
             )
 
 
-def remark_on_noise(model: nn.Module, axes: Floored) -> str:
-    """The end of a report's message, if a floor that the user did not choose holds the noise."""
-    if axes.is_on_floor():
-        return ", with the noise at its floor for float64"
-    if _on_stock_bound(model):
-        return f", with the noise at the likelihood's floor of {STOCK_NOISE_BOUND}"
-    return ""
+def is_noise_at_floor(model: nn.Module, axes: Floored) -> bool:
+    """Whether a floor that the user did not choose holds some noise."""
+    return axes.is_on_floor() or bool(_on_stock_bound(model))
 
 
 def _noises(model: nn.Module) -> list[Parameter]:

@@ -57,12 +57,14 @@ class FitReport:
 
     Attributes:
         converged: Whether the final gradient shows that little is left to gain.
-        message: Why it stopped, and whether the noise ended on a floor that you did not set.
+        message: Why it stopped.
         loss: Minus the marginal log likelihood per point, priors included, at the parameters
             that the model now has. `None` if time ran out before the full data were reached.
         iterations: Of the optimiser on the full data.
         evaluations: Of the loss on the full data.
         seconds: In all.
+        noise_at_floor: Whether the noise ended on a floor that you did not set: that of float64,
+            or GPyTorch's default bound.
     """
 
     # The estimates are kept out of `vars`, `repr` and comparisons, which show only the fields.
@@ -74,6 +76,7 @@ class FitReport:
     iterations: int
     evaluations: int
     seconds: float
+    noise_at_floor: bool = False
     _estimates: ClassVar[_Estimates]  # the slot above; annotated so, it is no field
 
     def __post_init__(self) -> None:
@@ -106,6 +109,8 @@ class FitReport:
             f"fit {self.message}: {loss}{self.evaluations} evaluations on the full data, "
             f"{self.seconds:.3g} s"
         ]
+        if self.noise_at_floor:
+            lines.append("The noise is at its floor.")
         is_few = sum(map(np.size, estimates.values.values())) <= _MOST_TO_COMPUTE
         source = estimates.source
         # Printing is often left to one rank, which could not compute them on its own.

@@ -61,11 +61,14 @@ def test_a_tiny_noise_is_found():
     assert regressor.noise_level_ == pytest.approx(1e-8, rel=0.3)
 
 
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.PerformanceWarning")
 def test_noise_free_data_end_on_the_floor_soon_and_say_so():
     model = SampletGP(*field(300, 0.0), compression=COMPRESSED)
     report = fit(model, progress=False)
     assert_compressed(model)
-    assert report.converged and "noise at its floor" in report.message
+    assert report.message == "converged" and report.noise_at_floor
+    assert "noise is at its floor" in str(report)
     assert report.evaluations < 60 and not model.diagnostics.jitter
     floor = 1e-11 * math.sqrt(300) * model.covar_module.outputscale.item()
     assert model.likelihood.noise.item() == pytest.approx(floor, rel=0.01)
@@ -106,14 +109,16 @@ def changed_in_place(x, y):
 @pytest.mark.parametrize("make", [given_a_constraint, given_a_state_dict, changed_in_place])
 def test_a_users_bound_is_kept(make):
     model = make(*field(80, 0.0))
-    assert fit(model, progress=False).message == "converged"
+    report = fit(model, progress=False)
+    assert report.message == "converged" and not report.noise_at_floor
     assert bound_of(model) == 2**-10
     assert model.likelihood.noise.item() == pytest.approx(2**-10, rel=0.01)
 
 
 def test_gpytorchs_bound_is_kept_and_named():
     model = SampletGP(*field(80, 0.0), GaussianLikelihood())
-    assert "floor of 0.0001" in fit(model, progress=False).message
+    report = fit(model, progress=False)
+    assert report.message == "converged" and report.noise_at_floor
     assert model.likelihood.noise.item() == pytest.approx(1e-4, rel=0.01)
 
 
