@@ -13,6 +13,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 
 from .._native.deadline import OutOfTime, until
 from .._native.types import Floats
+from .._system import caveats
 from .axes import Axes
 from .coordinates import Coordinates
 from .journal import Journal
@@ -53,6 +54,7 @@ class Search:
 
     def __post_init__(self) -> None:
         self._parameters = self._coordinates.axes.parameters
+        self._latest_caveats: list[str] = []
         self.keep()
 
     @contextlib.contextmanager
@@ -60,13 +62,16 @@ class Search:
         """Around all evaluations: breaks one off at the deadline, and leaves the best parameters.
 
         Only rank 0 watches the clock. The others learn of `OutOfTime` at their next exchange.
+        Of the warnings about accuracy, only those of the best trial are given, at the end.
         """
         ranks = self._journal.ranks
         try:
-            with ranks.together("searching"), until(math.inf if ranks.rank else self._deadline):
+            deadline = math.inf if ranks.rank else self._deadline
+            with ranks.together("searching"), until(deadline), caveats.held():
                 yield
         finally:
             self.restore()
+            caveats.warn(*self._best_caveats)
 
     def begin(self, objective: FitObjective) -> None:
         """Go on from the best parameters, on another objective."""
@@ -79,7 +84,8 @@ class Search:
         self._bar.set_description(f"fit on {objective.size:,} points")
 
     def keep(self) -> None:
-        """Take the model's current parameters for the best."""
+        """Take the model's current parameters, just evaluated, for the best."""
+        self._best_caveats = self._latest_caveats
         self._kept = read_raw(self._parameters)
 
     def restore(self) -> None:
@@ -133,7 +139,8 @@ class Search:
             raise OutOfTime
         self.evaluations += 1
         try:
-            yield
+            with caveats.held() as self._latest_caveats:
+                yield
         except OutOfTime:
             self.evaluations -= 1
             raise

@@ -9,14 +9,12 @@ the mode by `df` then adds `sᵀ df`, where `s = −h (log W)′ / 2`. The mode 
     (a + u)ᵀ dm + (a / 2 + u)ᵀ dK a − trace(A⁻¹ dK) / 2 + d log p − hᵀ d log W / 2 + (K u)ᵀ dg
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._gp.derivatives import final, under_torch_func
@@ -24,7 +22,7 @@ from .._gp.operators.lazy import LazySystem
 from .._gp.operators.samplet import SampletLinearOperator
 from .._gp.tensors import as_array
 from .._native.types import Floats
-from .._system import TRAINING, Budget
+from .._system import TRAINING, Budget, caveats
 from .density import Density
 from .linear import dot
 from .mode import Expansion, Memory, Newton
@@ -82,11 +80,9 @@ class Latent(NamedTuple):
             if distance <= _AGREEMENT * newton.tolerance:
                 break
         else:
-            warnings.warn(
+            caveats.warn(
                 f"The posterior's mode is uncertain by {distance:.1g} deviations of the "
-                "pseudo-noise. Lower Compression(tolerance=...), or constrain the outputscale.",
-                NumericalWarning,
-                stacklevel=2,
+                "pseudo-noise. Lower Compression(tolerance=...), or constrain the outputscale."
             )
         return _Mode(newton, at, lazy, weights)
 

@@ -3,8 +3,10 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from linear_operator.utils.warnings import PerformanceWarning
 
 from .._native.memory import free_memory
@@ -90,7 +92,7 @@ def factor_by_best(
             effort.announce("The compressed solvers have given up, so dense Cholesky takes over.")
         effort.ceiling = effort.seconds + _allowance(request, queue)
         try:
-            system = attempt(method, effort)
+            system = _agreed(request, effort, partial(attempt, method, effort))
             break
         except GaveUp as reason:
             wasted, avoided = effort.seconds, (*avoided, method.name)
@@ -103,6 +105,24 @@ def factor_by_best(
         return system, History(method.name, avoided, max(history.steps - 1, 0))
     steps = wasted / (_RETRY_SHARE * max(cost, effort.seconds - wasted, NOTICEABLE))
     return system, History(method.name, avoided, math.ceil(steps))
+
+
+def _agreed(request: Request, effort: Effort, attempt: Callable[[], System]) -> System:
+    """The attempt's system, unless it gives up on any rank.
+
+    Ranks that each do all of a method's work can differ by rounding, and so in their tries. They
+    must still go on to the same method, with the same tally.
+    """
+    ranks = request.ranks
+    try:
+        system, reason = attempt(), None
+    except GaveUp as error:
+        system, reason = None, str(error)
+    has_failed = ranks.sum(np.array([system is None], np.int64))[0]
+    effort.seconds = ranks.decide(effort.seconds)
+    if system is None or has_failed:
+        raise GaveUp(reason or "has given up on another rank")
+    return system
 
 
 def _allowance(request: Request, later: list[tuple[Method, float]]) -> float:

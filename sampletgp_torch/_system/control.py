@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from . import caveats
 from .interface import System
 
 _State = TypeVar("_State")
@@ -36,8 +37,10 @@ def control(
 ) -> Accepted[_State]:
     """Repeat `step(state, is_last)`. On the last try it must accept, with a warning, or raise."""
     for attempt in range(1, attempts + 1):
-        verdict = step(state, attempt == attempts)
+        with caveats.held() as said:
+            verdict = step(state, attempt == attempts)
         if isinstance(verdict, Accepted):
+            caveats.warn(*said)
             return verdict
         state = verdict.state
     raise AssertionError("The last try neither accepted nor raised.")

@@ -9,6 +9,7 @@ import warnings
 
 from linear_operator.utils.warnings import PerformanceWarning
 
+from .._kernel.function import KernelFunction
 from . import geometry
 from .options import DEFAULT_TOLERANCE
 from .request import Request
@@ -21,31 +22,41 @@ _FLOP_SECONDS = 2e-11
 # By inputs: the first step of a rough Matérn kernel, per point (`experiments.speed.steps`).
 _USUAL_SECONDS = {1: 6e-6, 2: 2.5e-5, 3: 1e-4, 4: 2e-4}
 # Work of more than ten times a plain kernel's must be announced. The threshold is half of that,
-# since the tally is only good to a factor of two.
-_UNUSUAL = 5.0
+# since the tally is only good to a factor of two. Without ridges or crossed terms it errs upwards,
+# so those kernels get the whole allowance.
+_UNUSUAL, _UNUSUAL_IF_ROUND = 5.0, 10.0
+# A plain kernel's leave-one-out spends at most about this share of a step on its conditioning sets.
+_SETS_SHARE = 1 / 3
 NOTICEABLE = 0.5  # seconds; less is neither announced nor worth a change of solver
 # A term that is this many times longer than wide at least doubles the work; see `ridge_factor`.
 _ELONGATED = 6.0
+_ROUND = 1.5  # and below this it adds a twentieth
 
 
 class GaveUp(Exception):
     """A method leaves the request to another. The message says why, as a clause."""
 
 
-def seconds_of(request: Request, values: float = 0.0, flops: float = 0.0) -> float:
-    """The time of that many values of the request's kernel, and floating-point operations."""
-    return values * request.kernel.traits.cost * _VALUE_SECONDS + flops * _FLOP_SECONDS
+def seconds_of(kernel: KernelFunction, values: float = 0.0, flops: float = 0.0) -> float:
+    """The time of that many values of the kernel, and floating-point operations."""
+    return values * kernel.traits.cost * _VALUE_SECONDS + flops * _FLOP_SECONDS
 
 
 def dense_seconds(request: Request) -> float:
     """Of dense Cholesky. The gradient takes twice the values and operations of the factor."""
     passes = 3 if request.budget.needs_gradient else 1
-    return passes * seconds_of(request, request.size**2, request.size**3 / 3)
+    return passes * seconds_of(request.kernel, request.size**2, request.size**3 / 3)
 
 
 def unusual_seconds(request: Request) -> float:
     """From here on, a step takes far longer than a plain kernel's on the same points."""
-    return max(_UNUSUAL * _USUAL_SECONDS[geometry.dimension(request)] * request.size, NOTICEABLE)
+    return max(_unusual(request.kernel, geometry.dimension(request), request.size), NOTICEABLE)
+
+
+def _unusual(kernel: KernelFunction, dimension: int, size: int) -> float:
+    traits = kernel.traits
+    is_round = kernel.releases_gil and not traits.has_ridges and traits.elongation < _ROUND
+    return (_UNUSUAL_IF_ROUND if is_round else _UNUSUAL) * _USUAL_SECONDS[dimension] * size
 
 
 class Effort:
@@ -61,14 +72,26 @@ class Effort:
         self.seconds = 0.0
         self.ceiling = math.inf
         self._request = request
+        self._for_gradient = 0.0  # the part of `seconds` that is spent only if this try is kept
         self.is_announced = False
 
-    def expect(self, values: float = 0.0, flops: float = 0.0) -> None:
-        """Call before evaluating that many kernel values and doing that many operations."""
-        total = self.seconds + seconds_of(self._request, values, flops)
+    def begin_try(self) -> None:
+        """Take back the previous try's gradient, which will never be computed."""
+        self.seconds -= self._for_gradient
+        self._for_gradient = 0.0
+
+    def expect(self, values: float = 0.0, flops: float = 0.0, *, in_gradient: bool = False) -> None:
+        """Call before evaluating that many kernel values and doing that many operations.
+
+        Args:
+            in_gradient: Whether a gradient goes back through this work, at twice its cost.
+        """
+        seconds = seconds_of(self._request.kernel, values, flops)
+        later = 2 * seconds if in_gradient and self._request.budget.needs_gradient else 0.0
+        total = self.seconds + seconds + later
         if total > self.ceiling:
             raise GaveUp("would take longer than another")
-        self.seconds = total
+        self.seconds, self._for_gradient = total, self._for_gradient + later
         if not self.is_announced and total > NOTICEABLE and total > unusual_seconds(self._request):
             self.announce(
                 "Factoring this kernel matrix will take far longer than a plain kernel's."
@@ -85,11 +108,42 @@ class Effort:
         warnings.warn(f"{news} {_cause(self._request)}", PerformanceWarning, stacklevel=2)
 
 
+class LeaveOneOutEffort:
+    """The work on `diag(A⁻¹)` after the factor, which is announced once if it is unusual."""
+
+    def __init__(self, kernel: KernelFunction, dimension: int, size: int) -> None:
+        self._kernel = kernel
+        self._left = max(_SETS_SHARE * _unusual(kernel, dimension, size), NOTICEABLE)
+
+    def expect(self, values: float, flops: float) -> None:
+        self._left -= seconds_of(self._kernel, values, flops)
+        if self._left < 0:
+            self._left = math.inf
+            cause = _kernel_cause(self._kernel) or (
+                "A smooth kernel with little noise, or an outlier, needs wide conditioning sets. "
+                'Raise the lower bound on the noise, or try Compression(solver="supernodal").'
+            )
+            warnings.warn(
+                f"Leave-one-out will take far longer than a plain kernel's. {cause}",
+                PerformanceWarning,
+                stacklevel=2,
+            )
+
+
 def _cause(request: Request) -> str:
-    traits, options = request.kernel.traits, request.options
+    options = request.options
     if options.tolerance < DEFAULT_TOLERANCE / 10:
         return "The tolerance is far below the default: raise Compression(tolerance=...)."
-    if traits.has_ridges and not request.kernel.releases_gil:
+    solver = "" if options.solver == "auto" else ', leave Compression(solver="auto")'
+    return _kernel_cause(request.kernel) or (
+        "A smooth kernel with little noise, or targets that the model explains badly, need a very "
+        f"accurate matrix. Raise the lower bound on the noise{solver}, or use a rougher kernel."
+    )
+
+
+def _kernel_cause(kernel: KernelFunction) -> str | None:
+    traits = kernel.traits
+    if traits.has_ridges and not kernel.releases_gil:
         return (
             "The kernel oscillates, or jumps between groups, far from the diagonal. Multiply a "
             "periodic factor by a kernel that decays within a few periods, or add such a factor as "
@@ -101,13 +155,9 @@ def _cause(request: Request) -> str:
             "so no one tree of clusters suits them all. Give them more similar lengthscale ratios, "
             "or drop a term."
         )
-    if not request.kernel.releases_gil:
+    if not kernel.releases_gil:
         return (
             "This kernel is evaluated by torch. Sums and products of Matérn and RBF kernels run "
             "in compiled loops, about ten times as fast."
         )
-    solver = "" if options.solver == "auto" else ', leave Compression(solver="auto")'
-    return (
-        "A smooth kernel with little noise, or targets that the model explains badly, need a very "
-        f"accurate matrix. Raise the lower bound on the noise{solver}, or use a rougher kernel."
-    )
+    return None

@@ -1,13 +1,12 @@
 """The last resort for a matrix that is not positive definite: announced jitter."""
 
-import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
 from linear_operator.utils.errors import NotPSDError
-from linear_operator.utils.warnings import NumericalWarning
 from numpy.linalg import LinAlgError
 
+from . import caveats
 from .request import Request
 
 _Factor = TypeVar("_Factor")
@@ -21,8 +20,7 @@ SMALL_NOISE = (
 )
 _UNCOMPRESSED = (
     "The noise is large enough for float64, so either the kernel is not a valid covariance, or it "
-    "has features that this solver's compression misses: check the kernel, and try another "
-    "Compression(solver=...)."
+    "has features that this solver's compression misses: check the kernel, and {}."
 )
 # Noise above this multiple of the rounding error is ample, because the strictest limits on a row's
 # error are a ten-thousandth of the noise.
@@ -36,7 +34,11 @@ def has_ample_noise(request: Request) -> bool:
 
 def cause_of_failure(request: Request) -> str:
     """Sentences that say why a compressed matrix is indefinite or inaccurate, and what to do."""
-    return _UNCOMPRESSED if has_ample_noise(request) else SMALL_NOISE
+    if not has_ample_noise(request):
+        return SMALL_NOISE
+    if request.options.solver == "auto":  # which has tried every solver that it may
+        return _UNCOMPRESSED.format("raise Compression(dense_below=...) if the dense matrix fits")
+    return _UNCOMPRESSED.format('try Compression(solver="auto")')
 
 
 def least_jitter(variance: float) -> float:
@@ -57,11 +59,9 @@ def factor_with_jitter(
             factor = factorize(jitter)
         except LinAlgError:
             continue
-        warnings.warn(
+        caveats.warn(
             f"The kernel matrix is not positive definite; added jitter of {jitter:.1e} to its "
-            f"diagonal. {cause}",
-            NumericalWarning,
-            stacklevel=2,
+            f"diagonal. {cause}"
         )
         return factor, jitter
     raise NotPSDError(

@@ -17,6 +17,7 @@ from point_sets import point_set
 from reference import DenseGP, Prediction, assert_prediction_promise
 
 from sampletgp_torch import Compression, SampletGP, SampletKernel, leave_one_out
+from sampletgp_torch._system import effort
 from sampletgp_torch._system.multilevel import precisions
 from sampletgp_torch._system.multilevel import system as systems
 from sampletgp_torch._system.options import SOLVERS
@@ -63,6 +64,21 @@ def test_promise_holds_at_every_point(solver, kind, dim, nu, decades, outlier):
     model = samplet_gp(x, y, matern(nu), likelihood=likelihood, compression=options)
     assert_prediction_promise(*leave_one_out(model), dense_loo(model))
     assert model.diagnostics.solver == solver
+
+
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.PerformanceWarning")
+@pytest.mark.parametrize("solve_work", [1e-9, 1e9], ids=["solves", "widening"])
+def test_long_work_is_announced_before_it_starts(monkeypatch, solve_work):
+    options = Compression(dense_below=0, solver="multilevel")
+    model = samplet_gp(*data(601), matern(1.5), compression=options)
+    leave_one_out(model)
+    monkeypatch.setattr(systems, "_SOLVE_WORK", solve_work)
+    monkeypatch.setattr(effort.Effort, "expect", lambda *_, **__: None)
+    monkeypatch.setattr(effort, "_VALUE_SECONDS", 1e6)
+    monkeypatch.setattr(precisions.Widening, "_explain", None)
+    monkeypatch.setattr(systems, "precisions_by_solves", None)
+    with pytest.raises(PerformanceWarning, match="Leave-one-out will take far longer"):
+        leave_one_out(model)
 
 
 @pytest.mark.parametrize("solve_work", [0.0, 1e9], ids=["solves", "widening"])

@@ -15,10 +15,17 @@ from point_sets import point_set
 from radial_kernels import RadialSum
 from reference import assert_likelihood_promise
 
-from sampletgp_torch import Compression, SampletGP, SampletLaplaceGP, SampletMarginalLogLikelihood
+from sampletgp_torch import (
+    Compression,
+    SampletGP,
+    SampletLaplaceGP,
+    SampletMarginalLogLikelihood,
+    fit,
+)
 from sampletgp_torch._h2 import admissibility
 from sampletgp_torch._kernel import Noise
-from sampletgp_torch._system import Cache, Request, choice, effort
+from sampletgp_torch._native.ranks import Ranks
+from sampletgp_torch._system import Cache, Request, caveats, choice, effort
 from sampletgp_torch._system.multilevel import step
 from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel
 from sampletgp_torch.likelihoods import LogitLikelihood
@@ -181,6 +188,68 @@ def test_a_solver_that_gave_up_is_tried_again_later(monkeypatch, multilevel_firs
     assert solvers[0] == "supernodal" and "multilevel" in solvers
 
 
+def test_a_miss_on_the_targets_alone_changes_the_solver(monkeypatch, multilevel_first):
+    solve = step._solve_targets
+    monkeypatch.setattr(step, "_solve_targets", lambda *given: solve(*given)._replace(effect=1.0))
+    monkeypatch.setattr(step.remedies, "finer_product", lambda *_: None)
+    with pytest.warns(PerformanceWarning, match='cannot reach .*, so "supernodal" takes'):
+        assert Cache().factor(rough_request(600, dense_below=0)).diagnostics.solver == "supernodal"
+
+
+def test_jitter_in_a_discarded_try_is_not_announced(monkeypatch):
+    factored = step._factored
+
+    def failing_at_first(setting, state, jitter):
+        if state.misfit == 1 and not jitter:
+            raise np.linalg.LinAlgError
+        return factored(setting, state, jitter)
+
+    def once(setting, state, effect, limit):
+        return replace(state, misfit=2.0) if state.misfit == 1 else None
+
+    monkeypatch.setattr(step, "_factored", failing_at_first)
+    monkeypatch.setattr(step.remedies, "after_breakdown", lambda _: None)
+    monkeypatch.setattr(step.remedies, "finer_product", once)
+    system = Cache().factor(rough_request(600, dense_below=0, solver="multilevel"))
+    assert system.diagnostics.jitter == 0
+
+
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.PerformanceWarning")
+@pytest.mark.parametrize("solver", ["auto", "multilevel", "supernodal"])
+def test_a_miss_by_rounding_is_named_and_changes_no_solver(solver):
+    options = Compression(dense_below=0, solver=solver)
+    model = model_of(point_set("uniform", 400, 1), RBFKernel().double(), 1e-8, options)
+    with pytest.warns(NumericalWarning, match="on these data. The noise is too small"):
+        loss(model)
+
+
+def test_a_solver_that_gives_up_on_another_rank_is_left_here_too(multilevel_first):
+    class Second(Ranks):
+        failures = iter([1, 0])
+
+        def sum(self, array):
+            return array + next(self.failures)
+
+    request = replace(rough_request(dense_below=0), ranks=Second())
+    with pytest.warns(PerformanceWarning, match="given up on another rank"):
+        system, history = choice.factor_by_best(request, choice.History(), lambda m, _: m.name)
+    assert (system, history.avoided) == ("supernodal", ("multilevel",))
+
+
+def test_fit_warns_only_of_the_trial_that_it_keeps(monkeypatch):
+    factor = Cache.factor
+
+    def warning(cache, request, **others):
+        caveats.warn(f"noise {request.noise.variances[0]:.12g}")
+        return factor(cache, request, **others)
+
+    monkeypatch.setattr(Cache, "factor", warning)
+    model = model_of(point_set("uniform", 60, 2), MaternKernel(), 0.01, Compression())
+    with pytest.warns(NumericalWarning) as said:
+        assert fit(model, progress=False).evaluations > 3
+    assert [str(w.message) for w in said] == [f"noise {model.likelihood.noise.item():.12g}"]
+
+
 def test_a_small_problem_may_have_many_inputs():
     model = model_of(np.random.default_rng(0).random((100, 6)), MaternKernel(), 0.01, Compression())
     value = loss(model)
@@ -218,6 +287,13 @@ def test_crossed_ridges_go_dense_aloud_under_auto():
 def test_auto_never_goes_dense_against_the_options(options):
     names = [method.name for method, _ in choice.candidates(rough_request(3000, **options))]
     assert sorted(names) == ["multilevel", "supernodal"]
+
+
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.PerformanceWarning")
+def test_a_smooth_kernel_in_three_inputs_is_neither_announced_nor_dense():
+    kernel = RadialSum((2.5,), np.array([[1.0, 5.0, 5.0, 5.0]]))
+    request = Request(point_set("uniform", 5000, 3), kernel, Noise(np.array([1e-3])), Compression())
+    assert Cache().factor(request).diagnostics.solver == "multilevel"
 
 
 def test_the_cost_estimate_knows_the_terms_shapes():

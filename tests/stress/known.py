@@ -11,10 +11,7 @@ _OPEN = {
         106: "one_point botorch",
         158: "one_point many_inside",
     },
-    "a product with an IndexKernel compresses badly": {
-        148: "likelihood second_step leave_one_out covariance_product fantasy botorch",
-        153: "likelihood second_step",
-    },
+    "a product with an IndexKernel compresses badly": {148: "covariance_product fantasy botorch"},
 }
 
 KNOWN = {

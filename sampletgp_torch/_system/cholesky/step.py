@@ -1,18 +1,23 @@
 """One try of error control: compress, factor, and check against the true small eigenvalues."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from linear_operator.utils.warnings import NumericalWarning
 
 from ..._kernel.noise import Noise
 from ..._native.memory import require_memory
 from ..._native.types import Floats
+from .. import caveats
 from ..control import Accepted, Tighten, Verdict
 from ..interface import Diagnostics
-from ..jitter import cause_of_failure, factor_with_jitter, has_ample_noise, least_jitter
+from ..jitter import (
+    SMALL_NOISE,
+    cause_of_failure,
+    factor_with_jitter,
+    has_ample_noise,
+    least_jitter,
+)
 from ..sampled import rms
 from ..timing import timed
 from .compression.matrix import CompressedMatrix, Plan
@@ -87,9 +92,7 @@ def step(
     if error > max(needed, task.rounding) and not is_last:
         return Tighten(CholeskyState(None, max(strictness, state.strictness), steepness))
     if error > needed > 0 and not jitter:
-        if has_ample_noise(request):
-            task.effort.give_up("cannot reach the promised accuracy")
-        _warn(task, error / eigenvalue)
+        _report_miss(task, error, eigenvalue)
     reused = analysis is state.analysis
     system = SampletSystem(
         **vars(cholesky),
@@ -123,9 +126,8 @@ def _factor(
 ) -> SparseFactor:
     if not matrix.diagonal.min() > 0:
         raise np.linalg.LinAlgError("The diagonal is not positive.")
-    # The gradient's selected inversion takes twice as many operations again.
-    passes = 3 if task.request.budget.needs_gradient else 1
-    task.effort.expect(flops=passes * analysis.solver.structure.flops)
+    task.effort.begin_try()
+    task.effort.expect(flops=analysis.solver.structure.flops, in_gradient=True)
     with timed(task.seconds, "factorization"):
         return analysis.solver.factorize(matrix.values)
 
@@ -166,12 +168,15 @@ def _cause(task: CholeskyTask) -> str:
     return _FIXED_RULE if task.has_fixed_rule else cause_of_failure(task.request)
 
 
-def _warn(task: CholeskyTask, relative_error: float) -> None:
-    warnings.warn(
-        f"The compressed kernel matrix errs by {relative_error:.0e} of its small eigenvalues, "
-        f"which is too much for the promised accuracy on these data. {_cause(task)}",
-        NumericalWarning,
-        stacklevel=2,
+def _report_miss(task: CholeskyTask, error: float, eigenvalue: float) -> None:
+    """Give way to another solver, or warn. Where only rounding is left, none would do better."""
+    is_rounding = error <= task.request.rounding
+    if has_ample_noise(task.request) and not is_rounding:
+        task.effort.give_up("cannot reach the promised accuracy")
+    cause = SMALL_NOISE if is_rounding else _cause(task)
+    caveats.warn(
+        f"The compressed kernel matrix errs by {error / eigenvalue:.0e} of its small eigenvalues, "
+        f"which is too much for the promised accuracy on these data. {cause}"
     )
 
 

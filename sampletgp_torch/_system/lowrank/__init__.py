@@ -11,10 +11,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
+from linear_operator.utils.warnings import PerformanceWarning
 
 from ..._native.memory import require_memory
 from ..._native.threads import serial_blas
+from .. import caveats
 from ..interface import System
 from ..precisions import precisions_by_solves
 from ..request import Request
@@ -141,10 +142,8 @@ def _warn_if_rounded(request: Request, system: System) -> None:
     if request.variance > _MOST_SHRINKAGE * posterior or in_mean > 0.1 * math.sqrt(
         max(posterior, 0.0)
     ):
-        warnings.warn(
+        caveats.warn(
             f"The prior variance, {request.variance:.1e}, is too far above the posterior's, "
             f"{posterior:.1e}, for float64 to keep the promised accuracy. Centre and scale the "
-            "columns of a LinearKernel, or bound the low-rank terms' variances from above.",
-            NumericalWarning,
-            stacklevel=2,
+            "columns of a LinearKernel, or bound the low-rank terms' variances from above."
         )

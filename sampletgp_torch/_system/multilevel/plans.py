@@ -40,8 +40,6 @@ _DEFINITE = 0.1
 _SLOPE = 0.8 * 7 / 9
 # Beyond this `decay_order`, as for the RBF kernel, the gradient's error grows faster still.
 _STEEP = 4.0
-# The work of a value with its gradient, in values: the gradient takes twice as long.
-_PASSES = 3
 # The products that `checks.probe` takes.
 _PRODUCTS = 2
 _STALE = 2.5  # blocks may drift to this multiple of their limit before they are planned anew
@@ -140,20 +138,21 @@ def planned(setting: MultilevelSetting, state: MultilevelState) -> MultilevelSta
     state = replace(state, admissibility=admissibility)
     state = state if state.h2 else with_h2_matrix(setting, state)
     assert state.h2 and state.noise_scales is not None
-    passes = _PASSES if request.budget.needs_gradient else 1
+    setting.effort.begin_try()
     # The product's plan is quick to make, so it gives the first notice of a long step.
-    setting.effort.expect(WIDTH**2 * state.h2.num_tiles * (passes + _PRODUCTS))
+    setting.effort.expect(WIDTH**2 * state.h2.num_tiles * _PRODUCTS)
+    setting.effort.expect(WIDTH**2 * state.h2.num_tiles, in_gradient=True)
     plan = state.plan
     if plan is None:
         with timed(setting.seconds, "pattern"):
             regions = group_regions(clusters.tree, setting.groups, state.noise_scales)
             sets = choose_sets(clusters.tree, regions, state.widths, setting.groups)
-        setting.effort.expect(flops=passes * sets.flops)
+        setting.effort.expect(flops=sets.flops, in_gradient=True)
         with timed(setting.seconds, "pattern"):
             plan = FactorPlan.build(clusters, setting.groups, sets, *admissibility, max_memory)
     else:
-        setting.effort.expect(flops=passes * plan.sets.flops)
-    setting.effort.expect(WIDTH**2 * plan.num_tiles * passes)
+        setting.effort.expect(flops=plan.sets.flops, in_gradient=True)
+    setting.effort.expect(WIDTH**2 * plan.num_tiles, in_gradient=True)
     return replace(state, plan=plan)
 
 

@@ -14,6 +14,7 @@ from ..._h2.scaling import ScalingBasis
 from ..._h2.tree import Tree
 from ..._native.registers import WIDTH
 from ..._native.types import Floats, Ints
+from ..effort import LeaveOneOutEffort
 from ..interface import Allowed
 from .cells import TIES, LeafGroups
 from .groups import Groups
@@ -23,6 +24,10 @@ from .widening import ModelDraws, Widening
 _MOST_LEAVES = {1: 8, 2: 16, 3: 24, 4: 24}
 _FIRST_WIDTH = {1: 8, 2: 22, 3: 60, 4: 60}
 _SPACING = 2.0  # as `cells` measures it, in spreads of a leaf of uniform points
+# Kernel values in one block of a set, and per product of tiles in a solve. The first was measured
+# at 450 to 750; the second is what `system._SOLVE_WORK` assumes.
+_BLOCK_VALUES, _SOLVE_VALUES = 512, 11
+_TILE_FLOPS = 2 * WIDTH**3
 
 
 class Precisions(Widening):
@@ -44,6 +49,7 @@ class Precisions(Widening):
     ) -> None:
         tree, dimension = basis.clusters.tree, basis.clusters.dimension
         self._allowed = allowed
+        self._effort = LeaveOneOutEffort(evaluator.kernel, dimension, len(noise))
         self._first_width = _FIRST_WIDTH[dimension]
         self._leaves = tree.leaves
         self._subtrees, group = _subtrees(tree, _MOST_LEAVES[dimension])
@@ -59,6 +65,19 @@ class Precisions(Widening):
         )
         draws = draws._replace(predictions=draws.predictions / basis.scales[:, None])
         super().__init__(basis, admissibility, noise_scales, evaluator, noise, cells, draws)
+
+    def refined(self, solve_work: float) -> Floats:
+        out = super().refined(solve_work)
+        work = solve_work * np.isnan(out).sum()  # the caller solves for those
+        self._effort.expect(_SOLVE_VALUES * work, _TILE_FLOPS * work)
+        return out
+
+    def _explain(self, style: int, leaves: Ints, widths: Floats) -> tuple[Floats, Floats]:
+        sizes = np.minimum(widths[np.unique(self._cells.group[leaves])], len(self._leaves))
+        self._effort.expect(
+            _BLOCK_VALUES * (sizes**2).sum() / 2, _TILE_FLOPS * (sizes**3).sum() / 6
+        )
+        return super()._explain(style, leaves, widths)
 
     def _held(self, groups: Ints) -> Groups:
         every = self._subtrees

@@ -46,6 +46,9 @@ _MOST_BREAKDOWNS = 4  # blocks then err by a hundred-millionth of the small eige
 _GAIN = 0.75  # a remedy must leave less than this share of a miss; the probes scatter by a fifth
 # Tries in a row that may gain nothing: wider sets, more accurate blocks, and wider sets again.
 _MOST_STALLS = 3
+# The last of those aims this much lower, so that the worst sets widen as far as they may. With tied
+# points the divergence falls in steps, and a cautious widening can stop short of the next one.
+_LAST_CHANCE = 16.0
 
 
 def likelihood_error(setting: MultilevelSetting, found: ErrorEstimates) -> float:
@@ -119,8 +122,9 @@ def other_sets(
     divergences = divergences_by_group(matrix, factor_products, setting.groups)
     divergences *= found.divergence * size / max(divergences.sum(), 1e-300)
     aim = _AIM * limit * size * _IMPATIENCE ** min(state.shrinks, 0)
-    dimension, may_shrink = matrix.clusters.dimension, state.shrinks > 0
-    widths = set_widths.adapted(state.widths, sets, divergences, aim, dimension, may_shrink)
+    dimension, may_shrink = matrix.clusters.dimension, state.shrinks > 0 and not stalls
+    goal = aim / _LAST_CHANCE if stalls else aim
+    widths = set_widths.adapted(state.widths, sets, divergences, goal, dimension, may_shrink)
     is_complete = set_widths.is_complete(state.widths, sets)
     unexplained = divergences[is_complete].sum()
     if unexplained > aim / 2 and not may_shrink:  # the probe may blame the earlier of two groups

@@ -4,20 +4,25 @@ A try that misses its limits picks a remedy for the next (`remedies`). Where non
 method gives way to another solver, or else its result comes with a warning.
 """
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
-from linear_operator.utils.warnings import NumericalWarning
 
 from ..._h2.scaling import DEGREES
 from ..._native.registers import WIDTH
 from ..._native.types import Floats
+from .. import caveats
 from ..control import Accepted, Tighten, Verdict
 from ..interface import Diagnostics
-from ..jitter import cause_of_failure, factor_with_jitter, has_ample_noise, least_jitter
+from ..jitter import (
+    SMALL_NOISE,
+    cause_of_failure,
+    factor_with_jitter,
+    has_ample_noise,
+    least_jitter,
+)
 from ..sampled import rms
 from ..timing import timed
 from . import remedies
@@ -82,7 +87,8 @@ def step(
         if other := remedies.other_sets(setting, state, tried.matrix, tried.factor_products, found):
             return Tighten(other)
         is_last = True
-    if max(usage, found.row_error / max(row_limit, request.rounding)) > 1:
+    is_inaccurate = max(usage, found.row_error / max(row_limit, request.rounding)) > 1
+    if is_inaccurate:
         _give_up(setting, "cannot reach the promised accuracy")
 
     try:
@@ -96,7 +102,11 @@ def step(
     if not is_last and (finer := remedies.finer_product(setting, state, solved.effect, row_limit)):
         return Tighten(finer)
     if request.options.tolerance and not tried.jitter:
-        _warn_if_missed(setting, found, usage, max(solved.effect, found.row_error) / row_limit)
+        row_usage = max(solved.effect, found.row_error) / row_limit
+        if max(usage, row_usage) > 1:
+            is_finest = solved.matrix.h2.limit <= request.rounding
+            is_rounding = not is_inaccurate and (is_finest or solved.effect <= row_limit)
+            _report_miss(setting, found, row_usage, is_rounding)
 
     reused = state.plan is old_plan and state.divergence > 0
     assert state.admissibility and state.noise_scales is not None
@@ -179,18 +189,18 @@ def _solve_targets(
     return _Solved(start, matrix, state, effect)
 
 
-def _warn_if_missed(
-    setting: MultilevelSetting, found: ErrorEstimates, usage: float, row_usage: float
+def _report_miss(
+    setting: MultilevelSetting, found: ErrorEstimates, row_usage: float, is_rounding: bool
 ) -> None:
-    if max(usage, row_usage) > 1:
-        warnings.warn(
-            f"The multilevel factor diverges by {remedies.likelihood_error(setting, found):.0e} "
-            f"nats per point, and its product takes {row_usage:.1g} times its allowed error, which "
-            "is too much for the promised accuracy on these data. Try "
-            f'Compression(solver="supernodal"). {cause_of_failure(setting.request)}',
-            NumericalWarning,
-            stacklevel=2,
-        )
+    """Give way to another solver, or warn. Where only rounding is left, none would do better."""
+    if not is_rounding:
+        _give_up(setting, "cannot reach the promised accuracy")
+    cause = SMALL_NOISE if is_rounding else cause_of_failure(setting.request)
+    caveats.warn(
+        f"The multilevel factor diverges by {remedies.likelihood_error(setting, found):.0e} nats "
+        f"per point, and its product takes {row_usage:.2g} times its allowed error, which is too "
+        f"much for the promised accuracy on these data. {cause}"
+    )
 
 
 def _describe(
