@@ -25,9 +25,9 @@ def rms(values: Floats) -> float:
     return math.sqrt(np.square(values).mean())
 
 
-def spread_rows(order: Ints, generator: np.random.Generator) -> Ints:
+def spread_rows(order: Ints, generator: np.random.Generator, count: int = _ROWS) -> Ints:
     """One point from each of some equal parts of a tree's `(N,)` order."""
-    count = min(_ROWS, len(order))
+    count = min(count, len(order))
     strata = (np.arange(count) + generator.random(count)) * len(order) / count
     return order[strata.astype(np.int64)]
 

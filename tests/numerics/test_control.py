@@ -14,6 +14,7 @@ from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 from point_sets import point_set
 from radial_kernels import RadialSum
 from reference import assert_likelihood_promise
+from stress.problems import Problem
 
 from sampletgp_torch import (
     Compression,
@@ -137,6 +138,12 @@ def test_ridges_and_peaks_between_the_axes_are_found(name):
     model = model_of(point_set("uniform", 900, 2), kernel.double(), 0.01, MULTILEVEL)
     assert_likelihood_promise(model, loss(model))
     assert model.diagnostics.solver == "multilevel"
+
+
+def test_dropped_entries_of_one_sign_under_badly_explained_targets():
+    model = Problem(65610247).model(None)  # clustered points and a very rough kernel
+    assert_likelihood_promise(model, loss(model))
+    assert model.diagnostics.solver == "supernodal"
 
 
 def test_the_gradient_in_an_angle_with_rare_labels():

@@ -15,6 +15,9 @@ from .compression.matrix import CompressedMatrix, assemble
 
 _LEAVES = 32  # whose spectra give the guess of the small eigenvalues
 _STRETCH = 0.01  # of the points, for a difference quotient in the log-lengthscale
+# Rows for the error of a quadratic form. Ten of its terms can hold a quarter of their squares,
+# so the usual sample is too small. These take about a tenth of a step in two inputs.
+_FORM_ROWS = 1024
 
 
 class Probe:
@@ -56,6 +59,13 @@ class Probe:
     def residual(self, kernel: KernelFunction, noise: Noise, x: Floats, rhs: Floats) -> Floats:
         """Sampled rows of the exact `A x − rhs`, for `(N, k)` columns."""
         return exact_rows(kernel, noise, self.basis.points, self._rows, x) - rhs[self._rows]
+
+    def form_error(self, kernel: KernelFunction, noise: Noise, x: Floats, rhs: Floats) -> float:
+        """`|xᵀ (A x − rhs)| / N` in the worst of `(N, k)` columns, less its standard error."""
+        rows = spread_rows(self.basis.tree.order, np.random.default_rng(1), _FORM_ROWS)
+        terms = x[rows] * (exact_rows(kernel, noise, self.basis.points, rows, x) - rhs[rows])
+        scatter = terms.std(axis=0) * np.sqrt(1 / len(rows) - 1 / len(x))
+        return float((np.abs(terms.mean(axis=0)) - scatter).max())
 
     def small_eigenvalue(self, kernel: KernelFunction, noise: Noise) -> float:
         """A guess from some leaves, before there is a factor."""

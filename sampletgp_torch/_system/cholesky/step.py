@@ -31,6 +31,11 @@ _BREAKDOWN = 30.0
 # The probe's estimate of the small eigenvalues rests on one vector. It overrules the leaves' guess
 # only where it is lower by more than its own scatter.
 _SCATTER = 2.0
+# Dropped entries can share a sign. For targets that the model explains, their effect on `αᵀ E α`
+# cancels that on the log-determinant. With `λ α²` above this it does not, and it is measured.
+_MISFIT = 4.0
+# The limit on `αᵀ E α / N` per unit of tolerance: half of what the likelihood is promised.
+_FORM_ERROR = 0.1
 
 _FIXED_RULE = (
     "The fixed eta or threshold drops too much for this noise level: lower the threshold, raise "
@@ -161,6 +166,12 @@ def _allowed_error(
         effect = request.budget.effect(rms(residual), rms(weights), eigenvalue)
         if effect > error:
             needed *= error / effect
+        is_misfit = eigenvalue * rms(weights) ** 2 > _MISFIT
+        if is_misfit and error <= needed and not request.budget.holds_pointwise:
+            with timed(task.seconds, "checks"):
+                form = task.probe.form_error(request.kernel, noise, weights, request.targets)
+            if form > 0 and error > task.rounding:
+                needed = min(needed, error * _FORM_ERROR * request.options.tolerance / form)
     return needed
 
 
