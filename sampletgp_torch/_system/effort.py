@@ -24,7 +24,7 @@ _USUAL_SECONDS = {1: 6e-6, 2: 2.5e-5, 3: 1e-4, 4: 2e-4}
 # Work of more than ten times a plain kernel's must be announced. The threshold is half of that,
 # since the tally is only good to a factor of two. Without ridges or crossed terms it errs upwards,
 # so those kernels get the whole allowance.
-_UNUSUAL, _UNUSUAL_IF_ROUND = 5.0, 10.0
+_UNUSUAL = 5.0
 # A plain kernel's leave-one-out spends at most about this share of a step on its conditioning sets.
 _SETS_SHARE = 1 / 3
 NOTICEABLE = 0.5  # seconds; less is neither announced nor worth a change of solver
@@ -50,13 +50,13 @@ def dense_seconds(request: Request) -> float:
 
 def unusual_seconds(request: Request) -> float:
     """From here on, a step takes far longer than a plain kernel's on the same points."""
-    return max(_unusual(request.kernel, geometry.dimension(request), request.size), NOTICEABLE)
+    return _unusual(request.kernel, _USUAL_SECONDS[geometry.dimension(request)] * request.size)
 
 
-def _unusual(kernel: KernelFunction, dimension: int, size: int) -> float:
+def _unusual(kernel: KernelFunction, usual: float) -> float:
     traits = kernel.traits
     is_round = kernel.releases_gil and not traits.has_ridges and traits.elongation < _ROUND
-    return (_UNUSUAL_IF_ROUND if is_round else _UNUSUAL) * _USUAL_SECONDS[dimension] * size
+    return max(_UNUSUAL * usual, NOTICEABLE) * (2 if is_round else 1)
 
 
 class Effort:
@@ -113,7 +113,7 @@ class LeaveOneOutEffort:
 
     def __init__(self, kernel: KernelFunction, dimension: int, size: int) -> None:
         self._kernel = kernel
-        self._left = max(_SETS_SHARE * _unusual(kernel, dimension, size), NOTICEABLE)
+        self._left = _unusual(kernel, _SETS_SHARE * _USUAL_SECONDS[dimension] * size)
 
     def expect(self, values: float, flops: float) -> None:
         self._left -= seconds_of(self._kernel, values, flops)

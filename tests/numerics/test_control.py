@@ -90,8 +90,8 @@ def multilevel_first(monkeypatch):
 def hidden_block_error(monkeypatch):
     """One small cluster claims to interpolate exactly, and no sampled row lies in it."""
 
-    def spoiled(clusters, kernel, parents, wanted):
-        errors = measure(clusters, kernel, parents, wanted)
+    def spoiled(clusters, kernel, parents, wanted, *others, **options):
+        errors = measure(clusters, kernel, parents, wanted, *others, **options)
         if isinstance(wanted, slice):
             cluster = np.flatnonzero(clusters.tree.count == 32)[3]
             errors[clusters.skeletons.first[cluster] + 1] = -300.0
@@ -144,6 +144,13 @@ def test_dropped_entries_of_one_sign_under_badly_explained_targets():
     model = Problem(65610247).model(None)  # clustered points and a very rough kernel
     assert_likelihood_promise(model, loss(model))
     assert model.diagnostics.solver == "supernodal"
+
+
+@pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.PerformanceWarning")
+def test_the_gradient_in_the_period_of_a_product():
+    model = Problem(65610304).model(None)  # near-copies under a quasi-periodic kernel
+    assert_likelihood_promise(model, loss(model))
+    assert model.diagnostics.solver == "multilevel"
 
 
 def test_the_gradient_in_an_angle_with_rare_labels():

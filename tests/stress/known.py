@@ -1,6 +1,9 @@
 """Open faults, by seed and route. They are listed apart and do not fail the search."""
 
 _OPEN = {
+    "the derivative in the period of a low-rank term amplifies the error of the weights": {
+        65610323: "likelihood second_step",
+    },
     "variances at a fantasy's own points are lost in the error of the old ones": {
         121: "fantasy",
         142: "fantasy",

@@ -107,22 +107,23 @@ class TorchKernel(KernelFunction):
     @cached_property
     def traits(self) -> Traits:
         rotated = (leaf for leaf, _ in self._leaves if isinstance(leaf, RotatedKernel))
-        ratios = (float(np.divide(*_extreme_rates(leaf))) for leaf in rotated)
+        ratios = [float(np.divide(*_extreme_rates(leaf))) for leaf in rotated]
+        if any(isinstance(leaf, _OSCILLATING) for leaf, _ in self._leaves):
+            ratios.append(self._scales_per_decay())
         has_ridges = any(type(leaf) not in _RADIAL for leaf, _ in self._leaves)
+        has_groups = any(isinstance(leaf, kernels.IndexKernel) for leaf, _ in self._leaves)
         return Traits(
             cost=TORCH_COST * len(self._leaves),
             is_stationary=self._stationary,
             has_ridges=has_ridges,
-            elongation=self._elongation() if has_ridges else 1.0,
+            elongation=math.inf if has_groups else self._scales_per_decay() if has_ridges else 1.0,
             sensitivity=max(ratios, default=1.0),
         )
 
-    def _elongation(self) -> float:
+    def _scales_per_decay(self) -> float:
         """The distance at which a radial part makes the kernel decay, over its shortest length."""
         decay = 1 / np.where(self._extent > 0, self._extent, np.finfo(float).tiny)
         for leaf, columns in self._leaves:
-            if isinstance(leaf, kernels.IndexKernel):
-                return math.inf
             rates = _inverse_lengthscales(leaf)
             if type(leaf) in _RADIAL and rates is not None and len(rates) in (1, len(columns)):
                 decay[columns] = np.maximum(decay[columns], rates)

@@ -69,6 +69,9 @@ class MultilevelSetting:
         request = self.request
         order = decay_order(request, self.eigenvalue) if request.budget.needs_gradient else 0.0
         slope = max(_SLOPE * order * max(order / _STEEP, 1.0) ** 2, 1.0)
+        if request.kernel.traits.has_ridges and request.options.tolerance:
+            # The derivative in a period amplifies the factor's error too, but less than a block's.
+            slope = max(slope, (request.options.tolerance / request.row_tolerance) ** 0.5)
         return request.budget.divergence * request.options.tolerance / slope
 
     def block_limit(self, strictness: float) -> float:
