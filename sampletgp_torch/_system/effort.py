@@ -37,15 +37,19 @@ class GaveUp(Exception):
     """A method leaves the request to another. The message says why, as a clause."""
 
 
-def seconds_of(kernel: KernelFunction, values: float = 0.0, flops: float = 0.0) -> float:
-    """The time of that many values of the kernel, and floating-point operations."""
+def seconds_of(request: Request, values: float = 0.0, flops: float = 0.0) -> float:
+    """The time of that many values of the request's kernel, and floating-point operations."""
+    return _seconds(request.kernel, values, flops)
+
+
+def _seconds(kernel: KernelFunction, values: float, flops: float) -> float:
     return values * kernel.traits.cost * _VALUE_SECONDS + flops * _FLOP_SECONDS
 
 
 def dense_seconds(request: Request) -> float:
     """Of dense Cholesky. The gradient takes twice the values and operations of the factor."""
     passes = 3 if request.budget.needs_gradient else 1
-    return passes * seconds_of(request.kernel, request.size**2, request.size**3 / 3)
+    return passes * seconds_of(request, request.size**2, request.size**3 / 3)
 
 
 def unusual_seconds(request: Request) -> float:
@@ -86,7 +90,7 @@ class Effort:
         Args:
             in_gradient: Whether a gradient goes back through this work, at twice its cost.
         """
-        seconds = seconds_of(self._request.kernel, values, flops)
+        seconds = seconds_of(self._request, values, flops)
         later = 2 * seconds if in_gradient and self._request.budget.needs_gradient else 0.0
         total = self.seconds + seconds + later
         if total > self.ceiling:
@@ -116,7 +120,7 @@ class LeaveOneOutEffort:
         self._left = _unusual(kernel, _SETS_SHARE * _USUAL_SECONDS[dimension] * size)
 
     def expect(self, values: float, flops: float) -> None:
-        self._left -= seconds_of(self._kernel, values, flops)
+        self._left -= _seconds(self._kernel, values, flops)
         if self._left < 0:
             self._left = math.inf
             cause = _kernel_cause(self._kernel) or (

@@ -14,6 +14,7 @@ from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 from point_sets import point_set
 from radial_kernels import RadialSum
 from reference import assert_likelihood_promise
+from stress import routes
 from stress.problems import Problem
 
 from sampletgp_torch import (
@@ -57,6 +58,14 @@ def model_of(points, kernel, noise, options, offset=0.0):
 def loss(model):
     mll = SampletMarginalLogLikelihood(model.likelihood, model)
     return mll(model(*model.train_inputs), model.train_targets)
+
+
+def assert_matches(seed, solver):
+    """The likelihood and its gradient, on a problem of `make stress`."""
+    problem = Problem(seed)
+    model = problem.model(None)
+    assert max(routes._step_errors(routes.step(model), problem.dense).values()) <= 1
+    assert model.diagnostics.solver == solver
 
 
 def rough_request(size=1500, **options):
@@ -141,16 +150,12 @@ def test_ridges_and_peaks_between_the_axes_are_found(name):
 
 
 def test_dropped_entries_of_one_sign_under_badly_explained_targets():
-    model = Problem(65610247).model(None)  # clustered points and a very rough kernel
-    assert_likelihood_promise(model, loss(model))
-    assert model.diagnostics.solver == "supernodal"
+    assert_matches(65610247, "supernodal")  # clustered points and a very rough kernel
 
 
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.PerformanceWarning")
 def test_the_gradient_in_the_period_of_a_product():
-    model = Problem(65610304).model(None)  # near-copies under a quasi-periodic kernel
-    assert_likelihood_promise(model, loss(model))
-    assert model.diagnostics.solver == "multilevel"
+    assert_matches(65610304, "multilevel")  # near-copies under a quasi-periodic kernel
 
 
 def test_the_gradient_in_an_angle_with_rare_labels():
