@@ -1,7 +1,6 @@
-"""A BoTorch model's factor is chosen, and made, for the many solves of an acquisition."""
+"""A BoTorch model's factor and posterior depend on its kernel, and not on its class."""
 
-from unittest.mock import patch
-
+import pytest
 import torch
 from bo.twins import assert_same_posterior
 from botorch.models import SingleTaskGP
@@ -9,7 +8,6 @@ from gpytorch.kernels import MaternKernel
 from gpytorch.likelihoods import GaussianLikelihood
 
 from sampletgp_torch import Compression, SampletKernel
-from sampletgp_torch._system.multilevel.matrix import NoisyMatrix
 from sampletgp_torch.bo import SampletSingleTaskGP
 
 
@@ -30,25 +28,14 @@ def models(size, dimension, nu, compression):
     return ours, plain, build(SingleTaskGP), candidates
 
 
+@pytest.mark.parametrize(
+    ("size", "dimension", "solver"), [(4000, 3, "multilevel"), (2500, 1, "supernodal")]
+)
 @torch.no_grad()
-def test_sparse_cholesky_is_taken_where_plain_predictions_would_iterate():
-    ours, plain, dense, candidates = models(4000, 3, 0.5, Compression())
-    assert_same_posterior(ours.posterior(candidates), dense.posterior(candidates))
-    plain.posterior(candidates)
-    assert ours.diagnostics.solver == "supernodal"
-    assert plain.covar_module.diagnostics.solver == "multilevel"
-
-
-@torch.no_grad()
-def test_multilevel_solves_take_fewer_products():
-    ours, plain, dense, candidates = models(2500, 3, 2.5, Compression(solver="multilevel"))
-    products = []
-    for model in (ours, plain):
-        model.posterior(candidates[:1])  # factors
-        with patch.object(
-            NoisyMatrix, "multiply", autospec=True, side_effect=NoisyMatrix.multiply
-        ) as multiply:
-            assert_same_posterior(model.posterior(candidates), dense.posterior(candidates))
-        assert model.covar_module.diagnostics.solver == "multilevel"
-        products.append(multiply.call_count)
-    assert 0 < products[0] < products[1]
+def test_a_stock_model_gets_the_same_solver_and_posterior(size, dimension, solver):
+    ours, plain, dense, candidates = models(size, dimension, 0.5, Compression())
+    found, same = (model.posterior(candidates) for model in (ours, plain))
+    assert_same_posterior(found, dense.posterior(candidates))
+    torch.testing.assert_close(same.mean, found.mean)
+    torch.testing.assert_close(same.covariance_matrix, found.covariance_matrix)
+    assert ours.diagnostics.solver == plain.covar_module.diagnostics.solver == solver

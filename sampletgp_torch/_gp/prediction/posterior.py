@@ -35,7 +35,9 @@ class Posterior:
     def mean(self, points: Tensor) -> Tensor:
         """`(*batch, n)` means, less the prior's."""
         if self.surprise is None:
-            return self.trained_mean(points)
+            return with_batch(
+                self.trained_mean(points), broadcast(points.shape[:-2], self.batch_shape), 1
+            )
         update = self.covariance.gain(points) @ self.surprise.unsqueeze(-1)
         return self.trained_mean(points) + update.squeeze(-1)
 
