@@ -3,6 +3,8 @@
 Points are float64 and on the CPU, `bounds` is `(2, d)`, and torch's global generator is used.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from botorch.sampling.pathwise import draw_matheron_paths
@@ -10,10 +12,8 @@ from scipy import optimize
 from torch import Tensor
 
 from .._extension import chunks, has_wave_prior
-from ._filter import VarianceFilter
 from ._model import SampletSingleTaskGP
 
-_REACH = 5.0  # standard deviations; a sample goes further once in three million times
 _MEAN_CANDIDATES = 4096
 _CLIMBING_STEPS = 50
 
@@ -38,28 +38,28 @@ def thompson_points(
     Only candidates with at least `gamma` times the largest variance among those are eligible.
     """
     candidates = _uniform(bounds, count, num_candidates)
-    eligible = VarianceFilter(model, candidates, gamma)
+    is_eligible = _has_enough_variance(model, candidates, gamma)
     if has_wave_prior(model):
-        samples = _path_samples(model, candidates, eligible)
-    else:  # one solve per candidate, where a path takes one in all
+        samples = _path_samples(model, candidates, is_eligible)
+    else:
         samples = model.posterior(candidates).rsample()[0, ..., 0]
-    return candidates[torch.arange(count), eligible.argmax(samples)]
+    return candidates[torch.arange(count), samples.masked_fill(~is_eligible, -torch.inf).argmax(1)]
 
 
-def _path_samples(
-    model: SampletSingleTaskGP, candidates: Tensor, eligible: VarianceFilter
-) -> Tensor:
-    """`(S, n)` values of one path per row of `(S, n, d)`; `-inf` where it cannot have its maximum.
+def _has_enough_variance(model: SampletSingleTaskGP, candidates: Tensor, gamma: float) -> Tensor:
+    """`(S, n)` whether each of `(S, n, d)` candidates has `gamma` times its row's largest."""
+    if not gamma:
+        return torch.ones(candidates.shape[:2], dtype=torch.bool)
+    posterior: Any = model.posterior(candidates.flatten(0, 1))
+    variances = posterior.variance.view(candidates.shape[:2])
+    return variances >= gamma * variances.amax(dim=1, keepdim=True)
 
-    Late in a run, the mean alone rules out all but a few candidates of each row.
-    """
-    mean = candidates.new_full(candidates.shape[:2], -torch.inf)
-    mean[eligible.possible] = model.posterior(candidates[eligible.possible]).mean[:, 0]
-    reach = _REACH * eligible.ceiling.sqrt()
-    assured = (mean - reach).gather(1, eligible.argmax(mean - reach)[:, None])
-    rows, columns = (mean + reach >= assured).nonzero().unbind(1)
+
+def _path_samples(model: SampletSingleTaskGP, candidates: Tensor, is_eligible: Tensor) -> Tensor:
+    """`(S, n)` values of one path per row of `(S, n, d)`, at the eligible candidates."""
+    rows, columns = is_eligible.nonzero().unbind(1)
     paths = draw_matheron_paths(model, torch.Size([len(candidates)]))
-    samples = torch.full_like(mean, -torch.inf)
+    samples = candidates.new_zeros(is_eligible.shape)
     for run in chunks(len(rows), len(candidates)):
         own = rows[run], columns[run]
         samples[own] = paths(candidates[own]).gather(0, rows[None, run])[0]

@@ -13,8 +13,7 @@ from botorch.models.transforms import Normalize
 from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 
 from sampletgp_torch._system.cholesky.basis.basis import SampletTree
-from sampletgp_torch.bo import ThompsonOptimizer, maximize
-from sampletgp_torch.bo._filter import VarianceFilter
+from sampletgp_torch.bo import ThompsonOptimizer, _choice, maximize
 
 PEAK = torch.tensor([0.4, 12.9], dtype=torch.float64)
 QUICK = {"batch_size": 10, "num_candidates": 20, "refit_steps": 1}
@@ -87,13 +86,14 @@ def test_proposals_are_distributed_as_the_thesis_algorithm_gives_them(kernel):
     assert_compressed(optimizer.model)
 
 
-def test_filter_takes_the_best_candidate_with_enough_variance():
+def test_filter_takes_the_best_candidate_with_enough_variance(monkeypatch):
     (ours, stock), candidates, scores = twins(kernel=matern), points(40, 30), torch.randn(40, 30)
+    monkeypatch.setattr(_choice, "_uniform", lambda *_: candidates)
+    monkeypatch.setattr(_choice, "_path_samples", lambda *_: scores)
+    proposals = _choice.thompson_points(ours, BOUNDS, 40, 30, 0.7)
+    chosen = (candidates == proposals[:, None]).all(-1).nonzero()[:, 1:]
     with torch.no_grad():
         variance = stock.posterior(candidates).variance[..., 0]
-        eligible = VarianceFilter(ours, candidates, 0.7)
-        chosen = eligible.argmax(scores)[:, None]
-    assert (eligible.ceiling >= variance).all()
     share = variance / variance.amax(1, keepdim=True)
     assert share.gather(1, chosen).min() >= 0.7 * 0.98
     assert (scores.gather(1, chosen) >= scores.masked_fill(share < 0.7 * 1.02, -torch.inf)).all()
