@@ -19,8 +19,9 @@ from .._system.sampled import rms
 from .cells import Batches, Sharing
 from .treecode import TreeCode, are_few
 
-# A cover costs the same for one point as for eight, so scattered points share larger cells.
-_SHARING = Sharing(least=8.0, per_point=2.0, most=32.0)
+# A cover costs the same for one point as for eight, so scattered points share larger cells, up to
+# where the clusters that a cell meets are a third of its cover.
+_LEAST_LOAD, _LOAD_PER_POINT, _MOST_LOAD = 8.0, 32.0, 250.0
 # Of the limit on a column, for each of a cover's blocks: means then err by 0.003 deviations in root
 # mean square, for 100,000 points in three inputs. That is also their step from cell to cell.
 _BLOCK_SHARE = 1.0
@@ -103,7 +104,8 @@ class Interpolant:
         out = np.empty((len(points), code.num_derivatives(order), self.count))
         if not out.size:
             return out
-        cells, is_tabulated = code.cells(points, _SHARING, is_few)
+        sharing = Sharing(_LEAST_LOAD, _LOAD_PER_POINT, min(code.cover_tiles / 3, _MOST_LOAD))
+        cells, is_tabulated = code.cells(points, sharing, is_few)
         every = Batches.of(cells, cells.order)
 
         def add_up(run: slice) -> None:

@@ -40,17 +40,19 @@ ROUNDING = 1e-13  # of the prior variance
 _BLOCK_SHARE, _MEMBER_SHARE, _DRAW_SHARE = 1.0, 0.2, 5.0
 _STORED_PER_POINT = 0.8  # blocks; with the draws, a saved posterior stays under 1 kB a point
 # By inputs: the fastest cells for 10,000 points among 100,000 (`experiments.speed.posterior`).
-_SHARING = {1: Sharing(6.0, 2.0, 16.0), 2: Sharing(12.0, 4.0, 60.0), 3: Sharing(12.0, 8.0, 110.0)}
+_SHARING = {1: Sharing(6.0, 2.0, 16.0), 2: Sharing(12.0, 8.0, 80.0), 3: Sharing(12.0, 12.0, 36.0)}
 _LEAST_WIDTH = {1: 8, 2: 12, 3: 36}
 _MOST_FIRST_WIDTH = 200
-# A larger cell's set is wider by at least this for each further cluster, and by a like share.
-_WIDTH_PER_LOAD, _DOUBLING_LOAD = 0.55, 55.0
+# Beyond the load of a single point's cell, a set is wider by at least this for each further
+# cluster, and twice as wide at that many more. About 97% of the points then need no second try.
+_USUAL_LOAD, _WIDTH_PER_LOAD, _DOUBLING_LOAD = 9.0, 0.55, {1: 55.0, 2: 55.0, 3: 26.0}
 _WIDENING = 1.5  # about three times the work, so that the earlier tries add only half
 _TRIALS, _PASSING = 16, 0.8  # points that find the first width, and the share that it must settle
 # Local answers are preferred to solves that are up to this many times faster, or that would save
 # less than this many seconds: they cost the same whatever N is, and need no factor.
 PREFERENCE, PATIENCE = 3.0, 0.3
-_TASK = 8e-3  # seconds; neighbouring sets of one task share their blocks
+# Seconds. Neighbouring sets of one task share their blocks, but each thread needs a few tasks.
+_LEAST_TASK, _MOST_TASK, _TASKS_PER_THREAD = 1e-3, 4e-2, 4
 
 
 class Draws(NamedTuple):
@@ -179,14 +181,6 @@ class LocalKriging:
         if not len(query.points):
             return
         code, is_few = self.code, are_few(len(query.points), query.order)
-        sharing = _SHARING[self._dimension]
-        cells, is_tabulated = code.cells(query.points, sharing, is_few)
-        more = np.maximum(cells.load - sharing.least, 0.0)
-        first = self.first_width + more * max(_WIDTH_PER_LOAD, self.first_width / _DOUBLING_LOAD)
-        is_broad = code.resolution.is_noisy[cells.nearest]
-        is_broad |= (
-            self.sets.gaps(cells.boxes, cells.nearest) > code.resolution.spacing[cells.nearest]
-        )
         prior = code.request.kernel.diagonal(query.points)
         allowed = EXCESS * code.request.options.tolerance / query.strictness
         is_open, patience = np.ones(len(prior), bool), PATIENCE + query.solve_seconds[0]
@@ -202,20 +196,35 @@ class LocalKriging:
             take(found._replace(is_accepted=is_good, variances=variances))
 
         for factor, style in _ladder():
-            widths = np.minimum(first * factor, self._num_leaves + 1).astype(np.int64)
-            counts = np.bincount(cells.of_point[is_open], minlength=len(widths))
-            budget = PREFERENCE * query.solve_seconds[1] * np.maximum(counts, 1)
-            share = patience / max(int(np.count_nonzero(counts)), 1)
-            is_worth = set_seconds(code, widths) <= budget + share
-            is_new = first * factor < _WIDENING * self._num_leaves + first  # else it had all points
-            is_open &= (is_worth & is_new)[cells.of_point]
             if not is_open.any():
                 return
-            is_due = is_open & is_broad[cells.of_point] if style else is_open
+            # Fewer points share smaller cells, whose sets are narrower.
+            cells, is_tabulated = self._cells(query.points, np.flatnonzero(is_open), is_few)
+            first = self._first_widths(cells, self.first_width)
+            widths = np.minimum(first * factor, self._num_leaves + 1).astype(np.int64)
+            owners = cells.of_point[cells.order]
+            budget = PREFERENCE * query.solve_seconds[1] * np.bincount(owners)
+            is_due = set_seconds(code, widths) <= budget + patience / len(widths)
+            is_due &= first * factor < _WIDENING * self._num_leaves + first  # or it had all points
+            is_open[cells.order] = is_due[owners]
+            if style:
+                is_due &= self.sets.are_broad(cells.boxes, cells.nearest)
             if is_due.any():
-                batches = Batches.of(cells, cells.order[is_due[cells.order]])
+                batches = Batches.of(cells, cells.order[is_due[owners]])
                 due = _Round(cells, is_tabulated, batches, widths[batches.cells], style)
                 self._run(query, due, is_few, judge)
+
+    def _cells(self, points: Floats, rows: Ints, is_few: bool) -> tuple[Cells, np.ndarray]:
+        """As `TreeCode.cells`, for some rows of the points."""
+        cells, is_tabulated = self.code.cells(points[rows], _SHARING[self._dimension], is_few)
+        of_point = np.full(len(points), -1)
+        of_point[rows] = cells.of_point
+        return cells._replace(of_point=of_point, order=rows[cells.order]), is_tabulated
+
+    def _first_widths(self, cells: Cells, least: float) -> Floats:
+        """`(C,)` for the cells, from that of a single point's usual one."""
+        slope = max(_WIDTH_PER_LOAD, least / _DOUBLING_LOAD[self._dimension])
+        return least + slope * np.maximum(cells.load - _USUAL_LOAD, 0.0)
 
     @property
     def _dimension(self) -> int:
@@ -270,7 +279,8 @@ class LocalKriging:
             take(Settled(batches, boxes[run], is_tabulated[run], factors, *found))
 
         seconds = set_seconds(code, due.widths) + np.diff(due.batches.edges) * code.batch_seconds
-        runs = runs_of(seconds, min(_TASK, max(seconds.sum() / (2 * thread_count()), _TASK / 8)))
+        even = seconds.sum() / (_TASKS_PER_THREAD * thread_count())
+        runs = runs_of(seconds, min(max(even, _LEAST_TASK), _MOST_TASK))
         hits = {c + side for c, factors in enumerate(known) if factors for side in range(2)}
         edges = sorted({*hits, *(run.start for run in runs), len(cells)})
         code.evaluator.run(
@@ -291,7 +301,7 @@ class LocalKriging:
             usage[found.batches.rows] = np.square(found.misses[:, :, 0]).mean(axis=2) / allowed
 
         while width < min(_MOST_FIRST_WIDTH, self._num_leaves):
-            widths = np.full(len(batches.cells), int(width))
+            widths = self._first_widths(cells, int(width)).astype(np.int64)
             self._run(query, _Round(cells, is_tabulated, batches, widths, 0), False, measure)
             worst = np.quantile(usage, _PASSING)
             if not worst > _PASSING:

@@ -21,7 +21,8 @@ from .treecode import TreeCode
 # A set can spend its width in two ways: on whatever is near, or on the scale over which the
 # weights are spread in a gap or under much noise. For each, the reach in spacings, and the decay.
 _REACH = (0.7, 3.0)
-_DECAY = (3.0, 1.0)
+_DECAY = (4.0, 1.0)
+_NOISE_REACH = 1.5  # noise scales: the least reach, as in the factor's sets
 _GAP_SHARE = 0.5  # of the distance to the data, since kriging weights gather at the edge of a gap
 _RADIUS_SHARE = 0.6  # what the spread of uniform points is of their box's radius
 _BLOCK_SECONDS, _PRODUCT_SECONDS = 5e-7, 1e-8  # to get a block, and to multiply two tiles
@@ -73,10 +74,16 @@ class SetFactory:
         self._tree: Tree = tree._replace(
             spread=np.maximum(tree.spread, _RADIUS_SHARE * tree.radius)
         )
-        near = code.noise_scales / 2 + TIES * tree.radius[0]
+        near = _NOISE_REACH * code.noise_scales + TIES * tree.radius[0]
         self._most_reach = near, np.full(len(near), np.inf)
 
-    def gaps(self, boxes: Floats, nearest: Ints) -> Floats:
+    def are_broad(self, boxes: Floats, nearest: Ints) -> np.ndarray:
+        """`(C,)` whether noise or a gap spreads the weights, so that the second style may pay."""
+        resolution = self._code.resolution
+        is_in_gap = self._gaps(boxes, nearest) > resolution.spacing[nearest]
+        return resolution.is_noisy[nearest] | is_in_gap
+
+    def _gaps(self, boxes: Floats, nearest: Ints) -> Floats:
         """`(C,)` distances from `(C, 2, d)` boxes to their nearest clusters."""
         low, high = self._tree.low[nearest], self._tree.high[nearest]
         apart = np.maximum(low - boxes[:, 1], boxes[:, 0] - high)
@@ -97,8 +104,9 @@ class SetFactory:
             inside, outside: `(C,)` limits on the blocks of the covers, within the set and beyond.
         """
         low, high = np.ascontiguousarray(boxes.swapaxes(0, 1))
-        reach = _REACH[style] * self._code.resolution.spacing[nearest]
-        gaps, edges = _GAP_SHARE * self.gaps(boxes, nearest), np.arange(len(boxes) + 1)
+        spacing, least = self._code.resolution.spacing, self._most_reach[0]
+        reach = np.maximum(_REACH[style] * spacing[nearest], least[nearest])
+        gaps, edges = _GAP_SHARE * self._gaps(boxes, nearest), np.arange(len(boxes) + 1)
         regions = Regions(edges, low, high, reach, gaps, _DECAY[style], self._most_reach[style])
         sets = choose_sets(self._tree, regions, widths)
         sizes = sets.sizes

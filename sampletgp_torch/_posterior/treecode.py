@@ -95,12 +95,15 @@ class TreeCode:
         return self.clusters.tree.parents
 
     @property
+    def cover_tiles(self) -> float:
+        """Roughly the size of a cover."""
+        usual = _COVER_TILES * _COVER_GROWTH**self.clusters.dimension
+        return min(usual, self.request.size / WIDTH)
+
+    @property
     def batch_seconds(self) -> float:
         """Roughly the time of a cover's sums for eight points, on one core."""
-        tiles = min(
-            _COVER_TILES * _COVER_GROWTH**self.clusters.dimension, self.request.size / WIDTH
-        )
-        return _TILE_SECONDS * tiles * self.request.kernel.traits.cost
+        return _TILE_SECONDS * self.cover_tiles * self.request.kernel.traits.cost
 
     def num_derivatives(self, order: int) -> int:
         return num_derivatives(self.request.points.shape[1], order)
