@@ -31,7 +31,7 @@ _NEGLIGIBLE = 1e-17
 
 
 class ErrorTable(NamedTuple):
-    """All that admissibility depends on. Leaves of test points may follow the tree's clusters.
+    """All that admissibility depends on.
 
     Attributes:
         child, count, low, high, radius: As in `Tree`.

@@ -27,7 +27,6 @@ from .tree import Tree
 
 # The owner of a cluster that straddles ranks.
 REPLICATED = -1
-_TEST = -2  # the owner of any further leaf, of test points; all ranks hold those too
 
 Span = tuple[int, int]
 """The start and the stop of a range of clusters, all of one level."""
@@ -70,8 +69,7 @@ class Partition:
 
     Attributes:
         edges: `(ranks + 1,)` the bounds of each rank's leaves.
-        owner: `(clusters + 1,)` a rank, or `REPLICATED`. The last entry stands for all leaves of
-            test points.
+        owner: `(clusters,)` a rank, or `REPLICATED`.
         rotation_owner: `(parents,)` the same for the parents alone, as rotations are numbered.
         levels: This rank's clusters on each level.
         replicated: The replicated clusters, in ascending order.
@@ -102,7 +100,7 @@ class Partition:
         return cls(
             ranks,
             edges,
-            np.append(owner, np.int32(_TEST)),
+            owner,
             owner[tree.child >= 0],
             [slice(int(run[0]), int(run[-1]) + 1) for run in by_level if len(run)],
             replicated,
@@ -123,7 +121,7 @@ class Partition:
 
     def pair_owners(self, pairs: Ints) -> np.ndarray:
         """The rank that works on each of `(n, 2)` pairs; negative if neither cluster has one."""
-        owners = self.owner.take(pairs, mode="clip")
+        owners = self.owner[pairs]
         low, high = np.minimum(owners[:, 0], owners[:, 1]), np.maximum(owners[:, 0], owners[:, 1])
         # By parity, so that each rank gets some of its borders.
         takes_high: np.ndarray = (low < 0) | ((low + high) % 2 == 0)
@@ -131,7 +129,7 @@ class Partition:
 
     def may_lead_here(self, pairs: Ints) -> np.ndarray:
         """Whether any part of each of `(n, 2)` pairs can be this rank's."""
-        is_open = (self.owner.take(pairs, mode="clip") == REPLICATED).any(axis=1)
+        is_open = (self.owner[pairs] == REPLICATED).any(axis=1)
         return is_open | (self.pair_owners(pairs) == self.ranks.rank)
 
     def takes(self, pairs: Ints) -> np.ndarray:
@@ -171,7 +169,7 @@ class Partition:
 
     def cluster_halo(self, clusters: Ints) -> Halo:
         """For an array with one tile for each cluster."""
-        distinct = self.distinct(clusters, len(self.owner) - 1)
+        distinct = self.distinct(clusters, len(self.owner))
         return self.halo(self.owner[distinct], distinct)
 
     def rotation_halo(self, rotation_starts: Ints) -> Halo:

@@ -57,7 +57,7 @@ class _Task(NamedTuple):
     size: int
 
 
-def admissible_blocks(
+def _admissible_blocks(
     table: ErrorTable, partition: Partition, pairs: Ints, limit: float, max_memory: float | None
 ) -> tuple[Ints, Ints]:
     """Split `(n, 2)` pairs of clusters until they are admissible.
@@ -121,7 +121,7 @@ class H2Matrix:
         """With every block within `limit` in Frobenius' norm."""
         size, partition = clusters.skeletons.size, clusters.partition
         root = np.zeros((1, 2), np.int64)
-        pairs, skeletons = admissible_blocks(table, partition, root, limit, max_memory)
+        pairs, skeletons = _admissible_blocks(table, partition, root, limit, max_memory)
         starts = clusters.tree.start[pairs]
         skeletons = skeletons[np.argsort(starts.max(axis=1), kind="stable")]
         work = tile_counts(size, skeletons)
@@ -139,7 +139,7 @@ class H2Matrix:
     def multiply(self, evaluator: BlockEvaluator, vectors: Floats) -> Floats:
         """`K vectors`, both `(k, own leaves, 8, 8)`."""
         out = new_tiles(*vectors.shape[:2])
-        for run in column_runs(self.clusters, len(vectors)):
+        for run in _column_runs(self.clusters, len(vectors)):
             self._multiply(evaluator, vectors[run], out[run])
         return out
 
@@ -153,14 +153,14 @@ class H2Matrix:
 
             return evaluator.pull_back(task.pairs, fill)
 
-        for run in column_runs(self.clusters, len(left)):
+        for run in _column_runs(self.clusters, len(left)):
             rows = self._multipoles(evaluator, left[run], "in")
             pull_run = partial(pull, rows, self._multipoles(evaluator, right[run], "out"))
             evaluator.run("Kernel gradient", pull_run, self.tasks, gradients.append)
         return sum(gradients)
 
     def _multipoles(self, evaluator: BlockEvaluator, vectors: Floats, buffer: str) -> Floats:
-        multipoles = multipoles_of(self.clusters, evaluator, vectors, buffer)
+        multipoles = _multipoles_of(self.clusters, evaluator, vectors, buffer)
         for tiles in multipoles:
             self.halo.fetch(tiles)
         return multipoles
@@ -197,7 +197,7 @@ class H2Matrix:
             lower_multipoles(clusters.tree, clusters.skeletons, clusters.partition, source, target)
 
 
-def column_runs(clusters: Clusters, count: int) -> list[slice]:
+def _column_runs(clusters: Clusters, count: int) -> list[slice]:
     """Cut `count` tiles of columns into runs whose multipoles fit in memory."""
     return spans(count, _MOST_MULTIPOLES // clusters.skeletons.num_multipoles)
 
@@ -211,7 +211,7 @@ def multipole_buffer(
     return tiles.reshape(count, -1, *tiles.shape[1:])
 
 
-def multipoles_of(
+def _multipoles_of(
     clusters: Clusters, evaluator: BlockEvaluator, vectors: Floats, buffer: str
 ) -> Floats:
     """The upward pass: `(k, multipoles, 8, 8)` for the clusters that this rank holds."""

@@ -62,8 +62,7 @@ class ScalingBasis:
     def multipoles(self, out: Floats) -> Floats:
         """Fill `out` with the multipoles of each held cluster's Φ, scales included.
 
-        The last tile is an identity, for leaves of test points. The multipoles are much cheaper to
-        compute again than to keep, so the basis does not store them.
+        They are much cheaper to compute again than to keep, so the basis does not store them.
         """
         self._fill_multipoles(out)
         return out
@@ -80,7 +79,6 @@ class ScalingBasis:
 
         # A cluster's multipoles take many more tiles than its rotation, hence the smaller tasks.
         partition.upward(visit, 512, lambda: skeletons.root_halo(partition).fetch(multipoles))
-        multipoles[-1] = np.eye(WIDTH)
 
     def noise_blocks(self, noise: Floats) -> Floats:
         """`(clusters, 8, 8)` covariances of each held cluster's Φ under `(N,)` noise."""

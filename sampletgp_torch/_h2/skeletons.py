@@ -93,11 +93,11 @@ class Skeletons(NamedTuple):
 
     @property
     def num_multipoles(self) -> int:
-        """Tiles of all skeletons, and one more at the end for the leaves of test points."""
-        return int(self.multipole_start[-1] + self.size[-1]) + 1
+        """Tiles of all skeletons."""
+        return int(self.multipole_start[-1] + self.size[-1])
 
     def halo(self, partition: Partition, skeletons: np.ndarray) -> Halo:
-        """The halo of these skeletons' multipoles; negative ones and test points' are ignored."""
+        """The halo of these skeletons' multipoles; negative ones are ignored."""
         distinct = partition.distinct(skeletons, len(self.size))
         owners = partition.owner[np.searchsorted(self.first, distinct, "right") - 1]
         return partition.halo(owners, self.multipole_start[distinct], self.size[distinct])

@@ -9,7 +9,8 @@ budget (`control`). `effort` counts their work, so that a slow method gives way 
 
 `Cache.factor` is the entry point, and holds what a method can reuse for the next request. Where a
 kernel has low-rank terms, only its other terms take this path, and `lowrank` adds the low-rank ones
-to the resulting `System` by Woodbury's identity.
+to the resulting `System` by Woodbury's identity. `reduction` repeats those first steps without
+factoring, to tell `_posterior` which kernel and points were compressed.
 """
 
 from .budget import PREDICTION, TRAINING, Budget

@@ -79,7 +79,7 @@ class _Preconditioning(_Training):
 
 @dataclass(frozen=True)
 class _Prediction:
-    follows_history: ClassVar[bool] = False  # predictions depend on the model alone
+    follows_history: ClassVar[bool] = False  # what training kept serves only as a starting point
     needs_gradient: ClassVar[bool] = False
     holds_pointwise: ClassVar[bool] = True
     # At 100,000 points, training's value let means err by 0.07 sd and variances by 1.4%; this

@@ -38,7 +38,7 @@ class Diagnostics:
             error of the likelihood, in nats per point.
         jitter: What was added to the diagonal; never non-zero without a warning.
         reused_pattern: Whether pattern, ordering and symbolic analysis were kept from before.
-        seconds: Time per phase. Gradients and predictions add theirs when they run.
+        seconds: Time per phase. Gradients and later solves add theirs when they run.
     """
 
     method: Literal["samplet", "dense"]

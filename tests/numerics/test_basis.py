@@ -51,8 +51,15 @@ def test_nodes_interpolate_polynomials_beyond_the_degree(kind):
     points = point_set(kind, 900, 2)
     basis = SampletBasis(points, 3)._basis
     values = monomials(points, 5)
-    interpolated = basis.analysis[1:] @ values[basis.nodes[1:]]
-    np.testing.assert_allclose(interpolated, basis.moments(values)[1:], atol=1e-9)
+    m, products = basis.num_scaling, basis.analysis @ values[basis.nodes]
+    # A leaf's nodes are all its points, and a parent's products follow from its children's.
+    expected = products.copy()
+    for v in reversed(range(1, basis.tree.num_leaves)):
+        left, right = expected[2 * v], expected[2 * v + 1]
+        rotated = basis.rotation[v] @ np.vstack([left[:m], right[:m]])
+        higher = basis.descent[v] @ np.vstack([rotated[m:], left[m:], right[m:]])
+        expected[v] = np.vstack([rotated[:m], higher])
+    np.testing.assert_allclose(products, expected, atol=1e-9)
 
 
 def test_transforms_are_differentiable_and_keep_shape_and_dtype():

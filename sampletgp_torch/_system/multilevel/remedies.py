@@ -32,8 +32,9 @@ _LATER_POWER = 1.8
 # show in the divergence. This keeps the eigenvalues of `E` near ±1/2; at -1 the preconditioned
 # matrix would be singular.
 _PEAK = 0.25
+# Loosens a prediction's `row_limit`; means then err by about 0.01 deviations in root mean square.
+_MEAN_ROOM = 3.0
 # New sets aim at this share of the divergence's limit, so that they survive a few training steps.
-_MEAN_ROOM = 3.0  # leaves means errors of about 0.01 deviations in root mean square
 _AIM = 0.7
 # Below this share of the limit, narrower sets save enough in later steps to repay another try.
 _OVERSHOT = 0.25

@@ -175,20 +175,6 @@ class SampletTree:
         out[self.tree.order] = _multiply(analysis.mT, block)[self.leaf_mask]
         return out
 
-    def moments(self, values: Floats) -> Floats:
-        """`(N, k)` values at the points to their `(clusters, p, k)` products with every Π."""
-        m, depth = self.num_scaling, self.tree.depth
-        out = np.zeros((*self.nodes.shape, values.shape[1]))
-        leaves = level_of(depth)
-        out[leaves] = _multiply(self.analysis[leaves], values[self.nodes[leaves]])
-        for level in reversed(range(depth)):
-            here, below = level_of(level), out[level_of(level + 1)]
-            children = below[:, :m].reshape(2**level, 2 * m, values.shape[1])
-            rotated = _multiply(self.rotation[here], children)
-            rest = np.concatenate([rotated[:, m:], below[0::2, m:], below[1::2, m:]], axis=1)
-            out[here, :m], out[here, m:] = rotated[:, :m], _multiply(self.descent[here], rest)
-        return out
-
     def _samplets(self, coefficients: Floats, level: int) -> Floats:
         """The `(2ˡᵉᵛᵉˡ, m, k)` coefficients of a level of parents."""
         m = self.num_scaling

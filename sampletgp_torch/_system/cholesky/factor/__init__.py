@@ -22,9 +22,9 @@ Words:
 
 A solver does once what depends on the pattern alone: `ordering` orders the groups and merges
 them into supernodes, and `symbolic` lays out panels and updates as a `Structure`. For each set of
-values, `numeric` factors and inverts, and `substitution` and `forms` solve. `supernodal` runs
-those loops on threads; `cholmod` lets CHOLMOD factor and solve, in the same order. Another
-solver subclasses `SupernodalSolver` as that one does.
+values, `numeric` factors and inverts, and `substitution` solves. `supernodal` runs those loops on
+threads; `cholmod` lets CHOLMOD factor and solve, in the same order. Another solver
+subclasses `SupernodalSolver` as that one does.
 """
 
 from .cholmod import CholmodSolver

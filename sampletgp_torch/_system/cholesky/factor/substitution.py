@@ -4,34 +4,23 @@ import numpy as np
 
 from ...._native.blas import copy, gemm, solve_triangle
 from ...._native.compile import compiled
-from ...._native.types import Floats, Ints, Mask
+from ...._native.types import Floats, Ints
 from .symbolic import Panels, panel_of, rows_of
 
 
 @compiled
-def reached(parent: Ints, seeds: Ints) -> Mask:
-    """`(S,)` the supernodes on the paths from `seeds` to the roots."""
-    mask = np.zeros(len(parent), np.bool_)
-    for s in seeds:
-        while s != -1 and not mask[s]:
-            mask[s] = True
-            s = parent[s]
-    return mask
-
-
-@compiled
-def forward(panels: Panels, storage: Floats, nodes: Ints, where: Ints, x: Floats) -> None:
-    """`x ← L⁻¹ x` over ascending `nodes`, whose column `i` is held in row `where[i]` of `x`."""
+def forward(panels: Panels, storage: Floats, nodes: Ints, x: Floats) -> None:
+    """`x ← L⁻¹ x` over ascending `nodes`, once all earlier ones are done."""
     for s in nodes:
         panel = panel_of(panels, storage, s)
         rows = rows_of(panels, s)
         width = panel.shape[1]
-        top = where[rows[0]]
+        top = rows[0]
         solve_triangle(panel[:width], False, x[top : top + width])
         update = np.empty((len(rows) - width, x.shape[1]))
         gemm(1.0, panel[width:], False, x[top : top + width], False, 0.0, update)
         for i in range(len(update)):
-            row = where[rows[width + i]]
+            row = rows[width + i]
             for j in range(x.shape[1]):
                 x[row, j] -= update[i, j]
 

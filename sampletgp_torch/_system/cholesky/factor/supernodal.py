@@ -53,8 +53,7 @@ class SparseFactor:
 
     def whiten(self, rhs: Floats) -> Floats:
         """`R⁻¹ rhs`, both `(n, k)`."""
-        ordered = rhs[self._structure.order]
-        return self._sweep(substitution.forward, self._runs(rhs), ordered, np.arange(len(rhs)))
+        return self._sweep(substitution.forward, self._runs(rhs), rhs[self._structure.order])
 
     def whiten_transposed(self, rhs: Floats) -> Floats:
         """`R⁻ᵀ rhs`, both `(n, k)`."""
@@ -79,9 +78,7 @@ class SparseFactor:
         cuts = np.searchsorted(offsets, np.arange(entries, offsets[-1], entries))
         return np.split(np.arange(len(offsets) - 1), cuts)
 
-    def _sweep(
-        self, routine: Callable[..., None], runs: list[Ints], rhs: Floats, *arguments: Ints
-    ) -> Floats:
+    def _sweep(self, routine: Callable[..., None], runs: list[Ints], rhs: Floats) -> Floats:
         """Run an in-place routine on a copy of `rhs`, its columns shared among the threads."""
         panels = self._structure.panels
         storage = self._storage
@@ -89,7 +86,7 @@ class SparseFactor:
         parts = spans(count, -(-count // thread_count()))
         blocks = [np.array(rhs[:, part], np.float64, order="C") for part in parts]
         for nodes in runs:
-            parallel_map(partial(routine, panels, storage, nodes, *arguments), blocks)
+            parallel_map(partial(routine, panels, storage, nodes), blocks)
         return np.hstack(blocks) if blocks else np.empty(rhs.shape)
 
 
