@@ -20,7 +20,7 @@ from sampletgp_torch import (
     fit,
     leave_one_out,
 )
-from sampletgp_torch._system.multilevel import factor, widening
+from sampletgp_torch._system.multilevel import factor, precisions
 from sampletgp_torch.distributed import distribute
 from sampletgp_torch.likelihoods import LogitLikelihood
 
@@ -80,7 +80,7 @@ def uniform():
 
 def heavy_tailed():
     noise = torch.linspace(0.005, 0.05, 1205, dtype=torch.float64)
-    with patch.object(widening, "_PAIRS", 2**13):  # so that ranks have unequal numbers of batches
+    with patch.object(precisions, "_PAIRS", 2**13):  # so that ranks have unequal numbers of batches
         return step_and_predictions(model_for("heavy-tailed", 1205, noise=noise))
 
 

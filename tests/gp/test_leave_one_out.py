@@ -75,7 +75,7 @@ def test_long_work_is_announced_before_it_starts(monkeypatch, solve_work):
     monkeypatch.setattr(systems, "_SOLVE_WORK", solve_work)
     monkeypatch.setattr(effort.Effort, "expect", lambda *_, **__: None)
     monkeypatch.setattr(effort, "_VALUE_SECONDS", 1e6)
-    monkeypatch.setattr(precisions.Widening, "_explain", None)
+    monkeypatch.setattr(precisions.Precisions, "_measure_batch", None)
     monkeypatch.setattr(systems, "precisions_by_solves", None)
     with pytest.raises(PerformanceWarning, match="Leave-one-out will take far longer"):
         leave_one_out(model)

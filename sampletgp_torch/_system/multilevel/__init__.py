@@ -22,7 +22,7 @@ one.
 | the log-determinant's correction | `correction`, from the probes of `checks` |
 | the gradient | `system`, `adjoint` |
 | error control | `step`, with the limits of `plans` and the `remedies` |
-| variances and leave-one-out | `widening`, `variances`, `cells`, `precisions` |
+| leave-one-out | `precisions` |
 
 `_h2/__init__.py` explains tiles, skeletons and ranks. The constants that size groups and
 conditioning sets are empirical. Error control measures every factor, so a poor value of one of

@@ -11,8 +11,6 @@ import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
 from ..._h2.admissibility import Admissibility
-from ..._h2.evaluator import BlockEvaluator
-from ..._h2.scaling import ScalingBasis
 from ..._native.ranks import Ranks
 from ..._native.registers import WIDTH
 from ..._native.threads import serial_blas, spans
@@ -28,7 +26,6 @@ from .matrix import NoisyMatrix
 from .precisions import Precisions
 from .products import FactorProducts
 from .solves import iterate
-from .widening import ModelDraws
 
 _COLUMN_ENTRIES = 2**22  # of the columns that iterate together; there are seven such arrays
 # The share of a value's allowed error that its measured excess may be. It then misses only if the
@@ -184,23 +181,21 @@ class MultilevelSystem:
         return out
 
     def _set_precisions(self, allowed: Allowed) -> Floats:
-        draws = self._draws(lambda weights: self.matrix.clusters.from_tiles(weights, _DRAWS))
-        with timed(self.matrix.seconds, "precisions"):
-            sets = Precisions(*self._model, draws, lambda *given: _EXCESS * allowed(*given))
+        matrix, basis = self.matrix, self.factor_products.factor.basis
+        model = basis, self.admissibility, self.noise_scales, matrix.evaluator, matrix.diagonal
+        draws = self._draws()
+        with timed(matrix.seconds, "precisions"):
+            sets = Precisions(*model, *draws)
             del draws
-            return sets.refined(_SOLVE_WORK * self.matrix.h2.num_tiles)
+            solve_work = _SOLVE_WORK * matrix.h2.num_tiles
+            return sets.refined(lambda *given: _EXCESS * allowed(*given), solve_work)
 
-    @property
-    def _model(self) -> tuple[ScalingBasis, Admissibility, Floats, BlockEvaluator, Floats]:
-        basis, matrix = self.factor_products.factor.basis, self.matrix
-        return basis, self.admissibility, self.noise_scales, matrix.evaluator, matrix.diagonal
-
-    def _draws(self, predict: Callable[[Floats], Floats]) -> ModelDraws:
-        """`predict` takes the tiles of their weights."""
+    def _draws(self) -> tuple[Floats, Floats]:
+        """The tiles of data from the model, and their `(N, _DRAWS)` weights `A⁻¹ data`."""
         shape = self.matrix.request.size, _DRAWS
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
         weights = self.factor_products.whiten_transposed(self.factor_products.white.to_tiles(signs))
-        return ModelDraws(self.matrix.multiply_tiles(weights), predict(weights))
+        return self.matrix.multiply_tiles(weights), self.matrix.clusters.from_tiles(weights, _DRAWS)
 
 
 def _columns_at_once(size: int) -> int:
