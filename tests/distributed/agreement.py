@@ -80,8 +80,7 @@ def uniform():
 
 def heavy_tailed():
     noise = torch.linspace(0.005, 0.05, 1205, dtype=torch.float64)
-    with patch.object(precisions, "_PAIRS", 2**13):  # so that ranks have unequal numbers of batches
-        return step_and_predictions(model_for("heavy-tailed", 1205, noise=noise))
+    return step_and_predictions(model_for("heavy-tailed", 1205, noise=noise))
 
 
 def clustered_with_a_low_rank_term():
@@ -107,8 +106,9 @@ def roots_and_derivatives():
     found = {
         "stochastic": flat_gradient(likelihood_of(model, trace="stochastic", num_probes=9), model),
         "draws": model.likelihood(model(*model.train_inputs)).sample(torch.Size([2])),
-        "left out": leave_one_out(model).variance.log(),
     }
+    with patch.object(precisions, "_PAIRS", 2**13):  # so that ranks have unequal numbers of batches
+        found["left out"] = leave_one_out(model).variance.log()
     test = torch.rand(3, 2, dtype=torch.float64, requires_grad=True)
     return found | {"slope": torch.autograd.grad(model.eval()(test).stddev.sum(), test)[0]}
 
