@@ -115,7 +115,7 @@ def _former_counts(name: str, values: Any) -> np.ndarray:
             return np.stack([counts(np.nan if each is None else each) for each in part])
         array = np.asanyarray(part)
         if array.dtype == object:
-            array = _as_floats(np.where(np.ma.getmaskarray(array), None, array))  # type: ignore[call-overload]
+            array = _as_floats(np.where(np.ma.getmaskarray(array), np.nan, array))
         return _numbers(array, count_days=False)
 
     try:
