@@ -6,6 +6,7 @@ from ._gp.kernel import SampletKernel
 from ._gp.likelihood import SampletMarginalLogLikelihood
 from ._gp.model import SampletGP
 from ._gp.operators.samplet import SampletLinearOperator
+from ._gp.serving import load_posterior, save_posterior
 from ._holdout.cross import cross_validate
 from ._holdout.loo import leave_one_out
 from ._laplace.model import SampletLaplaceGP
@@ -27,6 +28,8 @@ __all__ = [
     "cross_validate",
     "fit",
     "leave_one_out",
+    "load_posterior",
+    "save_posterior",
 ]
 
 # Pickles name a class by its `__module__`, and must outlive the private layout.

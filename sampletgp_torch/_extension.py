@@ -6,6 +6,7 @@
   `holds_times` and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
 - To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
+- To keep a posterior as named arrays: `take_snapshot` and `restore_snapshot`.
 - To put a model on several processes: `Ranks`, `ALONE`, `share_work` and `OutOfTime`.
 
 Operators, factors and the float64 working precision stay behind it.
@@ -29,6 +30,7 @@ from ._gp.operators.samplet import as_samplet_operator
 from ._gp.prediction.paths import PosteriorPaths
 from ._gp.prediction.posterior import Posterior, TrainedPosterior
 from ._gp.prediction.strategy import SampletPredictionStrategy
+from ._gp.serving import restore_snapshot, take_snapshot
 from ._gp.sharing import share_work
 from ._gp.tensors import chunks, concatenate, numbered, working
 from ._gp.validation import as_floating, require_finite
@@ -51,9 +53,11 @@ __all__ = [
     "holds_times",
     "posterior_paths",
     "require_finite",
+    "restore_snapshot",
     "samplet_kernels",
     "share_work",
     "smoother",
+    "take_snapshot",
     "wrapped",
 ]
 

@@ -20,6 +20,7 @@ from torch import Tensor, nn
 
 from .._gp.sharing import contents, ranks_of
 from .._gp.tensors import as_array, working
+from .._native.files import replacing
 from .._native.ranks import digest
 from .._native.types import Floats
 from .objective import FitObjective, Problem
@@ -121,9 +122,8 @@ class Journal:
         if not data:
             start = read_raw(self.parameters)
             head = {"format": _FORMAT, "fit": identity, "start": start.tolist()}
-            draft = self._path.with_name(f"{self._path.name}.{os.getpid()}.tmp")
-            _write_line(draft, head)
-            draft.replace(self._path)
+            with replacing(self._path) as file:
+                file.write(_line(head))
             return start, []
         whole = data[: data.rfind(b"\n") + 1]  # a kill may have cut the last line short
         try:
@@ -191,9 +191,13 @@ def _is_result(entry: dict[str, Any], count: int) -> bool:
     )
 
 
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps(record | {"checksum": _checksum(record)}).encode() + b"\n"
+
+
 def _write_line(path: Path, record: dict[str, Any]) -> None:
-    with path.open("a", encoding="utf-8", newline="\n") as file:
-        file.write(json.dumps(record | {"checksum": _checksum(record)}) + "\n")
+    with path.open("ab") as file:
+        file.write(_line(record))
         file.flush()
         os.fsync(file.fileno())
 

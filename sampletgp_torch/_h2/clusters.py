@@ -35,10 +35,15 @@ class Clusters:
 
     @classmethod
     def build(
-        cls, points: Floats, axis_scales: Floats, max_memory: float | None, ranks: Ranks = ALONE
+        cls,
+        points: Floats,
+        axis_scales: Floats,
+        max_memory: float | None,
+        ranks: Ranks = ALONE,
+        tree: Tree | None = None,
     ) -> "Clusters":
         coordinates = coordinates_of(points, axis_scales)
-        tree = build_tree(coordinates)
+        tree = tree or build_tree(coordinates)
         ranks.require_same({"the cluster tree": tree.order})
         partition = Partition.of(tree, ranks)
         skeletons = build_skeletons(tree, partition, coordinates, max_memory)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from gpytorch import Module, settings
@@ -18,9 +18,11 @@ from .._gp.likelihood import SampletMultivariateNormal
 from .._gp.missing import observed_mask, on_shared_rows
 from .._gp.model import training_data, wrapped
 from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
+from .._gp.prediction.observations import Observations
 from .._gp.prediction.strategy import SampletPredictionStrategy
 from .._gp.tensors import working
 from .._gp.validation import as_floating, as_targets
+from .._native.types import Floats
 from .._system import PREDICTION, Compression, Diagnostics
 from .density import Density
 from .evidence import Latent
@@ -31,6 +33,16 @@ from .rows import on_rows
 from .scores import held_out_scores
 
 _NO_BATCH = "SampletLaplaceGP has one output and no batch. Make a model for each output."
+
+
+class _PseudoLikelihood(NamedTuple):
+    """Gaussian `(n,)` noise, in place of the likelihood that had those `_likelihood_values`."""
+
+    noise: Tensor
+    values: Tensor
+
+    def __call__(self, prior: MultivariateNormal, inputs: Any) -> MultivariateNormal:
+        return MultivariateNormal(prior.loc, prior.lazy_covariance_matrix.add_diagonal(self.noise))
 
 
 class SampletLaplaceGP(GP):
@@ -158,13 +170,36 @@ class SampletLaplaceGP(GP):
         latent = Latent(*self._prior(), self._density())
         at = latent.newton(PREDICTION).mode(self._memory)
         latent.density.warn_if_degenerate(torch.from_numpy(at.latent))
-        noisy = latent.covariance.add_diagonal(torch.from_numpy(at.noise))
-        return SampletPredictionStrategy(
-            self.train_inputs,
-            MultivariateNormal(latent.mean, latent.covariance),
-            torch.from_numpy(at.latent + at.noise * at.slope),
-            lambda prior, _: MultivariateNormal(prior.loc, noisy),
-        )
+        targets = at.latent + at.noise * at.slope
+        return SampletPredictionStrategy(*self._regression(targets, at.noise))
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _regression(self, targets: Floats, noise: Floats) -> tuple[Any, ...]:
+        """The arguments of a prediction strategy, for pseudo-data at the rows with a target."""
+        likelihood = _PseudoLikelihood(torch.from_numpy(noise), self._likelihood_values())
+        prior = MultivariateNormal(*self._prior())
+        return self.train_inputs, prior, torch.from_numpy(targets), likelihood
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _pseudo_data(self) -> dict[str, Floats]:
+        """For `_regression`, at the present parameters, which may have changed in eval mode."""
+        strategy = self.prediction_strategy
+        if strategy is None or not self._is_current(strategy):
+            strategy = self.prediction_strategy = self._strategy()
+        return _pseudo_data_of(strategy)
+
+    def _is_current(self, strategy: SampletPredictionStrategy) -> bool:
+        data = Observations.of(*self._regression(**_pseudo_data_of(strategy)))
+        values = strategy.likelihood.values
+        return strategy.is_for(data) and torch.equal(values, self._likelihood_values())
+
+    @torch.no_grad()
+    def _likelihood_values(self) -> Tensor:
+        """Log densities at some latent values, by which to tell one likelihood from another."""
+        density = self._density()
+        return density(torch.arange(1, len(density.targets) + 1, dtype=torch.float64).cos())
 
     def _log_marginal(self, prior: MultivariateNormal, targets: Any) -> Tensor:
         """For `SampletMarginalLogLikelihood`: the approximation per point, priors included."""
@@ -191,6 +226,10 @@ class SampletLaplaceGP(GP):
             refit(model)
         with torch.no_grad():
             return held_out_scores(whole.subset(test), model.eval()(x[test]))
+
+
+def _pseudo_data_of(strategy: SampletPredictionStrategy) -> dict[str, Floats]:
+    return {"targets": strategy.train_labels.numpy(), "noise": strategy.likelihood.noise.numpy()}
 
 
 def _observed_prior(

@@ -8,6 +8,7 @@
     kriging      variances: sets widen until random draws find them good enough
     joint        covariances between points that have different sets
     prepared     all of that for one request, each part made when it is first needed
+    stored       a prepared posterior as arrays, from which it is restored without a factor
 
 Everything here works on arrays. Derivatives in the test points are further columns of the same
 computation: with `order` 1 or 2, results have an axis `J` as in `derivative_tiles`.

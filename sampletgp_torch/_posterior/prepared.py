@@ -23,16 +23,16 @@ _POINT_FLOPS = 5e3  # for each point of a solve's column: the transforms, bound 
 _SOLVE_SLOWNESS = 4.0  # a substitution's operations run that much slower than a factor's
 
 
-def _once(compute: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
+def once(compute: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
     """A method whose value the first of any threads computes."""
 
     @functools.wraps(compute)
     def method(self: _Owner) -> _Value:
-        if compute.__name__ not in self._made:
+        if compute not in self._made:
             with self._lock:
-                if compute.__name__ not in self._made:
-                    self._made[compute.__name__] = compute(self)
-        return self._made[compute.__name__]
+                if compute not in self._made:
+                    self._made[compute] = compute(self)
+        return self._made[compute]
 
     return method
 
@@ -59,53 +59,71 @@ class PreparedPosterior:
     def __init__(self, request: Request, system: Callable[[], System]) -> None:
         self.request, self.reduction = request, Reduction.of(request)
         self._system = system
-        self._made: dict[str, Any] = {}
+        self._made: dict[Callable[..., Any], Any] = {}
         self._lock = threading.RLock()
 
     def kernel_sum(self, weights: Floats) -> KernelSum:
         """For `(N, k)` weights `A⁻¹ y`, where `y` is about as large as data from the model."""
+        coefficients = self.project(weights) if self.reduction.features else None
+        return KernelSum(self._sums(weights), coefficients)
+
+    def project(self, weights: Floats) -> Floats:
+        """As `LowRankPosterior.project`; there must be low-rank terms."""
         low_rank = self._system().parts.low_rank
-        return KernelSum(self._sums(weights), low_rank.project(weights) if low_rank else None)
+        assert low_rank
+        return low_rank.project(weights)
+
+    def coefficient_root(self) -> tuple[Floats, Floats]:
+        """As `LowRankPosterior.covariance_root`."""
+        low_rank = self._system().parts.low_rank
+        assert low_rank
+        return low_rank.covariance_root()
+
+    def jitter(self) -> float:
+        return self._system().diagnostics.jitter
 
     def _sums(self, weights: Floats) -> Interpolant | None:
         return Interpolant.of(self.code(), weights) if self.reduction.request else None
 
-    @_once
-    def code(self) -> TreeCode:
-        """Of the compressed part. Like `draws` and `kriging`, it needs there to be one."""
-        request, system = self.reduction.request, self._system()
+    def code_request(self) -> Request:
+        """Of the compressed part. Like `code`, `draws` and `kriging`, it needs there to be one."""
+        request = self.reduction.request
         assert request
         # Every rank prepares the whole posterior, so that each can answer on its own.
-        noise = request.noise.plus(system.diagnostics.jitter)
-        request = replace(request, noise=noise, targets=None, ranks=ALONE)
-        tree = system.parts.tree
+        return replace(request, noise=request.noise.plus(self.jitter()), targets=None, ranks=ALONE)
+
+    @once
+    def code(self) -> TreeCode:
+        request, tree = self.code_request(), self._system().parts.tree
         return TreeCode(request, *tree) if tree else TreeCode.build(request)
 
-    @_once
+    @once
     def draws(self) -> Draws:
         compressed = self._system().parts.compressed
         assert compressed
         return Draws.of(compressed, self.code())
 
-    @_once
+    @once
     def kriging(self) -> LocalKriging:
         return LocalKriging.build(self.code(), self.draws())
 
-    @_once
+    @once
     def left_over(self) -> KernelSum:
         """The function `ℓ` for which the low-rank terms add `ℓ(a) · ℓ(b)` to a covariance.
 
         It is the features less the rest's prediction of them, times a root of the posterior
         covariance of their coefficients.
         """
-        low_rank = self._system().parts.low_rank
-        assert low_rank
-        root, weights = low_rank.covariance_root()
+        root, weights = self.coefficient_root()
         return KernelSum(self._sums(-weights), root)
 
-    @_once
     def solve_seconds(self) -> tuple[float, float]:
         """Exact rows and solves for some points: the time of any, and of each, on one core."""
+        return self.solving_seconds()
+
+    @once
+    def solving_seconds(self) -> tuple[float, float]:
+        """The same, given the factor."""
         request, system = self.reduction.request or self.request, self._system()
         done, size = system.diagnostics, request.size
         substitution = 4 * _SOLVE_SLOWNESS * done.factor_entries_per_row

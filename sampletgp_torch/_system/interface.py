@@ -100,7 +100,7 @@ class Parts(NamedTuple):
     """What a posterior takes from a system.
 
     Attributes:
-        compressed: The system without any low-rank terms, unless it is dense or diagonal.
+        compressed: The system without any low-rank terms, unless it is diagonal.
         tree: Its own, if it has one that this process holds whole.
     """
 

@@ -1,5 +1,6 @@
 """The estimator."""
 
+import copy
 import math
 import warnings
 from numbers import Integral
@@ -19,8 +20,10 @@ from ._data import Floats, as_first_fitted, known_noise, one_target, plain
 from ._model import learned_noise, make_kernel, make_likelihood, shape_of
 from ._nested import with_kernel_value, with_option
 from ._refusal import refuse_many_features
+from ._storage import restore_posterior, stored_posterior
 
 _MOST_FOR_COVARIANCE = 8192  # rows, as for any posterior
+_POSTERIOR = "_stored_posterior"  # its key in a pickle
 
 
 class SampletRegressor(RegressorMixin, BaseEstimator):
@@ -28,7 +31,8 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
 
     By default it is `GaussianProcessRegressor` with `ConstantKernel() * Matern() + WhiteKernel()`,
     a lengthscale for each feature, and a learned mean and smoothness. Nothing needs scaling, and
-    dates and durations count in days.
+    dates and durations count in days. A pickle of a large fit holds its posterior, about 1 kB a
+    row, and predicts without factoring.
 
     Args:
         kernel: A GPyTorch kernel on the columns of `X`, in place of the default. It is copied.
@@ -199,6 +203,27 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the model's posterior, so that the stored estimator predicts without factoring."""
+        arrays = stored_posterior(self.model_) if hasattr(self, "model_") else None
+        return super().__getstate__() | ({_POSTERIOR: arrays} if arrays else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({name: value for name, value in state.items() if name != _POSTERIOR})
+        if _POSTERIOR in state:
+            restore_posterior(self.model_, state[_POSTERIOR])
+
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy prepares no posterior."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def _posterior(self, X: Any, include_noise: bool) -> SampletMultivariateNormal:
         check_is_fitted(self)

@@ -27,6 +27,10 @@ def test_faults_reach_every_rank_and_a_killed_fit_resumes(run_script):
     assert "all faults were told" in output_of(run_script, "faults")
 
 
+def test_one_rank_writes_a_posterior_that_loads_anywhere(run_script):
+    assert "one file serves all" in output_of(run_script, "serving")
+
+
 def test_the_example_on_two_ranks(run_script):
     assert "the example's picture is there" in output_of(run_script, "example")
 

@@ -1,6 +1,7 @@
 """Small models on the compressed path, and checks against their dense twins."""
 
 import contextlib
+from unittest.mock import patch
 
 import gpytorch
 import torch
@@ -8,6 +9,7 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 from reference import DenseGP, assert_likelihood_promise, assert_prediction_promise
 
 from sampletgp_torch import Compression, SampletGP, SampletMarginalLogLikelihood
+from sampletgp_torch._system import Cache
 
 COMPRESSED = Compression(dense_below=0)
 LOSSLESS = Compression(dense_below=0, tolerance=0)
@@ -53,6 +55,11 @@ def log_likelihood(model, **options):
     model.train()
     mll = SampletMarginalLogLikelihood(model.likelihood, model, **options)
     return mll(model(*model.train_inputs), model.train_targets)
+
+
+def no_factor():
+    """A block in which factoring fails. So does solving, if nothing has been factored before."""
+    return patch.object(Cache, "_factor", side_effect=AssertionError("It factored."))
 
 
 def assert_compressed(model):

@@ -15,12 +15,14 @@ class LazySystem:
 
     Attributes:
         points, kernel: The request's.
+        announce: Is called before factoring, where the user would not expect that.
     """
 
     def __init__(self, request: Request, factor: Callable[[Request], System]) -> None:
         self.request = request
         self.points = request.points
         self.kernel = request.kernel
+        self.announce: Callable[[Request], None] = lambda request: None
         self._factor = factor
         self._system: System | None = None
         self._lock = threading.Lock()
@@ -33,6 +35,7 @@ class LazySystem:
     def system(self) -> System:
         with self._lock:
             if self._system is None:
+                self.announce(self.request)
                 self._system = self._factor(self.request)
             return self._system
 

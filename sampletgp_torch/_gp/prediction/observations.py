@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ..operators.samplet import SampletLinearOperator
+from ..missing import observed_mask
+from ..operators.samplet import SampletLinearOperator, as_samplet_operator
 from ..tensors import concatenate, working
-from .posterior import TrainedPosterior
+from ..validation import as_targets, require_one_output
+from .posterior import Restore, TrainedPosterior
 
 
 class Observations(NamedTuple):
@@ -26,12 +29,27 @@ class Observations(NamedTuple):
     targets: Tensor
     observed: Tensor | None = None
 
+    @classmethod
+    def of(
+        cls,
+        inputs: Sequence[Tensor],
+        prior: MultivariateNormal,
+        labels: Tensor,
+        likelihood: Likelihood,
+    ) -> "Observations":
+        """A model's training data, checked."""
+        require_one_output(prior)
+        marginal = likelihood(prior, inputs)
+        operator = as_samplet_operator(marginal.lazy_covariance_matrix)
+        targets = as_targets("The training targets", labels, marginal.loc.shape)
+        return cls(inputs, prior, operator, targets, observed_mask(targets))
+
     @property
     def residuals(self) -> Tensor:
         return working(self.targets) - working(self.prior.loc)
 
-    def factored(self) -> TrainedPosterior:
-        return TrainedPosterior(self.covariance, self.residuals, self.observed)
+    def factored(self, restore: Restore | None = None) -> TrainedPosterior:
+        return TrainedPosterior(self.covariance, self.residuals, self.observed, restore)
 
 
 def joined(parts: Sequence[Observations]) -> Observations:

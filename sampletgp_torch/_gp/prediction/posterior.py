@@ -16,6 +16,9 @@ from ..tensors import broadcast, concatenate, map_groups, numbered, with_batch, 
 from .covariance import Covariance
 from .training import TrainingSet
 
+Restore = Callable[[tuple[TrainingSet, ...], Tensor], tuple[tuple[TrainingSet, ...], Tensor]]
+"""From unfactored sets and the `(*batch, N)` observed rows to saved sets, and their `weights`."""
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -68,6 +71,7 @@ class TrainedPosterior:
         operator: SampletLinearOperator,
         residuals: Tensor,
         observed: Tensor | None = None,
+        restore: Restore | None = None,
     ) -> None:
         self._batch_shape = broadcast(operator.batch_shape, residuals.shape[:-1])
         self._observed = torch.ones(operator.size(-1), dtype=torch.bool)
@@ -89,6 +93,12 @@ class TrainedPosterior:
             matrices = [matrix for matrix, _ in outputs]
             self._columns = [column for _, column in outputs]
         training_sets = tuple(map(TrainingSet.of, matrices))
+        self._weights: list[Tensor] = []  # of each batch element, as constants
+        if restore:
+            training_sets, weights = restore(
+                training_sets, with_batch(self._observed, self._batch_shape, 1)
+            )
+            self._weights = [row[~row.isnan(), None] for row in weights.view(-1, weights.size(-1))]
         theta = working(operator.theta)
         self._covariance = Covariance(operator.form, theta, training_sets, elements)
         self.detached = self._posterior(detach=True)
@@ -108,10 +118,13 @@ class TrainedPosterior:
         covariance = self._covariance.detach() if detach else self._covariance
         elements = covariance.elements.expand(self._batch_shape).flatten().tolist()
         training_sets = [covariance.training_sets[element] for element in elements]
-        return [
-            (training, training.matrix.solve(column.detach() if detach else column))
+        weights = (detach and self._weights) or [
+            training.matrix.solve(column.detach() if detach else column)
             for training, column in zip(training_sets, self._columns, strict=True)
         ]
+        if detach:
+            self._weights = weights
+        return list(zip(training_sets, weights, strict=True))
 
     def _posterior(self, *, detach: bool) -> Posterior:
         covariance = self._covariance.detach() if detach else self._covariance

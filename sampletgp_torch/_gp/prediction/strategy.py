@@ -11,14 +11,14 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from ..._native.ranks import digest
 from ..derivatives import untransformed
-from ..missing import observed_mask
 from ..operators.samplet import as_samplet_operator
-from ..tensors import with_batch, working
-from ..validation import as_targets, require_finite, require_one_output
+from ..tensors import compact, with_batch, working
+from ..validation import require_finite
 from .observations import Observations, joined
 from .operator import PosteriorOperator
-from .posterior import Posterior
+from .posterior import Posterior, Restore
 
 _LARGEST_INPUT = 1e100
 
@@ -31,6 +31,7 @@ class SampletPredictionStrategy:
 
     Attributes:
         num_train: Observations conditioned on, fantasies included.
+        trained: The posterior without the fantasies.
     """
 
     def __init__(
@@ -39,23 +40,23 @@ class SampletPredictionStrategy:
         train_prior_dist: MultivariateNormal,
         train_labels: Tensor,
         likelihood: Likelihood,
+        restore: Restore | None = None,
     ) -> None:
-        require_one_output(train_prior_dist)
+        data = Observations.of(train_inputs, train_prior_dist, train_labels, likelihood)
         self.likelihood = likelihood
         self.num_train = train_prior_dist.event_shape.numel()
-        marginal = likelihood(train_prior_dist, train_inputs)
-        operator = as_samplet_operator(marginal.lazy_covariance_matrix)
-        targets = as_targets("The training targets", train_labels, marginal.loc.shape)
-        data = Observations(
-            train_inputs, train_prior_dist, operator, targets, observed_mask(targets)
-        )
-        self._num_inputs = operator.x1.size(-1)
+        self._num_inputs = data.covariance.x1.size(-1)
+        self._digests = _digests(data)
         self._parts: tuple[Observations, ...] = (data,)
-        self._trained = data.factored()
+        self.trained = data.factored(restore)
         self._fantasy: Posterior | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
+
+    def is_for(self, data: Observations) -> bool:
+        """Whether `trained` is their posterior: none have been added, and no value has changed."""
+        return self._fantasy is None and self._digests == _digests(data)
 
     @property
     def train_shape(self) -> torch.Size:
@@ -82,7 +83,7 @@ class SampletPredictionStrategy:
     def mean_cache(self) -> Tensor:
         """`(*batch, N)`: `A⁻¹ (y − mean)`, NaN at missing targets. Fantasies cost a new factor."""
         data = joined(self._parts)
-        trained = self._trained if self._fantasy is None else data.factored()
+        trained = self.trained if self._fantasy is None else data.factored()
         return trained.weights(detach=settings.detach_test_caches.on()).to(data.covariance.x1)
 
     @property
@@ -97,8 +98,8 @@ class SampletPredictionStrategy:
         if self._fantasy is not None:
             return self._fantasy
         if settings.detach_test_caches.on() or not torch.is_grad_enabled():
-            return self._trained.detached
-        return self._trained.differentiable()
+            return self.trained.detached
+        return self.trained.differentiable()
 
     def exact_prediction(
         self,
@@ -174,6 +175,16 @@ class SampletPredictionStrategy:
             )
         untransformed(partial(_require_moderate, name), points)
         return points
+
+
+def _digests(data: Observations) -> list[str]:
+    matrix = data.covariance
+    tensors = compact(matrix.x1, 2), matrix.theta, matrix.noise, data.residuals, data.observed
+    arrays = (
+        None if each is None else untransformed(partial(Tensor.numpy, force=True), each)
+        for each in tensors
+    )
+    return [*map(digest, arrays), repr(matrix.workspace.prediction_compression)]
 
 
 def _require_moderate(name: str, points: Tensor) -> None:

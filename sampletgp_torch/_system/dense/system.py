@@ -20,7 +20,6 @@ class DenseSystem:
     """The `System` of `(N, d)` points, by LAPACK."""
 
     is_iterative = False
-    parts = Parts(None)
 
     def __init__(self, points: Floats, kernel: KernelFunction, noise: Noise) -> None:
         self._points = points
@@ -46,6 +45,10 @@ class DenseSystem:
         self.logdet = 2 * float(np.log(self._lower.diagonal()).sum())
         work = (size + 1) / 2, size**3 / 3
         self.diagnostics = exact_diagnostics("lapack", size, *work, jitter, self._seconds)
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(self)
 
     def multiply(self, columns: Floats) -> Floats:
         return self.color(self._lower.T @ columns)
