@@ -5,6 +5,8 @@ keeps the time and the warnings, and returns each error in units of its promised
 """
 
 import copy
+import pickle
+import tempfile
 from functools import partial
 from typing import NamedTuple
 
@@ -220,6 +222,22 @@ def samples(trial, rng):
     exact, slack = trial.dense.predict(test, joint=True), 6 / count**0.5
     errors = _mean_error(draws.mean(0), exact, slack)
     return errors | _covariance_error(draws.T.cov(), exact, 2**0.5 * slack)
+
+
+@route("prediction", share=0.4)
+def served(trial, rng):
+    """A new model with a saved posterior. It may factor only where it has to solve."""
+    test = _anywhere(trial.problem, rng, int(rng.choice([3, _MANY])))
+
+    def serve(saved):
+        model = pickle.loads(pickle.dumps(saved))  # which leaves out all that was computed
+        with tempfile.TemporaryDirectory() as folder:
+            sampletgp_torch.save_posterior(saved, f"{folder}/posterior")
+            sampletgp_torch.load_posterior(model, f"{folder}/posterior")
+        assert model.diagnostics is None
+        return moments(model, test)
+
+    return _moment_errors(*trial.run(serve, repeats=2), trial.dense.predict(test))
 
 
 @route("prediction", share=0.25, needs_gaussian=True)
