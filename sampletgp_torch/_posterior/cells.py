@@ -21,6 +21,7 @@ TIES = 1e-9  # of the data's radius: the least length that is resolved
 # corner. Odd numbers keep its cuts away from the data's faces, where optima tend to lie.
 _ROOT_SIZE, _ROOT_SHIFT = 1.2871, 0.1373
 _SURROUNDINGS = 0.25  # of a cell's longest side
+_MOST_POINTS = 2048  # of a cell in one task, which holds some kB for each
 _DEPTH = 1024  # of the stacks
 
 
@@ -79,7 +80,7 @@ class Batches(NamedTuple):
     """Points of some cells, eight at a time; a cell's last batch is padded with copies.
 
     Attributes:
-        cells: `(C,)` the cells that have any.
+        cells: `(C,)` the cells that have any; one with very many is listed several times.
         edges: `(C + 1,)` each one's range of batches.
         rows: `(B, 8)` test points.
         is_own: `(B, 8)` false for the padding.
@@ -95,6 +96,9 @@ class Batches(NamedTuple):
         """For some of `cells.order`, in that order."""
         owners = cells.of_point[rows]
         starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        if len(rows) > _MOST_POINTS:
+            pieces = -(-np.diff(starts, append=len(rows)) // _MOST_POINTS)
+            starts = np.repeat(starts, pieces) + _MOST_POINTS * ranges(0 * pieces, pieces)
         ends = np.append(starts[1:], len(rows))
         counts = -((starts - ends) // WIDTH)
         firsts = np.repeat(starts, counts) + WIDTH * ranges(0 * counts, counts)

@@ -110,7 +110,7 @@ class Interpolant:
 
         def add_up(run: slice) -> None:
             batches = every.select(run)
-            covers = code.covers(cells.boxes[run], limit * is_tabulated[run])
+            covers = code.covers(cells.boxes[batches.cells], limit * is_tabulated[batches.cells])
             operands = batches.tiles(points), batches.owners, order, self.multipoles, _NO_SCALING
             sums = sum_covers(code.evaluator, covers, *operands)[0]
             out[batches.rows] = by_point(sums)[..., : self.count]
