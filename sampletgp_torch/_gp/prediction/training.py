@@ -165,7 +165,8 @@ class TrainingSet:
         values: list[Tensor | float] = [0.0] * len(blocks)
         if prepared.reduction.request is not None:
             reduced = prepared.reduction.reduce(points)
-            rows = [each.numpy() for each in by_group(torch.arange(len(points)))]
+            runs = np.split(np.arange(len(points)), np.cumsum(sizes[:-1], dtype=np.int64))
+            rows = [run.reshape(shape) for run, shape in zip(runs, shapes, strict=True)]
             grids = [np.broadcast_arrays(rows[i][:, :, None], rows[j][:, None]) for i, j in blocks]
             pairs = np.concatenate([np.stack(pair, axis=-1).reshape(-1, 2) for pair in grids])
             found = self._explain_jointly(reduced, pairs, strictness)
