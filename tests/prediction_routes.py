@@ -12,9 +12,28 @@ from sampletgp_torch._posterior import kriging
 from sampletgp_torch._posterior.prepared import PreparedPosterior
 
 
-def costly_solves():
-    """Solves are the last resort, and come with a `PerformanceWarning`."""
-    return patch.object(PreparedPosterior, "solve_seconds", lambda _: (math.inf, math.inf))
+def costly_solves(times=math.inf):
+    """Solves seem that many times slower. If infinitely, they come with a `PerformanceWarning`."""
+    seconds = PreparedPosterior.solve_seconds
+
+    def slower(prepared):
+        once, each = seconds(prepared)
+        return (times * once if once else 0.0), times * each
+
+    return patch.object(PreparedPosterior, "solve_seconds", slower)
+
+
+@contextlib.contextmanager
+def counted_solves():
+    """Gives a list that grows whenever a prediction takes exact rows of the kernel."""
+    calls, look_up = [], exact.CrossCovariances._look_up
+
+    def counted(cross, points):
+        calls.append(len(points))
+        return look_up(cross, points)
+
+    with patch.object(exact.CrossCovariances, "_look_up", counted):
+        yield calls
 
 
 @contextlib.contextmanager

@@ -170,7 +170,7 @@ def covariance_product(trial, rng):
     return {"product": _worst(found - product, bound + exact.blur * (weights @ exact.blur))}
 
 
-@route("prediction", share=0.5)
+@route("prediction")
 def point_gradients(trial, rng):
     """Away from the training points, at which a rough kernel has no derivative."""
     problem, count = trial.problem, int(rng.choice([4, 16, _MANY], p=[0.45, 0.45, 0.1]))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from gpytorch.settings import min_fixed_noise, min_variance
 from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
+from prediction_routes import costly_solves, counted_solves
 
 import sampletgp_torch
 
@@ -21,6 +22,7 @@ _PACKAGE = Path(sampletgp_torch.__file__).parent
 _QUICK = 1.0  # CPU seconds within which no call counts as slow
 _CLEARLY = 3  # times slower than dense Cholesky, or than a call that asks for more
 _OVER_PLAIN = 10
+_LARGE = 100_000  # points
 
 
 class Outcome(NamedTuple):
@@ -51,6 +53,7 @@ class Trial:
     def __init__(self, problem, timeout=None):
         self.problem, self.dense, self._timeout = problem, problem.dense, timeout
         self._shared, self._shared_warnings, self._is_cut_off = None, [], False
+        self._is_timed = True
 
     def run(self, work, make=None, *, choleskys=0, repeats=1):
         """`work(model)` on a new model, which `make(kernel)` builds if the problem's will not do.
@@ -77,7 +80,7 @@ class Trial:
         answer, seconds = self._watched(work, self._shared, allowed)
         self._check_path(self._shared)
         self._check_time(seconds, allowed, lambda k: work(self.problem.model(k).eval()))
-        if more and self._timeout and seconds > _QUICK / 2:
+        if more and self._timeout and self._is_timed and seconds > _QUICK / 2:
             self._compare(seconds, _CLEARLY, "1,000 points", lambda: more(self._shared))
         return answer
 
@@ -100,7 +103,10 @@ class Trial:
                 raise _Stopped from error
             finally:
                 self._seconds += watch.seconds
-                self._warnings += self._caught
+                # A slowness that was only simulated excuses no later, real one.
+                self._warnings += [
+                    w for w in self._caught if self._is_timed or w.category != PerformanceWarning
+                ]
 
     def _check_path(self, model):
         done = model.covar_module.diagnostics
@@ -108,7 +114,7 @@ class Trial:
             self._other_path = f"ran {done.method} by {done.solver}"
 
     def _check_time(self, seconds, dense_seconds, with_kernel, repeats=1):
-        if not self._timeout or seconds <= repeats * _QUICK:
+        if not (self._timeout and self._is_timed) or seconds <= repeats * _QUICK:
             return
         if seconds > _CLEARLY * dense_seconds:
             self._slow.append(f"{seconds:.1f} s, {seconds / dense_seconds:.1f} times dense")
@@ -133,7 +139,23 @@ class Trial:
         return next((text for text in said if "min_variance" not in text), None)
 
     def judge(self, name):
-        """The `Outcome` of one route."""
+        """The `Outcome` of one route.
+
+        A prediction that solved is made again, with solves as slow as a large model's. Then it
+        takes the conditioning sets that such a model would, and only its errors are judged.
+        """
+        with counted_solves() as solves:
+            first = self._judge(name)
+        if first.verdict != "right" or not solves or ROUTES[name].group != "prediction":
+            return first
+        self._is_timed = False
+        with costly_solves(_LARGE / len(self.problem.x)), counted_solves() as solves:
+            _, verdict, detail, seconds = self._judge(name)
+        self._is_timed = True
+        label = "as if large, still with solves" if solves else "as if large"
+        return Outcome(name, verdict, f"{first.detail}; {label}: {detail}", first.seconds + seconds)
+
+    def _judge(self, name):
         if self._is_cut_off:
             return Outcome(name, "skipped")
         self._warnings, self._slow, self._other_path, self._seconds = [], [], None, 0.0
@@ -162,7 +184,8 @@ class Trial:
     def _explain(self, error):
         if isinstance(error, CutOff):
             self._is_cut_off = True
-            return f"cut off after {self._seconds:.0f} s", self._said(PerformanceWarning)
+            excuse = self._said(PerformanceWarning) if self._is_timed else "time is not judged"
+            return f"cut off after {self._seconds:.0f} s", excuse
         frame = traceback.extract_tb(error.__traceback__)[-1]
         source, message = Path(frame.filename), " ".join(str(error).split())
         is_named = source.is_relative_to(_PACKAGE) and frame.line.startswith("raise")
