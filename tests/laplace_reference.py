@@ -83,11 +83,18 @@ class DenseLaplace:
         """Per point, without priors."""
         return (self._height(self._weights) - self._lower.diagonal().log().sum()) / len(self._y)
 
+    def _whiten(self, cross):
+        return torch.linalg.solve_triangular(self._lower, self._root[:, None] * cross, upper=False)
+
     def predict(self, test):
         kernel = self._model.covar_module
         cross = kernel_matrix(kernel, self._x, test)
-        white = torch.linalg.solve_triangular(self._lower, self._root[:, None] * cross, upper=False)
         return Prediction(
             self._model.mean_module(test).double() + self._weights @ cross,
-            kernel_diagonal(kernel, test) - (white**2).sum(0),
+            kernel_diagonal(kernel, test) - (self._whiten(cross) ** 2).sum(0),
         )
+
+    def covariance(self, test):
+        kernel = self._model.covar_module
+        white = self._whiten(kernel_matrix(kernel, self._x, test))
+        return kernel_matrix(kernel, test, test) - white.T @ white

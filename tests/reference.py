@@ -201,6 +201,13 @@ def assert_likelihood_promise(model: ExactGP, value: Tensor) -> None:
     assert (gradient - exact).norm() <= max(0.01 * exact.norm(), 1e-4)
 
 
+def assert_covariance_promise(found: Tensor, expected: Tensor) -> None:
+    deviations = expected.diagonal(dim1=-2, dim2=-1).sqrt()
+    assert (
+        (found - expected) / deviations[..., None] / deviations[..., None, :]
+    ).abs().max() <= 0.02
+
+
 def assert_prediction_promise(mean: Tensor, variance: Tensor, expected: Prediction) -> None:
     assert ((mean - expected.mean).abs() / expected.variance.sqrt()).max() <= 0.1
     assert (variance / expected.variance - 1).abs().max() <= 0.02

@@ -14,6 +14,8 @@ from agreement import OPTIONS, data, likelihood_of, model_for
 from gpytorch.kernels import MaternKernel
 from launch import on_ranks, received, started
 from linear_operator.utils.warnings import PerformanceWarning
+from prediction_routes import local_route, solved_route
+from reference import DenseGP, assert_prediction_promise
 
 from sampletgp_torch import Compression, SampletGP, fit
 from sampletgp_torch._fit import journal, search
@@ -33,8 +35,12 @@ def differences(rank):
         likelihood_of(model_for("uniform", 200, kernel=MaternKernel(1.5 if rank else 0.5)))
 
     model = model_for("uniform", 200)
-    with pytest.raises(ValueError, match="differ in the test points"), torch.no_grad():
-        model.eval()(data("uniform", 300)[0] + rank)
+    test = data("uniform", 20)[0] + 0.1 * rank
+    with local_route(), torch.no_grad():  # each rank has the whole prepared posterior
+        posterior = model.eval()(test)
+        assert_prediction_promise(posterior.mean, posterior.variance, DenseGP(model).predict(test))
+    with solved_route(), pytest.raises(ValueError, match="differ in the right-hand sides"):
+        model(test).variance  # noqa: B018
     model.likelihood.noise = 0.1 + rank
     with pytest.raises(ValueError, match=r"differ in the noise\. "):
         likelihood_of(model)

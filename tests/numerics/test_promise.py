@@ -194,11 +194,11 @@ def test_auto_keeps_the_promise_when_it_changes_the_solver():
     assert_likelihood_promise(model, log_likelihood(model))
     assert model.diagnostics.solver == "multilevel"
     assert_predictions(model)
-    assert model.diagnostics.solver == "supernodal"
     model.covar_module.base_kernel.base_kernel.lengthscale = 10.0
     model.likelihood.noise = 1.0
     assert_likelihood_promise(model, log_likelihood(model))
     assert model.diagnostics.solver == "supernodal"
+    assert_predictions(model)
 
 
 def errors(model, test):
