@@ -2,6 +2,7 @@
 
 from . import _moved  # noqa: F401
 from ._fit import FitReport, fit
+from ._gp.aggregation import aggregate
 from ._gp.kernel import SampletKernel
 from ._gp.likelihood import SampletMarginalLogLikelihood
 from ._gp.model import SampletGP
@@ -25,6 +26,7 @@ __all__ = [
     "SampletLaplaceGP",
     "SampletLinearOperator",
     "SampletMarginalLogLikelihood",
+    "aggregate",
     "cross_validate",
     "fit",
     "leave_one_out",

@@ -66,7 +66,7 @@ _Function = Callable[[Tensor], Tensor]
 
 
 def has_wave_prior(model: ExactGP) -> bool:
-    """Whether the kernel sums Matérn and RBF terms on at most four inputs, and low-rank ones."""
+    """Whether the kernel is made of Matérn and RBF kernels, plus any low-rank terms."""
     return _posterior(model).covariance.form.has_prior_paths
 
 

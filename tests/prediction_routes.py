@@ -7,7 +7,7 @@ import contextlib
 import math
 from unittest.mock import patch
 
-from sampletgp_torch._gp.prediction import exact
+from sampletgp_torch._gp.prediction import exact, products
 from sampletgp_torch._posterior import kriging
 from sampletgp_torch._posterior.prepared import PreparedPosterior
 
@@ -57,5 +57,17 @@ def solved_route():
         patch.object(kriging, "PATIENCE", 0.0),
         patch.object(kriging.LocalKriging, "_find_first_width", lambda _: 1),
         patch.object(kriging.LocalKriging, "_run", **refuse),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def product_route(route):
+    """Products with the covariance take `"tree"` or `"direct"` sums, or the test fails."""
+    refused = "KernelProduct" if route == "tree" else "CovarianceProduct"
+    with (
+        patch.object(products, "_DIRECT_VALUES", 0 if route == "tree" else math.inf),
+        patch.object(products, refused, side_effect=AssertionError(f"Not by {route} sums.")),
+        patch.object(exact.CrossCovariances, "_look_up", side_effect=AssertionError("Exact rows.")),
     ):
         yield

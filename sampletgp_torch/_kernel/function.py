@@ -104,12 +104,12 @@ class KernelFunction(Protocol):
         """The kernel itself, if it can be expressed in rotated coordinates."""
         return None
 
-    def matern_terms(self) -> Iterator[tuple[float, float, Floats]]:
-        """Each term's ν, amplitude, and `(r, d)` map from the inputs to units of its lengthscales.
+    def matern_terms(self) -> Iterator[list[tuple[float, float, Floats]]]:
+        """Each term's factors: ν, amplitude, and `(r, d)` map of the inputs to lengthscale units.
 
         Only kernels whose form `has_prior_paths` have them.
         """
-        raise TypeError(f"{type(self).__name__} is not a sum of Matérn kernels.")
+        raise TypeError(f"{type(self).__name__} is not made of Matérn kernels.")
 
 
 class Rotatable(KernelFunction, Protocol):

@@ -106,9 +106,10 @@ class ProductSum(KernelFunction):
         parameters[:, 2:] = maps.reshape(len(maps), -1)
         return replace(self, parameters=parameters)
 
-    def matern_terms(self) -> Iterator[tuple[float, float, Floats]]:
+    def matern_terms(self) -> Iterator[list[tuple[float, float, Floats]]]:
         maps = self.maps @ np.eye(self.num_inputs)[list(self.columns)]
-        return zip(self._smoothness, self.parameters[:, 0], maps, strict=True)
+        factors = zip(self._smoothness, self.parameters[:, 0], maps, strict=True)
+        return ([next(factors) for _ in term] for term in self.terms)
 
     def blocks(self, left: Floats, right: Floats) -> Floats:
         out = np.empty((*left.shape[:2], right.shape[1]))

@@ -7,6 +7,7 @@
     weights      local kriging weights on such a set
     kriging      variances: sets widen until random draws find them good enough
     joint        covariances between points that have different sets
+    products     the covariance of many points times vectors, by one H² matrix and solves
     prepared     all of that for one request, each part made when it is first needed
     stored       a prepared posterior as arrays, from which it is restored without a factor
 

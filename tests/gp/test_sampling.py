@@ -1,16 +1,23 @@
 """Joint samples: by a dense root, by sample paths, and by the sparse factor."""
 
 import math
+from unittest.mock import patch
 
 import pytest
 import torch
 from gp.helpers import COMPRESSED, LOSSLESS, assert_compressed, data, matern, samplet_gp
 from gpytorch import settings
+from gpytorch.constraints import Positive
 from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from linear_operator.utils.warnings import NumericalWarning
+from prediction_routes import local_route
 from reference import DenseGP, kernel_matrix
 
 from sampletgp_torch import SampletKernel
+from sampletgp_torch._gp.prediction import operator
 from sampletgp_torch._gp.prediction.paths import PosteriorPaths
+from sampletgp_torch._posterior.prepared import PreparedPosterior
 
 
 def assert_covariance(draws, expected, within):
@@ -58,6 +65,76 @@ def test_paths_of_a_fantasy_with_a_sum_of_kernels():
     model = samplet_gp(x, y, kernel).eval()
     fantasy = model.get_fantasy_model(test[:4] + 0.02, y[:4])
     assert_covariance(paths_of(fantasy, 2000)(test), DenseGP(fantasy).covariance(test), 0.15)
+
+
+PRODUCTS = {
+    "space and time": lambda: matern(1.5, active_dims=[0, 1]) * matern(0.5, 1.0, active_dims=[2]),
+    "same inputs": lambda: matern(0.5, 2.0, active_dims=[0]) * RBFKernel(active_dims=[0, 1]),
+    "three factors": lambda: math.prod(
+        (matern(2.5, 0.5, active_dims=[axis]) for axis in (1, 2)), start=matern(active_dims=[0])
+    ),
+}
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_paths_of_a_product_of_kernels(name):
+    model, inside = samplet_gp(*data(500, 3), PRODUCTS[name](), noise=1e-3), data(8, 3, seed=1)[0]
+    test = torch.cat([inside, inside[:2] + 0.03, inside[:3] + 3])
+    assert_covariance(paths_of(model, 2000)(test), DenseGP(model).covariance(test), 0.15)
+    assert_compressed(model)
+
+
+def test_many_samples_of_a_product_have_gradients_in_the_points():
+    kernel = matern(2.5, active_dims=[0]) * RBFKernel(active_dims=[1])
+    model, test = samplet_gp(*data(300), kernel).eval(), data(8200, seed=1)[0].requires_grad_()
+
+    def draw(points):
+        return model(points).rsample(generator=torch.Generator().manual_seed(1))
+
+    (slopes,) = torch.autograd.grad(draw(test).sum(), test)
+    step = torch.tensor([1e-6, 0.0])
+    differences = (draw(test.detach() + step) - draw(test.detach() - step)) / 2e-6
+    assert (slopes[:, 0] - differences).abs().median() < 0.01 * differences.abs().median()
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(
+    ("size", "count", "by_paths"), [(10, 20, False), (200, 20, True), (200, 1000, False)]
+)
+def test_the_cheaper_way_to_sample_is_taken(size, count, by_paths):
+    """At the price of a solve with 32,000 points in three inputs."""
+    normal = samplet_gp(*data(300, 3)).eval()(data(size, 3, seed=1)[0])
+    with (
+        patch.object(PreparedPosterior, "solve_seconds", lambda _: (1.0, 0.15)),
+        patch.object(operator, "PosteriorPaths", wraps=PosteriorPaths) as paths,
+    ):
+        normal.sample(torch.Size([count]))
+    assert paths.called == by_paths
+
+
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
+@pytest.mark.parametrize("outputscale", [1e-12, 1e6])
+def test_roots_at_repeated_and_close_points_add_no_jitter(outputscale):
+    x, y = data(600)
+    kernel, likelihood = (
+        matern(2.5, outputscale=outputscale),
+        GaussianLikelihood(noise_constraint=Positive()),
+    )
+    likelihood.double().noise = torch.tensor(1e-3 * outputscale, dtype=torch.float64)
+    model = samplet_gp(x, y * outputscale**0.5, kernel, likelihood=likelihood).eval()
+    line = torch.linspace(0.3, 0.5, 60, dtype=torch.float64)[:, None].repeat(1, 2)
+    test = torch.cat([line, line[:5], line[:5] + 1e-9]).requires_grad_()
+    with local_route():
+        normal = model(test)
+        root = normal.lazy_covariance_matrix.root_decomposition().root.to_dense()
+        assert torch.autograd.grad(root.sum(), test)[0].isfinite().all()
+    expected = DenseGP(model).covariance(test)
+    deviation = expected.diagonal().sqrt()
+    assert ((root @ root.T - expected).abs() < 0.02 * deviation.outer(deviation)).all()
+    assert ((root[:5] - root[60:65]).norm(dim=1) < 1e-4 * deviation[:5]).all()
+    with pytest.warns(NumericalWarning, match="singular"):
+        normal.lazy_covariance_matrix.solve(test[:, 0])
 
 
 def test_paths_are_functions_with_gradients():
@@ -131,9 +208,9 @@ def test_large_priors_are_sampled_without_a_dense_root(noise):
 
 def test_the_implicit_roots_multiply_back_and_refuse_gradients():
     x, y = data(1100)
-    operator = SampletKernel(matern(), COMPRESSED)(x).add_jitter(0.1)
+    matrix = SampletKernel(matern(), COMPRESSED)(x).add_jitter(0.1)
     with torch.no_grad():
-        torch.testing.assert_close(operator.root_decomposition() @ y, operator @ y)
-        torch.testing.assert_close(operator.root_inv_decomposition() @ y, operator.solve(y))
+        torch.testing.assert_close(matrix.root_decomposition() @ y, matrix @ y)
+        torch.testing.assert_close(matrix.root_inv_decomposition() @ y, matrix.solve(y))
     with pytest.raises(NotImplementedError, match="no gradient"):
-        operator.zero_mean_mvn_samples(1).sum().backward()
+        matrix.zero_mean_mvn_samples(1).sum().backward()

@@ -41,6 +41,7 @@ class ProductForm(KernelForm):
     columns: tuple[int, ...]
     num_inputs: int
     rotated: tuple[int, ...] = ()
+    has_prior_paths = True
 
     def bind(self, theta: Tensor, points: Floats | None = None) -> ProductSum:
         parameters = as_array(theta).reshape(-1, 2 + len(self.columns) ** 2).copy()
@@ -50,10 +51,6 @@ class ProductForm(KernelForm):
         is_first = torch.tensor([index == 0 for term in self.terms for index in range(len(term))])
         is_amplitude = torch.arange(theta.size(-1) // len(is_first)) == 0
         return theta * torch.where((is_first[:, None] & is_amplitude).flatten(), factor, 1.0)
-
-    @property
-    def has_prior_paths(self) -> bool:
-        return all(len(term) == 1 for term in self.terms)
 
 
 def split(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:

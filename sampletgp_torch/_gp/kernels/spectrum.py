@@ -1,8 +1,11 @@
-"""Draws from the prior of a sum of Matérn kernels, by random Fourier features.
+"""Draws from the prior of sums and products of Matérn kernels, by random Fourier features.
 
 Dense data pin down all low frequencies, so the posterior variance comes from the far tail of the
 spectrum, where frequencies drawn from the spectrum itself never fall. Here the radii are spread
 evenly in their logarithm, and each wave carries the exact spectral mass of its shell.
+
+A product's frequency is the sum of one from each factor. Its wave carries the product of their
+masses, and a Sobol sequence pairs the shells evenly.
 """
 
 import math
@@ -19,11 +22,13 @@ from ..._native.types import Floats
 from ..derivatives import Operation, Tile
 from ..tensors import as_array, chunks
 
-NUM_FREQUENCIES = 2048  # Per term. A path's cost grows in proportion, and its error falls.
+NUM_FREQUENCIES = 2048  # Per factor. A path's cost grows in proportion, and its error falls.
 _TILE_ENTRIES = 2**18  # Phases are computed 2 MB at a time.
 # The share of the spectrum that lies below the first shell's inner radius, and above the last's.
 _INNER_MASS, _OUTER_MASS = 1e-3, 1e-13
 _BEYOND_SPACING = 1e3  # No wave is more than this many times finer than the points' mean spacing.
+# Without shells that follow a factor's mass, few of a product's waves would be in the bulk of all.
+_BULK_SHARE = 0.4
 # The root of `xᵈ = x + 1` for each d. Its inverse powers generate a low-discrepancy sequence.
 _LATTICE_ROOTS = {2: 1.618033988749895, 3: 1.324717957244746, 4: 1.2207440846057596}
 
@@ -35,7 +40,7 @@ class PriorPaths:
         kernel: The prior's covariance, of a form that `has_prior_paths`.
         points: `(N, d)`; the paths resolve detail well below their spacing.
         num_paths: S. The paths share their frequencies and are independent given those.
-        num_frequencies: For each term of the kernel.
+        num_frequencies: For each factor of each term of the kernel.
         generator: Of the random numbers; torch's global one by default.
     """
 
@@ -49,16 +54,11 @@ class PriorPaths:
     ) -> None:
         coordinates = as_array(points)
         self._center = torch.from_numpy(coordinates.mean(axis=0))
-        extent = np.ptp(coordinates, axis=0)
-        frequencies, variances = [], []
-        for smoothness, amplitude, rows in kernel.matern_terms():
-            rates = rows[rows.any(axis=1)]
-            span = float(np.linalg.norm(extent * rates)) or 1.0
-            highest = _BEYOND_SPACING * max(len(coordinates) ** (1 / len(rates)) / span, 1.0)
-            radii, masses = _shells(smoothness, len(rates), highest, num_frequencies, generator)
-            waves = radii[:, None] * _directions(len(rates), num_frequencies, generator)
-            frequencies.append(waves @ rates)
-            variances.append(amplitude * masses)
+        terms = [
+            _term_waves(factors, coordinates, num_frequencies * len(factors), generator)
+            for factors in kernel.matern_terms()
+        ]
+        frequencies, variances = zip(*terms, strict=True)
         deviations = torch.from_numpy(np.concatenate(variances)).sqrt()[:, None]
         shape = (2, len(deviations), num_paths)
         weights = deviations * torch.randn(shape, dtype=torch.float64, generator=generator)
@@ -73,14 +73,57 @@ def _uniform(count: int, generator: torch.Generator | None) -> Floats:
     return torch.rand(count, dtype=torch.float64, generator=generator).numpy()
 
 
+def _term_waves(
+    factors: list[tuple[float, float, Floats]],
+    points: Floats,
+    count: int,
+    generator: torch.Generator | None,
+) -> tuple[Floats, Floats]:
+    """`(count, d)` frequencies and `(count,)` variances for a product of Matérn factors."""
+    extent, share = np.ptp(points, axis=0), _BULK_SHARE * (len(factors) > 1)
+    spectra = []
+    for smoothness, amplitude, rows in factors:
+        rates = rows[rows.any(axis=1)]
+        span = float(np.linalg.norm(extent * rates)) or 1.0
+        highest = _BEYOND_SPACING * max(len(points) ** (1 / len(rates)) / span, 1.0)
+        radii, masses = _shells(smoothness, len(rates), highest, count, share, generator)
+        waves = radii[:, None] * _directions(len(rates), count, generator)
+        spectra.append((waves @ rates, amplitude * masses))
+    if len(factors) == 1:
+        return spectra[0]
+    seed = int(torch.randint(2**62, (), generator=generator))
+    sobol = torch.quasirandom.SobolEngine(2 * len(factors), scramble=True, seed=seed)
+    places, signs = sobol.draw(count, dtype=torch.float64).numpy().T.reshape(2, -1, count)
+    frequencies, variances = np.zeros((count, len(extent))), np.full(count, 1 / count)
+    for (waves, masses), place, sign in zip(spectra, places, signs, strict=True):
+        shells = (count * place).astype(np.int64)
+        frequencies += np.where(sign < 0.5, -1.0, 1.0)[:, None] * waves[shells]
+        variances *= count * masses[shells]
+    return frequencies, variances
+
+
 def _shells(
-    smoothness: float, dim: int, highest: float, count: int, generator: torch.Generator | None
+    smoothness: float,
+    dim: int,
+    highest: float,
+    count: int,
+    bulk_share: float,
+    generator: torch.Generator | None,
 ) -> tuple[Floats, Floats]:
     """A radius in each of `count` shells, and their masses, which sum to one.
 
     At unit lengthscale `r² / 2` is Gamma(d/2) for the RBF kernel, and `2ν / (2ν + r²)` is
     Beta(ν, d/2) for Matérn.
+
+    Args:
+        bulk_share: Of the shells, which go by the spectrum's mass and not by the logarithm.
     """
+
+    def beyond(radii: Floats) -> Floats:
+        if math.isinf(smoothness):
+            return special.gammaincc(dim / 2, radii**2 / 2)
+        return special.betainc(smoothness, dim / 2, 2 * smoothness / (2 * smoothness + radii**2))
+
     tails = np.array([1 - _INNER_MASS, _OUTER_MASS])
     if math.isinf(smoothness):
         ends = np.sqrt(2 * special.gammainccinv(dim / 2, tails))
@@ -88,13 +131,12 @@ def _shells(
         shares = special.betaincinv(smoothness, dim / 2, tails).clip(1e-300)  # ν may be tiny
         ends = np.sqrt(2 * smoothness * (1 / shares - 1))
     edges = np.geomspace(ends[0], min(ends[1], highest), count + 1)
-    inner = edges[1:-1] ** 2
-    if math.isinf(smoothness):
-        beyond = special.gammaincc(dim / 2, inner / 2)
-    else:
-        beyond = special.betainc(smoothness, dim / 2, 2 * smoothness / (2 * smoothness + inner))
+    if bulk_share:
+        even = np.linspace(0, 1, count + 1)
+        below = (1 - bulk_share) * even + bulk_share * (1 - beyond(edges))
+        edges = np.interp(np.linspace(below[0], below[-1], count + 1), below, edges)
     radii = edges[:-1] * (edges[1:] / edges[:-1]) ** _uniform(count, generator)
-    return radii, -np.diff(np.concatenate([[1.0], beyond, [0.0]]))
+    return radii, -np.diff(np.concatenate([[1.0], beyond(edges[1:-1]), [0.0]]))
 
 
 def _directions(dim: int, count: int, generator: torch.Generator | None) -> Floats:

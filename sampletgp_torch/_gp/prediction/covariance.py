@@ -4,15 +4,16 @@ Tensors here are float64 and on the CPU. Points are `(*batch, n, d)`, after the 
 `active_dims`; their batch broadcasts against the function's own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..kernels.interface import KernelForm
 from ..tensors import BatchMap, broadcast, concatenate, map_groups, with_batch
-from . import conditioning
+from . import conditioning, products
 from .conditioning import Added
 from .training import TrainingSet
 
@@ -52,6 +53,12 @@ class Covariance:
         """Whether gradients flow to any tensor that the function holds."""
         return self.depends_on_training or any(each.requires_grad for each in self.added or ())
 
+    @property
+    def prior_variance(self) -> Tensor:
+        """`(*batch, 1)` the kernel's mean variance at the training points."""
+        variances = [training.matrix.lazy.request.variance for training in self.training_sets]
+        return torch.tensor(variances, dtype=torch.float64)[self.elements].unsqueeze(-1)
+
     def detach(self) -> "Covariance":
         detached = tuple(training.detach() for training in self.training_sets)
         return replace(self, theta=self.theta.detach(), training_sets=detached)
@@ -83,6 +90,30 @@ class Covariance:
         if self.added is not None:
             return self._gain_and_variance(points, needs_variance=True)[..., -1]
         return self._map(lambda s, _, x: s.variance(x.flatten(0, 1)).view(x.shape[:2]), points)
+
+    def product(self, left: Tensor, right: Tensor, rhs: Tensor) -> Tensor:
+        """`self(left, right) @ rhs` for `(*batch, k, c)` columns, at a solve for each."""
+
+        def multiply(training: TrainingSet, added: Added | None, *operands: Tensor) -> Tensor:
+            return torch.stack(
+                [
+                    products.product(training, own, a, a if left is right else b, rows.mT).mT
+                    for own, rows, a, b in _elements(added, *operands)
+                ]
+            )
+
+        return self._by_rows(multiply, rhs.mT, left, right).mT
+
+    def of_sums(self, points: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
+        """`(*batch, G, G)` for the sums over `(n,)` groups of the points, with `(n,)` weights."""
+
+        def between(training: TrainingSet, added: Added | None, flat: Tensor) -> Tensor:
+            each = _elements(added, flat)
+            return torch.stack(
+                [products.covariance_of_sums(training, own, x, groups, weights) for own, x in each]
+            )
+
+        return self._map(between, points)
 
     def gain(self, points: Tensor) -> Tensor:
         """`(*batch, n, q)` kriging weights on the added observations."""
@@ -116,3 +147,9 @@ class Covariance:
         num_rows = moved.shape[rank - len(own) : -1].numel()
         out = self._map(function, moved.reshape(*shared, num_rows, left.size(-1)), *right)
         return out.reshape(*moved.shape[:-1], out.size(-1)).movedim(behind, own)
+
+
+def _elements(added: Added | None, *flat: Tensor) -> Iterator[tuple[Any, ...]]:
+    """Each element of a flat batch: its added observations, as a batch of one, and its tensors."""
+    for b, own in enumerate(zip(*flat, strict=True)):
+        yield added and Added(added.points[b, None], added.noise[b, None]), *own

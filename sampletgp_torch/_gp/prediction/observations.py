@@ -1,6 +1,8 @@
 """What a prediction strategy has conditioned on."""
 
+import threading
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,11 +10,17 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
+from ..._system import Cache
 from ..missing import observed_mask
 from ..operators.samplet import SampletLinearOperator, as_samplet_operator
-from ..tensors import concatenate, working
+from ..tensors import broadcast, concatenate, working
 from ..validation import as_targets, require_one_output
 from .posterior import Restore, TrainedPosterior
+
+# In units of what one training point adds to the time of a factor and its preparation: the
+# covariance of two added points, which is some ten queries' worth as each query needs it again; of
+# an added point with a test point; and a factor's fixed cost (`experiments.speed.joint`).
+_ADDED_PAIR, _TEST_PAIR, _OVERHEAD = 30.0, 1.0, 1e4
 
 
 class Observations(NamedTuple):
@@ -48,6 +56,11 @@ class Observations(NamedTuple):
     def residuals(self) -> Tensor:
         return working(self.targets) - working(self.prior.loc)
 
+    def frozen(self) -> "Observations":
+        """With copies of the prior mean, which may be a view of a parameter, and of the targets."""
+        prior = MultivariateNormal(self.prior.loc.clone(), self.prior.lazy_covariance_matrix)
+        return self._replace(prior=prior, targets=self.targets.clone())
+
     def factored(self, restore: Restore | None = None) -> TrainedPosterior:
         return TrainedPosterior(self.covariance, self.residuals, self.observed, restore)
 
@@ -65,10 +78,42 @@ def joined(parts: Sequence[Observations]) -> Observations:
     if observed is not None:
         new = torch.ones(points.size(-2) - observed.size(-1), dtype=torch.bool)
         observed = concatenate([observed, new], 1)
+    # A cache of its own leaves the model's plans and diagnostics to the training data.
+    theta, form = first.covariance.theta, first.covariance.form
+    workspace = replace(first.covariance.workspace, cache=Cache())
+    covariance = SampletLinearOperator(points, points, theta, noise, form=form, workspace=workspace)
     return Observations(
         [concatenate(pieces, 2) for pieces in columns],
-        MultivariateNormal(mean, first.covariance._rebuild(points, points, noise[..., :0])),
-        first.covariance._rebuild(points, points, noise),
+        MultivariateNormal(mean, covariance._rebuild(points, points, noise[..., :0])),
+        covariance,
         concatenate([part.targets for part in parts], 1),
         observed,
     )
+
+
+class JoinedFactor:
+    """The factor of all observations together, made when the first of any threads needs it.
+
+    Args:
+        num_added: How many of the last observations an update of an earlier factor would take.
+    """
+
+    def __init__(self, parts: Sequence[Observations], num_added: int) -> None:
+        self._parts, self._num_added = parts, num_added
+        self._trained: TrainedPosterior | None = None
+        self._lock = threading.Lock()
+
+    def is_cheaper(self, test_shape: tuple[int, ...] = (0,)) -> bool:
+        """Than the update, for `(*batch, n)` test points. Only sizes decide, not earlier calls."""
+        matrices = broadcast(*(part.covariance.batch_shape for part in self._parts))
+        means = broadcast(matrices, *(part.targets.shape[:-1] for part in self._parts))
+        num_test = broadcast(matrices, test_shape[:-1]).numel() * test_shape[-1]
+        each = _ADDED_PAIR * self._num_added * matrices.numel() + _TEST_PAIR * num_test
+        size = sum(part.targets.size(-1) for part in self._parts)
+        return self._num_added * each > means.numel() * (size + _OVERHEAD)
+
+    def __call__(self) -> TrainedPosterior:
+        with self._lock:
+            if self._trained is None:
+                self._trained = joined(self._parts).factored()
+            return self._trained

@@ -1,6 +1,7 @@
 """The posterior covariance at test points, as a lazy `LinearOperator`."""
 
 import itertools
+import warnings
 from typing import Any, Self
 
 import torch
@@ -10,7 +11,8 @@ from linear_operator.operators import (
     LinearOperator,
     TriangularLinearOperator,
 )
-from linear_operator.utils.cholesky import psd_safe_cholesky
+from linear_operator.utils.broadcasting import _matmul_broadcast_shape
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..derivatives import is_constant
@@ -18,10 +20,12 @@ from ..operators.pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
 from ..sampling import root_samples, white_like
 from ..tensors import BatchMap, chunks, working
 from .covariance import Covariance
-from .paths import PosteriorPaths
+from .paths import PosteriorPaths, prefers_paths
+from .roots import lower_root
 
-_MOST_EXACT_SAMPLE_POINTS = 4096
-_MOST_EXACT_SAMPLE_WORK = 2**38  # M² N
+# Up to this many points, as in an acquisition's batch, a product forms the matrix. The errors of
+# its entries cannot add up to much.
+_FEW_POINTS = 16
 
 
 class _Triangular(TriangularLinearOperator):
@@ -34,7 +38,8 @@ class _Triangular(TriangularLinearOperator):
 class PosteriorOperator(PointwiseOperator):
     """`scale * covariance(x1, x2) + diag(noise)`, for a `(*batch, 1)` scale.
 
-    The diagonal, slices and samples never form the matrix. Solves and roots do, by Cholesky.
+    The diagonal, slices, products and samples of many points never form the matrix. Solves and
+    roots do, by Cholesky.
     """
 
     def __init__(
@@ -44,6 +49,7 @@ class PosteriorOperator(PointwiseOperator):
         super().__init__(self.x1, self.x2, scale, self.noise, covariance=covariance)
         self.scale, self.covariance = scale, covariance
         self._variance: list[Tensor] = []  # once computed; shared with noisy and scaled versions
+        self._is_singular = False  # known once the root is
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy or a pickle holds the matrix, as the factor cannot be stored."""
@@ -87,7 +93,17 @@ class PosteriorOperator(PointwiseOperator):
             self._variance.append(self.covariance.variance(left).clamp_min(0))
         return working(self.scale) * self._variance[0]
 
+    def matmul(self, other: Any) -> Any:
+        """The base class would rebuild the operator, densely if its covariance has gradients."""
+        if not torch.is_tensor(other):
+            return super().matmul(other)
+        _matmul_broadcast_shape(self.shape, other.shape)
+        return self._matmul(other)
+
     def _product(self, left: Tensor, right: Tensor, rhs: Tensor) -> Tensor:
+        fewer, more = sorted((left.size(-2), right.size(-2)))
+        if more > _FEW_POINTS and rhs.numel() and left.numel() and rhs.size(-1) < fewer:
+            return working(self.scale).unsqueeze(-1) * self.covariance.product(left, right, rhs)
         runs = chunks(right.size(-2), left.size(-2), MAX_DENSE_ENTRIES // 4)
         if len(runs) <= 1:
             return self._blocks(left, right) @ rhs
@@ -99,8 +115,8 @@ class PosteriorOperator(PointwiseOperator):
         if rows * columns > MAX_DENSE_ENTRIES:
             raise RuntimeError(
                 f"Refusing to form a dense {rows:,} x {columns:,} posterior covariance "
-                f"({8e-9 * rows * columns:.2g} GB). Use `.variance` or `.sample()`, which never "
-                "form it, or index `.lazy_covariance_matrix` for the block that you need. In "
+                f"({8e-9 * rows * columns:.2g} GB). Use `.variance`, `.sample()` or `aggregate`, "
+                "which never form it, or multiply or index `.lazy_covariance_matrix`. In "
                 "BoTorch, use SampletSingleTaskGP in place of SingleTaskGP, ModelList in place of "
                 "ModelListGP, and select_baseline for the baseline of qLogNEI."
             )
@@ -127,7 +143,11 @@ class PosteriorOperator(PointwiseOperator):
 
     def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
         matrix = self._dense()
-        lower = matrix.clamp_min(0).sqrt() if self.size(-1) == 1 else psd_safe_cholesky(matrix)
+        if self.size(-1) == 1:
+            lower = matrix.clamp_min(0).sqrt()
+        else:
+            prior = working(self.scale) * self.covariance.prior_variance
+            lower, self._is_singular = lower_root(matrix, prior)
         return _Triangular((lower.mT if upper else lower).to(self.x1), upper=upper)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
@@ -136,28 +156,34 @@ class PosteriorOperator(PointwiseOperator):
     def _choose_root_method(self) -> str:
         return "cholesky"
 
+    def _invertible(self) -> LinearOperator:
+        root = self.root_decomposition()
+        if self._is_singular:
+            warnings.warn(
+                "The posterior covariance of these points is singular to within its accuracy, so "
+                "its inverse and determinant mean little. Drop repeated and very close points, or "
+                "add the noise with likelihood(model(x)).",
+                NumericalWarning,
+                stacklevel=3,
+            )
+        return root
+
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        return self.root_decomposition().solve(right_tensor, left_tensor)
+        return self._invertible().solve(right_tensor, left_tensor)
 
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        return self.root_decomposition().inv_quad(inv_quad_rhs, reduce_inv_quad)
+        return self._invertible().inv_quad(inv_quad_rhs, reduce_inv_quad)
 
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor | None, Tensor | None]:
-        return self.root_decomposition().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
+        return self._invertible().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
 
     def zero_mean_mvn_samples(
         self, num_samples: int, generator: torch.Generator | None = None
     ) -> Tensor:
-        """`(num_samples, *batch, M)` draws: by Cholesky if that is affordable, else pathwise."""
-        size, base = self.size(-1), self.covariance
-        work = size**2 * len(base.training_sets[0].matrix.points)
-        if base.form.has_prior_paths:
-            exact = size <= _MOST_EXACT_SAMPLE_POINTS and work <= _MOST_EXACT_SAMPLE_WORK
-        else:
-            exact = size**2 <= MAX_DENSE_ENTRIES
-        if exact:
+        """`(num_samples, *batch, M)` draws: by Cholesky or pathwise, whichever is cheaper."""
+        if not prefers_paths(self.covariance, self.size(-1), num_samples):
             return root_samples(self, num_samples, generator)
         elements = itertools.product(*map(range, self.batch_shape))
         draws = [

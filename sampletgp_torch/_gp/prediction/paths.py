@@ -7,12 +7,47 @@ and the posterior's covariance. Only `f` is approximate: it is a finite sum of w
 import torch
 from torch import Tensor
 
+from ..._system import geometry
+from ..._system.effort import NOTICEABLE, seconds_of
 from ..kernels.lowrank.paths import prior_paths
 from ..kernels.spectrum import NUM_FREQUENCIES
+from ..operators.pointwise import MAX_DENSE_ENTRIES
 from ..sampling import white_like
 from ..tensors import map_groups
 from .covariance import Covariance
 from .training import TrainingSet
+
+# On one core, by inputs: the covariance of two scattered points from their conditioning sets.
+_PAIR_SECONDS = {1: 2e-5, 2: 1e-4, 3: 5e-4, 4: 2e-3}
+_WAVE_SECONDS = 5e-9  # the cosine and sine of one wave at one point
+_ROOT_FLOPS = 4.0  # times M³: close points need the eigenvectors
+
+
+def prefers_paths(covariance: Covariance, size: int, num_samples: int) -> bool:
+    """Whether samples at that many points should be paths, and not come from a Cholesky factor.
+
+    The factor is exact, so it is taken unless paths are noticeably faster.
+    """
+    if size**2 > MAX_DENSE_ENTRIES:
+        return True
+    training = covariance.training_sets[0]
+    request, prepared = training.matrix.lazy.request, training.prepared
+    if not (covariance.form.has_prior_paths and request.options.tolerance):
+        return False
+    if covariance.depends_on_training and torch.is_grad_enabled():
+        return False
+    once, each = 0.0, seconds_of(request, request.size, 2 * request.size**2)
+    if prepared:
+        once, each = prepared.solve_seconds()
+    matrix = once + each * size + seconds_of(request, flops=2 * size**2 * request.size)
+    if prepared:
+        rest = prepared.reduction.request
+        pair = _PAIR_SECONDS[geometry.dimension(rest)] * rest.kernel.traits.cost if rest else 0.0
+        matrix = min(matrix, pair * size**2 / 2)
+    root = matrix + seconds_of(request, size**2, size**2 * (_ROOT_FLOPS * size + num_samples))
+    waves = NUM_FREQUENCIES * (request.size + size)
+    prior = _WAVE_SECONDS * waves + seconds_of(request, flops=4 * waves * num_samples)
+    return root > max(prior + once + each * num_samples, NOTICEABLE)
 
 
 class PosteriorPaths:
@@ -22,7 +57,7 @@ class PosteriorPaths:
     elements that share a training set share its random numbers.
 
     Raises:
-        NotImplementedError: If the kernel is not a sum of scaled Matérn, RBF and low-rank terms.
+        NotImplementedError: Unless the kernel's form `has_prior_paths`.
     """
 
     def __init__(
@@ -34,10 +69,10 @@ class PosteriorPaths:
     ) -> None:
         if not covariance.form.has_prior_paths:
             raise NotImplementedError(
-                "Joint samples at this many points are drawn as sample paths, which need a sum "
-                "of scaled Matérn and RBF kernels on at most 4 inputs, with no ProductKernel "
-                "between them, and of periodic, linear and index kernels. With this kernel, sample "
-                "at most 8,192 points at a time, or use the marginal variances."
+                "Joint samples at this many points are drawn as sample paths, which need sums "
+                "and products of Matérn and RBF kernels on at most 4 inputs, plus any periodic, "
+                "linear and index terms. With this kernel, sample at most 8,192 points at a time, "
+                "or use the marginal variances or `aggregate`."
             )
         self._elements = covariance.elements
         self._draws = {

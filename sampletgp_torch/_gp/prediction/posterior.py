@@ -3,6 +3,7 @@
 Tensors here are float64 and on the CPU, and points are `(*batch, n, d)`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -18,6 +19,10 @@ from .training import TrainingSet
 
 Restore = Callable[[tuple[TrainingSet, ...], Tensor], tuple[tuple[TrainingSet, ...], Tensor]]
 """From unfactored sets and the `(*batch, N)` observed rows to saved sets, and their `weights`."""
+
+# The deviation of an average can be `√N` times below a point's, while the errors of far clusters'
+# sums do not average out. At this many times their usual 0.003 deviations, they keep the promise.
+_AVERAGING = 3.0
 
 
 @dataclass(frozen=True)
@@ -107,6 +112,11 @@ class TrainedPosterior:
         """The same posterior, differentiable in the hyperparameters and the training data."""
         return self._posterior(detach=False)
 
+    def for_averages(self, *, detach: bool) -> Posterior:
+        """The same, with tree sums that are accurate enough for the mean over all the data."""
+        accuracy = min(_AVERAGING / math.sqrt(self._observed.size(-1)), 1.0)
+        return self._posterior(detach=detach, accuracy=accuracy)
+
     def weights(self, *, detach: bool) -> Tensor:
         """`(*batch, N)`: `A⁻¹ residuals`, and NaN where a target is missing."""
         observed = with_batch(self._observed, self._batch_shape, 1)
@@ -126,9 +136,10 @@ class TrainedPosterior:
             self._weights = weights
         return list(zip(training_sets, weights, strict=True))
 
-    def _posterior(self, *, detach: bool) -> Posterior:
+    def _posterior(self, *, detach: bool, accuracy: float = 1.0) -> Posterior:
         covariance = self._covariance.detach() if detach else self._covariance
-        sums = [training.kernel_sum(weights) for training, weights in self._solved(detach)]
+        solved = self._solved(detach)
+        sums = [training.kernel_sum(weights, accuracy) for training, weights in solved]
         groups = numbered(self._batch_shape)
 
         def interpolate(group: int, points: Tensor) -> Tensor:

@@ -12,13 +12,13 @@ from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from ..._native.ranks import digest
-from ..derivatives import untransformed
+from ..derivatives import is_constant, untransformed
 from ..operators.samplet import as_samplet_operator
 from ..tensors import compact, with_batch, working
 from ..validation import require_finite
-from .observations import Observations, joined
+from .observations import JoinedFactor, Observations, joined
 from .operator import PosteriorOperator
-from .posterior import Posterior, Restore
+from .posterior import Posterior, Restore, TrainedPosterior
 
 _LARGEST_INPUT = 1e100
 
@@ -47,16 +47,18 @@ class SampletPredictionStrategy:
         self.num_train = train_prior_dist.event_shape.numel()
         self._num_inputs = data.covariance.x1.size(-1)
         self._digests = _digests(data)
-        self._parts: tuple[Observations, ...] = (data,)
+        self._parts: tuple[Observations, ...] = (data.frozen(),)
         self.trained = data.factored(restore)
+        # Fantasies are an update of an earlier factor, or in a new one, or either as a query needs.
         self._fantasy: Posterior | None = None
+        self._joined: JoinedFactor | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
 
     def is_for(self, data: Observations) -> bool:
         """Whether `trained` is their posterior: none have been added, and no value has changed."""
-        return self._fantasy is None and self._digests == _digests(data)
+        return len(self._parts) == 1 and self._digests == _digests(data)
 
     @property
     def train_shape(self) -> torch.Size:
@@ -82,9 +84,9 @@ class SampletPredictionStrategy:
     @property
     def mean_cache(self) -> Tensor:
         """`(*batch, N)`: `A⁻¹ (y − mean)`, NaN at missing targets. Fantasies cost a new factor."""
-        data = joined(self._parts)
-        trained = self.trained if self._fantasy is None else data.factored()
-        return trained.weights(detach=settings.detach_test_caches.on()).to(data.covariance.x1)
+        trained = self._whole() or joined(self._parts).factored()
+        weights = trained.weights(detach=settings.detach_test_caches.on())
+        return weights.to(self._parts[0].covariance.x1)
 
     @property
     def covar_cache(self) -> Tensor:
@@ -95,11 +97,26 @@ class SampletPredictionStrategy:
     @property
     def posterior(self) -> Posterior:
         """The posterior less the prior mean, on float64 points after the kernel's `active_dims`."""
-        if self._fantasy is not None:
+        return self._posterior_at((0,))
+
+    def posterior_for_averages(self) -> Posterior:
+        """The same with more accurate means. Fantasies are in the factor, unless they vary."""
+        trained = self._whole()
+        return trained.for_averages(detach=_is_detached()) if trained else self.posterior
+
+    def _posterior_at(self, shape: tuple[int, ...]) -> Posterior:
+        """The cheaper one for `(*batch, n)` test points."""
+        if self._fantasy and not (self._joined and self._joined.is_cheaper(shape)):
             return self._fantasy
-        if settings.detach_test_caches.on() or not torch.is_grad_enabled():
-            return self.trained.detached
-        return self.trained.differentiable()
+        trained = self._whole()
+        assert trained
+        return trained.detached if _is_detached() else trained.differentiable()
+
+    def _whole(self) -> TrainedPosterior | None:
+        """The factor of all observations, unless derivatives must reach some fantasies."""
+        if self._joined:
+            return self._joined()
+        return None if self._fantasy else self.trained
 
     def exact_prediction(
         self,
@@ -108,8 +125,9 @@ class SampletPredictionStrategy:
         test_train_covar: LinearOperator | None = None,
     ) -> tuple[Tensor, LinearOperator]:
         """The `(*batch, M)` posterior mean and the lazy covariance, from the test points' prior."""
-        prior, posterior = as_samplet_operator(test_test_covar), self.posterior
-        points = self._checked("The test inputs", prior.x1)
+        prior = as_samplet_operator(test_test_covar)
+        points = self.checked("The test inputs", prior.x1)
+        posterior = self._posterior_at(points.shape[:-1])
         mean = (working(test_mean) + posterior.mean(working(points))).to(points).contiguous()
         if settings.skip_posterior_variances.on():
             shape = (*mean.shape, mean.size(-1))
@@ -129,7 +147,9 @@ class SampletPredictionStrategy:
         targets: Tensor,
         **kwargs: Any,
     ) -> "SampletPredictionStrategy":
-        """The strategy that has also seen `(*batch, q)` targets, on the same factor.
+        """The strategy that has also seen `(*batch, q)` targets.
+
+        A few update this strategy's factor. Many get a new one, at the first prediction.
 
         Args:
             inputs: The model's arguments at the new points, each `(*batch, q, d)`.
@@ -140,16 +160,25 @@ class SampletPredictionStrategy:
         operator = as_samplet_operator(marginal.lazy_covariance_matrix)
         if operator.size(-1) and not operator.has_noise:
             raise ValueError("With fixed noise, pass the new observations' variances as `noise=`.")
-        points = working(self._checked("The new inputs", operator.x1))
+        points = working(self.checked("The new inputs", operator.x1))
         require_finite("The new targets", targets, row_dim=-1)
         noise = working(operator.noise).expand(operator.shape[:-1])
         require_finite("The new noise", noise, row_dim=-1)
         strategy = object.__new__(type(self))
         vars(strategy).update(vars(self))
-        new = Observations(inputs, prior, operator, targets)
-        strategy._parts = (*self._parts, new)
-        strategy._fantasy = self.posterior.condition(points, new.residuals, noise)
+        x = operator.x1.clone()  # the caller may reuse the tensors before they are factored
+        new = Observations(inputs, prior, operator._rebuild(x, x, operator.noise.clone()), targets)
+        strategy._parts = (*self._parts, new.frozen())
         strategy.num_train = self.num_train + points.size(-2)
+        strategy._fantasy = strategy._joined = None
+        given = [*inputs, targets, *filter(torch.is_tensor, kwargs.values())]
+        is_fixed = not torch.is_grad_enabled() or all(map(is_constant, given))
+        if is_fixed and (self._joined or not self._fantasy):
+            added = self._fantasy.covariance.added if self._fantasy else None
+            count = points.size(-2) + (added.noise.size(-1) if added else 0)
+            strategy._joined = JoinedFactor(strategy._parts, count)
+        if not (strategy._joined and strategy._joined.is_cheaper()):
+            strategy._fantasy = self.posterior.condition(points, new.residuals, noise)
         return strategy
 
     def get_fantasy_strategy(
@@ -167,7 +196,8 @@ class SampletPredictionStrategy:
         prior = MultivariateNormal(full_output.loc[..., new], covariance)
         return self.conditioned(inputs, prior, targets, **kwargs)
 
-    def _checked(self, name: str, points: Tensor) -> Tensor:
+    def checked(self, name: str, points: Tensor) -> Tensor:
+        """The `(*batch, n, d)` points, if the training data's kernel can take them."""
         if points.size(-1) != self._num_inputs:
             raise ValueError(
                 f"{name} have {points.size(-1)} columns, but the training inputs have "
@@ -185,6 +215,10 @@ def _digests(data: Observations) -> list[str]:
         for each in tensors
     )
     return [*map(digest, arrays), repr(matrix.workspace.prediction_compression)]
+
+
+def _is_detached() -> bool:
+    return settings.detach_test_caches.on() or not torch.is_grad_enabled()
 
 
 def _require_moderate(name: str, points: Tensor) -> None:

@@ -1,0 +1,164 @@
+"""Products with the posterior covariance of one batch element, at a solve for each column.
+
+Tensors here are unbatched, float64 and on the CPU.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from ..._native.autograd import ArrayFunction
+from ..._native.registers import WIDTH
+from ..._posterior.products import CovarianceProduct, Terms
+from ..._system.effort import seconds_of, unusual_seconds
+from ..._system.lowrank import unsplit
+from ..kernels.evaluation import KernelProduct
+from ..tensors import CHUNK_ENTRIES, as_array, chunks
+from . import conditioning
+from .conditioning import Added
+from .expansion import order_for
+from .training import TrainingSet
+
+# Exact sums are taken up to this many kernel values for each point, data included: about the time
+# of building an H² matrix and two products with it.
+_DIRECT_VALUES = 2**11
+_LONG = 10.0  # seconds; shorter work is not announced
+
+Multiplier = Callable[[Tensor], Tensor]
+
+
+def product(
+    training: TrainingSet, added: Added | None, left: Tensor, right: Tensor, rhs: Tensor
+) -> Tensor:
+    """The covariance of `(n, d)` with `(k, d)` points, times `(k, c)` columns."""
+    runs = _column_runs(training, len(left) + len(right), rhs.size(1))
+    multiply = _multiplier(training, added, left, right)
+    return torch.cat([multiply(rhs[:, run]) for run in runs], dim=1)
+
+
+def covariance_of_sums(
+    training: TrainingSet, added: Added | None, points: Tensor, groups: Tensor, weights: Tensor
+) -> Tensor:
+    """`(G, G)` for the weighted sums over groups `0 … G − 1` of `(M, d)` points."""
+    count, blocks = int(groups.max()) + 1, []
+    runs = _column_runs(training, len(points), count)
+    multiply = _multiplier(training, added, points, points)
+    for run in runs:
+        columns = weights[:, None] * (groups[:, None] == torch.arange(count)[run])
+        terms = weights[:, None] * multiply(columns)
+        blocks.append(terms.new_zeros(count, terms.size(1)).index_add(0, groups, terms))
+    matrix = torch.cat(blocks, dim=1)
+    return (matrix + matrix.mT) / 2
+
+
+def _column_runs(training: TrainingSet, num_points: int, count: int) -> list[slice]:
+    """Whole tiles of columns that fit in memory. Many solves are announced."""
+    request = training.matrix.lazy.request
+    if training.prepared and training.prepared.reduction.request:
+        seconds = count * training.prepared.solve_seconds()[1]
+        if seconds > max(_LONG, 2 * unusual_seconds(training.prepared.reduction.request)):
+            _announce(f"Each of these {count:,} groups or columns takes a solve", "Use fewer.")
+    return chunks(count, 1, WIDTH * max(CHUNK_ENTRIES // (WIDTH * (request.size + num_points)), 1))
+
+
+def _multiplier(
+    training: TrainingSet, added: Added | None, left: Tensor, right: Tensor
+) -> Multiplier:
+    """From `(k, c)` to `(n, c)`; `added` has a batch of one.
+
+    The added observations take their local kriging weights. What those leave unexplained shows in
+    the product at the added points, and is taken off too, so their error is of second order.
+    """
+    if added is None:
+        return _trained(training, left, right)
+
+    def extended(points: Tensor) -> tuple[Tensor, Tensor]:
+        rows = conditioning.gain_and_variance(training, points[None], added, needs_variance=False)
+        return torch.cat([points, added.points[0]]), rows[0, :, :-1]
+
+    targets, left_gain = extended(left)
+    sources, right_gain = (targets, left_gain) if left is right else extended(right)
+    trained = _trained(training, targets, sources)
+
+    def multiply(rhs: Tensor) -> Tensor:
+        weights = right_gain.mT @ rhs
+        out, at_added = trained(torch.cat([rhs, -weights])).split([len(left), len(weights)])
+        return out - left_gain @ (at_added - added.noise.mT * weights)
+
+    return multiply
+
+
+def _trained(training: TrainingSet, left: Tensor, right: Tensor) -> Multiplier:
+    """The same given the training data alone."""
+    lazy, train, theta, _ = training.matrix
+    if training.is_local and training.prepared and not training.prepared.reduction.request:
+        function = training.prepared.left_over()  # all terms have low rank
+        first, second = (training.evaluate(function, points) for points in (left, right))
+        return lambda rhs: first @ (second.mT @ rhs)
+    points = right if left is right else torch.cat([right, left])
+    values = len(left) * len(right) + len(train) * (len(left) + len(right))
+    if values > _DIRECT_VALUES * (len(train) + len(points)):
+        is_constant = not (order_for(points) or training.matrix.requires_grad)
+        if fast := is_constant and _fast_product(training, points):
+            padding = (0, 0, 0, len(points) - len(right))
+            return lambda rhs: _Symmetric.apply(fast, torch.nn.functional.pad(rhs, padding))[
+                len(points) - len(left) :
+            ]
+        if seconds_of(lazy.request, values) > _LONG:
+            _announce(
+                "This product with the posterior covariance sums over all pairs of points",
+                "The fast one needs a tolerance above zero and at most four inputs, and has no "
+                "gradient in the points or the hyperparameters: use torch.no_grad().",
+            )
+    exact = KernelProduct(lazy.kernel)
+
+    def multiply(rhs: Tensor) -> Tensor:
+        weights = training.matrix.solve(exact(train, right, rhs, theta))
+        return exact(left, right, rhs, theta) - exact(left, train, weights, theta)
+
+    return multiply
+
+
+def _fast_product(training: TrainingSet, points: Tensor) -> CovarianceProduct | None:
+    lazy, prepared, terms = training.matrix.lazy, training.prepared, None
+    request, system, array = unsplit(lazy.request), lazy.system, as_array(points)
+    if prepared:
+        reduction, parts = prepared.reduction, system.parts
+        assert reduction.request and parts.compressed
+        if reduction.features and parts.low_rank:
+            features = reduction.features(np.concatenate([lazy.points, array]))
+            terms = Terms(features, *parts.low_rank.covariance_root())
+        request, system = reduction.request, parts.compressed
+        array = as_array(reduction.reduce(points))
+    if not CovarianceProduct.suits(request, array):
+        return None
+    return CovarianceProduct(request, system, array, terms)
+
+
+def _announce(cause: str, remedy: str) -> None:
+    warnings.warn(f"{cause}, which is slow. {remedy}", PerformanceWarning, stacklevel=3)
+
+
+class _Symmetric(ArrayFunction):
+    """A constant symmetric matrix times columns, with every derivative in those."""
+
+    @staticmethod
+    def forward(matrix: CovarianceProduct, columns: Tensor) -> Tensor:
+        return torch.from_numpy(matrix(as_array(columns)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.matrix = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        return None, _Symmetric.apply(ctx.matrix, cotangents[0])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return _Symmetric.apply(ctx.matrix, tangents[1])
