@@ -211,11 +211,11 @@ def test_batched_fantasies_and_their_gradients(build, fixed_noise):
 
 
 def test_repeated_conditioning_shares_the_factor_and_can_be_refactored(build):
-    (x, y), test = data(130), points(10)
+    (x, y), test = data(115), points(10)
     model = first = build(x[:100], y[:100])
     before = first(test).mean
-    for start in (100, 110, 120):
-        model = model.get_fantasy_model(x[start : start + 10], y[start : start + 10])
+    for start in (100, 105, 110):
+        model = model.get_fantasy_model(x[start : start + 5], y[start : start + 5])
     expected = dense_moments(DenseGP(first, x, y), test)
     close(moments(model(test)), expected)
     assert model.prediction_strategy.posterior.covariance.training_sets[0].exact.cross is (

@@ -117,10 +117,8 @@ def test_the_cheaper_way_to_sample_is_taken(size, count, by_paths):
 @pytest.mark.parametrize("outputscale", [1e-12, 1e6])
 def test_roots_at_repeated_and_close_points_add_no_jitter(outputscale):
     x, y = data(600)
-    kernel, likelihood = (
-        matern(2.5, outputscale=outputscale),
-        GaussianLikelihood(noise_constraint=Positive()),
-    )
+    kernel = matern(2.5, outputscale=outputscale)
+    likelihood = GaussianLikelihood(noise_constraint=Positive())
     likelihood.double().noise = torch.tensor(1e-3 * outputscale, dtype=torch.float64)
     model = samplet_gp(x, y * outputscale**0.5, kernel, likelihood=likelihood).eval()
     line = torch.linspace(0.3, 0.5, 60, dtype=torch.float64)[:, None].repeat(1, 2)

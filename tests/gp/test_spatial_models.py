@@ -124,7 +124,9 @@ def test_the_gradient_of_a_prediction_is_in_degrees():
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("name", ["general", "rotated in space", "sphere", "sphere with time"])
+@pytest.mark.parametrize(
+    "name", ["general", "rotated in space", "sphere", "sphere with time", "sphere times time"]
+)
 def test_paths_have_the_posterior_covariance(name):
     kernel, x, y = example(name, 210)
     model = samplet_gp(x[10:], y[10:], kernel, noise=1e-3).eval()
@@ -136,12 +138,6 @@ def test_paths_have_the_posterior_covariance(name):
 
 
 @torch.no_grad()
-def test_paths_of_a_product_are_refused_by_name():
-    kernel, x, y = example("sphere times time", 50)
-    with pytest.raises(NotImplementedError, match="no ProductKernel"):
-        samplet_gp(x, y, kernel).eval()(on_globe(9000, further=1)).sample()
-
-
 @pytest.mark.parametrize("size", [2, 3, 4])
 def test_angles_are_recovered_from_axes(size):
     axes = torch.linalg.qr(torch.randn(size, size, dtype=torch.float64)).Q

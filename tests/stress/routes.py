@@ -21,6 +21,7 @@ from .dense import Gaussian
 
 _STEP = 4  # Cholesky factorisations that a dense gradient adds to the likelihood's cost
 _MANY = 300
+_VERY_MANY = 1500  # test points, from which products take tree sums and samples are paths
 
 
 class Route(NamedTuple):
@@ -161,13 +162,29 @@ def covariance(trial, rng):
 @route("prediction", share=0.3)
 def covariance_product(trial, rng):
     """The covariance of each point with a weighted average of them all."""
-    test = _anywhere(trial.problem, rng, int(rng.choice([12, 100, _MANY])))
+    test = _anywhere(trial.problem, rng, int(rng.choice([12, 100, _MANY, _VERY_MANY])))
     weights = torch.tensor(rng.dirichlet([1] * len(test)))
     found = trial.ask(lambda model: model(test).lazy_covariance_matrix @ weights)
     exact = trial.dense.predict(test, joint=True)
     product = exact.covariance @ weights
     bound = 0.02 * exact.deviation * (weights @ product).clamp_min(0).sqrt()
     return {"product": _worst(found - product, bound + exact.blur * (weights @ exact.blur))}
+
+
+@route("prediction", share=0.5)
+def aggregate(trial, rng):
+    """Weighted means over strips, or over groups that are mixed with each other."""
+    problem, size = trial.problem, int(rng.choice([30, _MANY, _VERY_MANY], p=[0.2, 0.2, 0.6]))
+    where = rng.choice(["inside", "at", None])
+    test = problem.test_points(rng, size, where) if where else _anywhere(problem, rng, size)
+    ranks = test[:, 0].argsort().argsort() if rng.random() < 0.7 else torch.arange(size)
+    groups, weights = ranks * int(rng.choice([1, 3, 12])) // size, torch.tensor(rng.random(size))
+    found = trial.ask(partial(sampletgp_torch.aggregate, x=test, groups=groups, weights=weights))
+    rows = weights * (groups == groups.unique()[:, None])
+    rows, each = rows / rows.sum(1, keepdim=True), trial.dense.predict(test, joint=True)
+    exact = each._make(rows @ part for part in each)
+    exact = exact._replace(covariance=exact.covariance @ rows.T)
+    return _mean_error(found.mean, exact) | _covariance_error(found.covariance_matrix, exact)
 
 
 @route("prediction")
@@ -238,6 +255,17 @@ def served(trial, rng):
         return moments(model, test)
 
     return _moment_errors(*trial.run(serve, repeats=2), trial.dense.predict(test))
+
+
+@route("prediction", share=0.15)
+def sample_paths(trial, rng):
+    """Few draws at many points. Paths have a tenth more to spare, as they share their waves."""
+    test, count = _anywhere(trial.problem, rng, _VERY_MANY), 200
+    generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
+    draws = trial.ask(lambda model: model(test).sample(torch.Size([count]), generator=generator))
+    exact, slack = trial.dense.predict(test[:20], joint=True), 5 / count**0.5
+    errors = _mean_error(draws[:, :20].mean(0), exact, slack)
+    return errors | _covariance_error(draws[:, :20].T.cov(), exact, 2**0.5 * slack + 0.1)
 
 
 @route("prediction", share=0.25, needs_gaussian=True)
