@@ -141,6 +141,11 @@ class H2Matrix:
         out = new_tiles(*vectors.shape[:2])
         for run in _column_runs(self.clusters, len(vectors)):
             self._multiply(evaluator, vectors[run], out[run])
+        if (
+            len(vectors) > 1
+        ):  # a system may live long, and should keep no more than it usually needs
+            evaluator.scratch.release("in")
+            evaluator.scratch.release("out")
         return out
 
     def pull_back(self, evaluator: BlockEvaluator, left: Floats, right: Floats) -> Floats | float:

@@ -68,7 +68,9 @@ class Draws(NamedTuple):
         weights = system.whiten_transposed(signs).astype(np.float32)
         # A direct solver's matrix may be coarser than the sets', as under the fixed rule.
         multiply = system.multiply if system.is_iterative else code.multiply
-        return cls(multiply(weights.astype(float)), weights)
+        # In halves, whose memory the draws' sums then take over: fresh memory is slow.
+        data = [multiply(half.astype(float)) for half in np.hsplit(weights, 2)]
+        return cls(np.hstack(data), weights)
 
 
 class Query(NamedTuple):

@@ -30,7 +30,7 @@ those costs time and not accuracy.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -53,8 +53,10 @@ from ..request import Request
 from ..sampled import rms, small_eigenvalue
 from ..timing import timed
 from . import step, widths
+from .factor import InverseFactor
 from .groups import Groups, form_groups
-from .plans import MultilevelSetting, MultilevelState
+from .plans import MultilevelSetting, MultilevelState, with_admissibility
+from .system import MultilevelSystem
 
 # The spectra of this many patches of this many points give a guess of the small eigenvalues.
 _PATCHES, _PATCH_SIZE = 32, 32
@@ -74,19 +76,33 @@ _DETAIL_SHARE = 0.1
 _SCALE_DRIFT = 2.0
 
 
+class _LastStep(NamedTuple):
+    """What a prediction can take over from the latest training step.
+
+    Attributes:
+        weights: `(N, k)` of its targets.
+        theta, noise: The hyperparameters of its factor.
+    """
+
+    weights: Floats
+    factor: InverseFactor
+    theta: Floats
+    noise: Floats
+
+
 class MultilevelPlans(NamedTuple):
     """What one request leaves to the next: the basis, the groups and the state of error control.
 
     Attributes:
         made_for: The options under which `state` was accepted.
-        weights: `(N, 1)` of the latest training step's targets, if solving took a noticeable time.
+        last: Only if that step took a noticeable time, and until the next request.
     """
 
     basis: ScalingBasis
     groups: Groups
     state: MultilevelState | None = None
     made_for: Compression | None = None
-    weights: Floats | None = None
+    last: _LastStep | None = None
 
 
 @dataclass(frozen=True)
@@ -112,7 +128,8 @@ class Multilevel:
         self, request: Request, kept: MultilevelPlans | None, effort: Effort
     ) -> tuple[System, MultilevelPlans]:
         seconds: dict[str, float] = {}
-        guess = _guess(kept, request)
+        guess, factor = _from_training(kept, request)
+        kept = kept._replace(last=None) if kept else None
         with serial_blas():
             with timed(seconds, "basis"):
                 request.variance  # noqa: B018  (refuses a kernel that is not finite)
@@ -124,37 +141,52 @@ class Multilevel:
             evaluator = BlockEvaluator.of(
                 request.kernel, clusters, options.max_memory, options.progress
             )
-            setting = MultilevelSetting(
-                request, kept.basis, kept.groups, evaluator, eigenvalue, seconds, effort, guess
-            )
+            factor = factor if factor and factor.basis is kept.basis else None
+            shared = kept.basis, kept.groups, evaluator, eigenvalue, seconds, effort
+            setting = MultilevelSetting(request, *shared, guess, factor)
             follows = request.budget.follows_history
             state = kept.state if kept.made_for == request.options else None
             if state and not follows:  # training's sets spare the tries that would find them
                 state = None if guess is None else MultilevelState(state.widths)
+                if state and factor:
+                    state = replace(with_admissibility(setting, state), plan=factor.plan)
             accepted = control(
                 partial(step.step, setting), state or _first_state(setting), _ATTEMPTS
             )
         if follows:
-            is_worth = request.targets is not None and effort.seconds > NOTICEABLE
-            weights = accepted.system.solve(request.targets) if is_worth else None  # type: ignore[arg-type]
-            kept = kept._replace(state=accepted.state, made_for=request.options, weights=weights)
+            last = _last_step(accepted.system) if effort.seconds > NOTICEABLE else None
+            kept = kept._replace(state=accepted.state, made_for=request.options, last=last)
         return accepted.system, kept
 
 
 METHODS: tuple[Method, ...] = (Multilevel(),)
 
 
-def _guess(kept: MultilevelPlans | None, request: Request) -> Floats | None:
-    """Training's last weights, from which a prediction's solve for one column of targets starts."""
-    if kept is None or kept.weights is None or request.budget.follows_history:
+def _last_step(system: System) -> _LastStep | None:
+    assert isinstance(system, MultilevelSystem)
+    if system.weights is None:
         return None
-    is_same = request.targets is not None and request.targets.shape == (len(kept.weights), 1)
-    is_same &= kept.weights.shape[1] == 1
-    return (
-        kept.weights
-        if is_same and np.array_equal(kept.basis.clusters.points, request.points)
-        else None
-    )
+    factor = replace(system.factor_products.factor, triangles=None)
+    hyperparameters = system.matrix.request.kernel.theta, system.matrix.noise.variances
+    return _LastStep(system.weights, factor, *(np.array(each) for each in hyperparameters))
+
+
+def _from_training(
+    kept: MultilevelPlans | None, request: Request
+) -> tuple[Floats | None, InverseFactor | None]:
+    """For a prediction: the weights from which its solve starts, and a factor that still holds.
+
+    Error control checks both as it would its own, so the answers keep the promise either way.
+    """
+    if not (kept and kept.last) or request.budget.follows_history or request.targets is None:
+        return None, None
+    weights, factor, theta, noise = kept.last
+    if not np.array_equal(kept.basis.clusters.points, request.points):
+        return None, None
+    is_same = np.array_equal(theta, request.kernel.theta)
+    is_same &= np.array_equal(noise, request.noise.variances)
+    is_one_column = request.targets.shape == weights.shape == (request.size, 1)
+    return weights if is_one_column else None, factor if is_same else None
 
 
 def basis_for(request: Request) -> ScalingBasis:

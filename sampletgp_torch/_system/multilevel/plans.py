@@ -18,7 +18,7 @@ from ..geometry import decay_order
 from ..request import Request
 from ..timing import timed
 from .conditioning import choose_sets, group_regions
-from .factor import FactorPlan
+from .factor import FactorPlan, InverseFactor
 from .groups import Groups
 from .noise_scales import find_noise_scales
 
@@ -52,6 +52,7 @@ class MultilevelSetting:
     Attributes:
         eigenvalue: The size of the small eigenvalues, as guessed before there is a factor.
         guess: `(N, 1)` weights from which the solve for the targets starts.
+        factor: One of the same matrix, which serves for as long as its plan does.
     """
 
     request: Request
@@ -62,6 +63,7 @@ class MultilevelSetting:
     seconds: dict[str, float]
     effort: Effort
     guess: Floats | None = None
+    factor: InverseFactor | None = None
 
     @cached_property
     def error_limit(self) -> float:
@@ -120,14 +122,13 @@ class MultilevelState:
         )
 
 
-def planned(setting: MultilevelSetting, state: MultilevelState) -> MultilevelState:
-    """The state with every plan that it lacks, or that no longer suits the kernel."""
+def with_admissibility(setting: MultilevelSetting, state: MultilevelState) -> MultilevelState:
+    """The state with a table of errors that suits the kernel. A new one drops the plans."""
     request, clusters = setting.request, setting.basis.clusters
-    max_memory = request.options.max_memory
     limit = setting.block_limit(state.strictness)
     admissibility = state.admissibility
     with timed(setting.seconds, "pattern"):
-        if admissibility and limit:
+        if admissibility and limit and request.budget.follows_history:
             growth = error_growth(clusters, request.kernel, *admissibility)
             if not 1 / WASTEFUL < growth * admissibility.limit / limit < _STALE:
                 admissibility = None
@@ -138,9 +139,16 @@ def planned(setting: MultilevelSetting, state: MultilevelState) -> MultilevelSta
             noise_scales = find_noise_scales(clusters, request, setting.eigenvalue)
             admissibility = Admissibility(table, limit)
             state = replace(state.stricter(1.0), noise_scales=noise_scales)
-    state = replace(state, admissibility=admissibility)
+    return replace(state, admissibility=admissibility)
+
+
+def planned(setting: MultilevelSetting, state: MultilevelState) -> MultilevelState:
+    """The state with every plan that it lacks, or that no longer suits the kernel."""
+    clusters, max_memory = setting.basis.clusters, setting.request.options.max_memory
+    state = with_admissibility(setting, state)
+    admissibility = state.admissibility
     state = state if state.h2 else with_h2_matrix(setting, state)
-    assert state.h2 and state.noise_scales is not None
+    assert admissibility and state.h2 and state.noise_scales is not None
     setting.effort.begin_try()
     # The product's plan is quick to make, so it gives the first notice of a long step.
     setting.effort.expect(WIDTH**2 * state.h2.num_tiles * _PRODUCTS)

@@ -143,9 +143,11 @@ def _factored(setting: MultilevelSetting, state: MultilevelState, jitter: float)
     needs_gradient = request.budget.needs_gradient
     keeps = needs_gradient and state.plan.may_keep_triangles(request.options.max_memory)
     storage = is_rounded, matrix.ranks.decide(keeps)
-    # A conditioning set that is indefinite on one rank is a breakdown on all.
-    with timed(setting.seconds, "factorization"), matrix.ranks.together("conditioning sets"):
-        factor = InverseFactor.compute(basis, state.plan, evaluator, matrix.diagonal, *storage)
+    factor = setting.factor
+    if factor is None or factor.plan is not state.plan or jitter:
+        # A conditioning set that is indefinite on one rank is a breakdown on all.
+        with timed(setting.seconds, "factorization"), matrix.ranks.together("conditioning sets"):
+            factor = InverseFactor.compute(basis, state.plan, evaluator, matrix.diagonal, *storage)
     factor_products = FactorProducts.of(factor, evaluator.scratch, setting.seconds)
     found, first, second = probe(matrix, factor_products, setting.guess)
     start = start_of_solve(matrix, first, second, setting.guess)
