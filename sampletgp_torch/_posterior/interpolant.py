@@ -75,14 +75,11 @@ class Interpolant:
         limit = accuracy * _BLOCK_SHARE * code.column_limit * usual / size
         first = cls.unchecked(code, weights, limit)
         points = _checked_points(code)
-        checked = slice(WIDTH)  # of the columns; the others have the same blocks
-        exact = exact_product(code.request.kernel, points, code.request.points, weights[:, checked])
-        part = replace(first, multipoles=first.multipoles[:1], count=exact.shape[1])
-        allowed = _ALLOWED * accuracy * code.column_limit * usual + code.request.rounding * rms(
-            weights
-        )
+        exact = exact_product(code.request.kernel, points, code.request.points, weights)
+        rounding = code.request.rounding * rms(weights)
+        allowed = _ALLOWED * accuracy * code.column_limit * usual + rounding
         for share in _TIGHTENINGS:
-            found = part._sums(points, 0, share * limit, is_few=False)[:, 0]
+            found = first._sums(points, 0, share * limit, is_few=False)[:, 0]
             if not np.abs(found - exact).max(initial=0.0) > allowed:
                 break
         if not share:

@@ -69,6 +69,7 @@ def _cache_of(kriging: LocalKriging) -> dict[str, np.ndarray]:
         "errors": code.table.errors,
         "noise_scales": code.noise_scales,
         "eigenvalue": code.eigenvalue,
+        "strictness": code.strictness,
         "store/least": store.least,
         "store/keys": store.keys,
         "store/values": store.values,
@@ -171,7 +172,8 @@ class RestoredPosterior(PreparedPosterior):
         basis = ScalingBasis(clusters, cache["scales"] * np.ones(request.size), rotations)
         sources = tree._asdict() | clusters.skeletons._asdict() | {"errors": cache["errors"]}
         table = ErrorTable(*(sources[name] for name in ErrorTable._fields))
-        return TreeCode(request, basis, table, cache["noise_scales"], float(cache["eigenvalue"]))
+        measured = float(cache["eigenvalue"]), float(cache["strictness"])
+        return TreeCode(request, basis, table, cache["noise_scales"], *measured)
 
 
 def factor_seconds(request: Request) -> float:

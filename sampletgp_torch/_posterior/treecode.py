@@ -1,7 +1,7 @@
 """What all predictions share: the training points' tree, and admissibility for new points."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._h2.evaluator import BlockEvaluator
 from .._h2.probes import REACH_OUTSIDE
 from .._h2.product import H2Matrix
 from .._h2.scaling import ScalingBasis
+from .._kernel import exact_product
 from .._kernel.tiled import num_derivatives
 from .._native.registers import WIDTH
 from .._native.threads import serial_blas
@@ -21,6 +22,7 @@ from .._system import Request
 from .._system.multilevel import basis_for, eigenvalue_for
 from .._system.multilevel.noise_scales import find_noise_scales
 from .._system.multilevel.plans import BLOCK_PER_ROW
+from .._system.sampled import rms, spread_rows
 from .cells import Cells, Resolution, Sharing, find_cells
 
 # A posterior deviation is about the noise's times the square root of a cluster's eight functions
@@ -28,6 +30,7 @@ from .cells import Cells, Resolution, Sharing, find_cells
 _USUAL_AVERAGING = 100.0
 # A cover has about this many tiles times this power of the inputs, and each takes this long.
 _COVER_TILES, _COVER_GROWTH, _TILE_SECONDS = 10.0, 6.0, 4e-7
+_ROW_SLACK = 2.0  # times its limit a row may err, as in the multilevel method's predictions
 _FEW, _FEW_WITH_GRADIENTS = 256, 2048  # points; the second is ten restarts of a knowledge gradient
 
 
@@ -46,6 +49,7 @@ class TreeCode:
     Attributes:
         noise_scales: `(clusters,)` the scale below which noise dominates.
         eigenvalue: The size of the matrix's small eigenvalues.
+        strictness: All limits are divided by this, because the table understates the errors.
     """
 
     request: Request
@@ -53,16 +57,27 @@ class TreeCode:
     table: ErrorTable
     noise_scales: Floats
     eigenvalue: float
+    strictness: float
 
     @classmethod
     @serial_blas()
     def build(cls, request: Request) -> "TreeCode":
-        """For a request whose factor has no such tree to lend."""
+        """For a request whose factor has no such tree to lend; checked against exact rows."""
         basis = basis_for(request)
         eigenvalue = eigenvalue_for(request, basis.clusters)
         table = tabulate_errors(basis.clusters, request.kernel, outside=True)
         noise_scales = find_noise_scales(basis.clusters, request, eigenvalue)
-        return cls(request, basis, table, noise_scales, eigenvalue)
+        code = cls(request, basis, table, noise_scales, eigenvalue, 1.0)
+        generator, allowed = np.random.default_rng(0), _ROW_SLACK * code.row_limit
+        signs = generator.choice([-1.0, 1.0], (request.size, 1))
+        rows = spread_rows(basis.clusters.tree.order[: request.size], generator)
+        exact = exact_product(request.kernel, request.points[rows], request.points, signs)
+        while BLOCK_PER_ROW * code.row_limit > 2 * request.rounding:
+            error = rms(exact - code.kernel_product(signs)[rows])
+            if not error > max(allowed, request.rounding):
+                break
+            code = replace(code, strictness=code.strictness * 2 * _ROW_SLACK * error / allowed)
+        return code
 
     @property
     def clusters(self) -> Clusters:
@@ -82,7 +97,8 @@ class TreeCode:
     @cached_property
     def row_limit(self) -> float:
         """The error allowed to a row of the training points' matrix."""
-        return max(self.request.row_limit(self.eigenvalue), self.request.rounding / BLOCK_PER_ROW)
+        limit = self.request.row_limit(self.eigenvalue) / self.strictness
+        return max(limit, self.request.rounding / BLOCK_PER_ROW)
 
     @cached_property
     def column_limit(self) -> float:
@@ -134,14 +150,17 @@ class TreeCode:
         return cells, is_tabulated
 
     @serial_blas()
+    def kernel_product(self, columns: Floats) -> Floats:
+        """`K columns`, both `(N, k)`."""
+        clusters, limit = self.clusters, BLOCK_PER_ROW * self.row_limit
+        matrix = H2Matrix.plan(clusters, self.table, limit, self.request.options.max_memory)
+        tiles = matrix.multiply(self.evaluator, clusters.to_tiles(columns))
+        return clusters.from_tiles(tiles, columns.shape[1])
+
     def multiply(self, columns: Floats) -> Floats:
         """`A columns`, both `(N, k)`."""
-        request, clusters = self.request, self.clusters
-        limit = BLOCK_PER_ROW * self.row_limit
-        matrix = H2Matrix.plan(clusters, self.table, limit, request.options.max_memory)
-        tiles = matrix.multiply(self.evaluator, clusters.to_tiles(columns))
-        noise = request.noise.per_point(request.size)[:, None]
-        return clusters.from_tiles(tiles, columns.shape[1]) + noise * columns
+        noise = self.request.noise.per_point(self.request.size)[:, None]
+        return self.kernel_product(columns) + noise * columns
 
     def covers(self, boxes: Floats, limits: Floats, members: Members | None = None) -> Covers:
         """As `plan_covers`."""

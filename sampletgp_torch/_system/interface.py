@@ -78,12 +78,14 @@ class KernelTree(NamedTuple):
     Attributes:
         noise_scales: `(clusters,)` the length below which noise hides the detail.
         eigenvalue: The size of the matrix's small eigenvalues.
+        strictness: How much tighter than the table suggests error control has found blocks must be.
     """
 
     basis: ScalingBasis
     table: ErrorTable
     noise_scales: Floats
     eigenvalue: float
+    strictness: float
 
 
 class LowRankPosterior(Protocol):

@@ -116,6 +116,7 @@ def step(
         state.admissibility,
         state.noise_scales,
         setting.eigenvalue,
+        state.strictness,
         tried.correction,
         solved.weights,
         _describe(setting, tried, solved.matrix, reused),

@@ -67,6 +67,7 @@ class MultilevelSystem:
 
     Attributes:
         eigenvalue: Size of the small eigenvalues.
+        strictness: As in `MultilevelState`.
         correction: Of the log-determinant; only training needs it.
         weights: `A⁻¹` times the request's targets, if it has any.
     """
@@ -76,6 +77,7 @@ class MultilevelSystem:
     admissibility: Admissibility
     noise_scales: Floats
     eigenvalue: float
+    strictness: float
     correction: Correction | None
     weights: Floats | None
     diagnostics: Diagnostics
@@ -88,7 +90,7 @@ class MultilevelSystem:
     @property
     def parts(self) -> Parts:
         basis, table = self.factor_products.factor.basis, self.admissibility.table
-        tree = KernelTree(basis, table, self.noise_scales, self.eigenvalue)
+        tree = KernelTree(basis, table, self.noise_scales, self.eigenvalue, self.strictness)
         return Parts(self, tree if self.ranks.size == 1 else None)
 
     @property
