@@ -4,12 +4,6 @@ _OPEN = {
     "the derivative in the period of a low-rank term amplifies the error of the weights": {
         65610323: "likelihood second_step",
     },
-    "variances at a fantasy's own points are lost in the error of the old ones": {
-        121: "fantasy",
-        142: "fantasy",
-        143: "fantasy",
-    },
-    "covariances with training points are off where the noise is tiny": {121: "covariance"},
     "prediction is slower than dense where the noise is tiny and the targets fit badly": {
         106: "one_point botorch",
         158: "one_point many_inside",
