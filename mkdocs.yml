@@ -15,6 +15,7 @@ nav:
       - docs/installing.md
       - docs/guide.md
       - docs/fitting.md
+      - docs/serving.md
       - docs/validation.md
       - docs/kernels.md
       - docs/structure.md

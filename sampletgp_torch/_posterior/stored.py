@@ -201,7 +201,7 @@ def _key(request: Request) -> str:
     """A digest of all that the cache depends on. Some values stand for the kernel's formula."""
     some = request.points[None, :: -(-request.size // 32)]
     arrays = request.points, request.noise.variances, request.kernel.theta
-    parts = *arrays, request.kernel.blocks(some, some), request.options.tolerance
+    parts = *arrays, request.kernel.blocks(some, some), request.row_limit(1.0)
     return " ".join([_source_digest(), *map(digest, parts)])
 
 

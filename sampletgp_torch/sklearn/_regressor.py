@@ -217,12 +217,12 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
     def __copy__(self) -> Self:
         """Unlike a pickle, a copy prepares no posterior."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin
 
     def _posterior(self, X: Any, include_noise: bool) -> SampletMultivariateNormal:

@@ -29,7 +29,9 @@ def stored_posterior(model: SampletGP) -> dict[str, np.ndarray] | None:
 @torch.no_grad()
 def restore_posterior(model: SampletGP, arrays: dict[str, np.ndarray]) -> None:
     # joblib may have mapped the arrays read-only, for which every loop would be compiled again.
-    arrays = {name: np.require(array, requirements="WE") for name, array in arrays.items()}
+    arrays = {
+        name: np.asarray(np.require(array, requirements="W")) for name, array in arrays.items()
+    }
     try:
         restore_snapshot(model, arrays, "The stored posterior")
     except (MemoryError, ValueError) as error:

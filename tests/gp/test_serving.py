@@ -391,3 +391,18 @@ def test_a_change_of_the_model_drops_the_posterior(change, saved):
     assert model.prediction_strategy is not None
     change(model)
     assert model.prediction_strategy is None
+
+
+@pytest.mark.parametrize("build", [MODELS["low rank"], counts], ids=["regression", "Laplace"])
+def test_a_posterior_loaded_in_inference_mode_has_gradients(build, tmp_path):
+    model, test = build(), TEST[:3].clone().requires_grad_()
+    with torch.inference_mode():
+        save_posterior(model, tmp_path / "posterior")
+        load_posterior(model, tmp_path / "posterior")
+    dense = (DenseLaplace if build is counts else DenseGP)(model)
+    with no_factor():
+        found, expected = (
+            torch.autograd.grad((each.mean + each.variance).sum(), test)[0]
+            for each in (model(test), dense.predict(test))
+        )
+    assert (found - expected).norm() <= 0.05 * expected.norm()

@@ -82,6 +82,8 @@ def _where(kind: str, ours: np.ndarray, theirs: np.ndarray, precision: float) ->
         return f"of shape {theirs.shape}, not {ours.shape}"
     if np.array_equal(ours, theirs):
         return None
+    if kind in ("inputs", "targets"):  # no parameter's precision enters these
+        precision = float(np.finfo(ours.dtype).eps) if ours.dtype.kind == "f" else 0.0
     ours, theirs = ours.astype(float), theirs.astype(float)
     if kind in ("parameters", "noise", "likelihood"):
         size = spread = np.abs(theirs) + (kind != "noise")

@@ -104,7 +104,7 @@ def _restored(model: Any, arrays: Arrays, subject: str) -> SampletPredictionStra
         _refuse(model_difference(describe_model(model), arrays, precision))
         arguments = _regression(model, _within(arrays, "pseudo/"))
         _refuse(model_difference(describe_prior(Observations.of(*arguments)), arrays, precision))
-        return SampletPredictionStrategy(*arguments, partial(_restore, arrays, precision))
+        return SampletPredictionStrategy(*arguments, restore=partial(_restore, arrays, precision))
     except _OtherModel as error:
         raise ValueError(
             f"{subject} is of a model with {error}. Build the model as it was saved and load its "
@@ -139,7 +139,7 @@ def _refuse(difference: str | None) -> None:
         raise _OtherModel(difference)
 
 
-def _regression(model: Any, pseudo: Arrays) -> tuple[Any, ...]:
+def _regression(model: Any, pseudo: Arrays) -> tuple[Any, Any, Any, Any]:
     """The arguments of the model's prediction strategy."""
     if hasattr(model, "_regression"):
         return model._regression(**pseudo)
