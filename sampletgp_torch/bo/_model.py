@@ -170,7 +170,9 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
             X, Y, noise = multioutput_to_batch_mode_transform(X, Y, self._num_outputs, noise)
         else:
             Y, noise = Y.squeeze(-1), None if noise is None else noise.squeeze(-1)
-        model = self.get_fantasy_model(self.transform_inputs(X), Y, noise=noise, **kwargs)
+        # As a column, since one point's batch of size one would itself be taken for a column.
+        column = Y.unsqueeze(-1) if Y.dim() >= X.dim() - 1 else Y
+        model = self.get_fantasy_model(self.transform_inputs(X), column, noise=noise, **kwargs)
         if hasattr(self, "input_transform"):
             model._original_fantasies = (*self._original_fantasies, X.detach().clone())
         shape = model._aug_batch_shape = model.train_batch_shape

@@ -176,10 +176,10 @@ def test_conditioning_twice_shares_the_factor_and_can_be_trained_again(options):
 
 
 @variants
-@pytest.mark.parametrize("count", [2, 0])
-def test_fantasize(options, count):
+@pytest.mark.parametrize(("batch", "count"), [(3, 2), (3, 0), (1, 1)])
+def test_fantasize(options, batch, count):
     ours, stock = twins(**options)
-    new, test = points(3, count, seed=2), points(3, 4)
+    new, test = points(batch, count, seed=2), points(batch, 4)
     stock.posterior(test)
     sampler = SobolQMCNormalSampler(torch.Size([4]), seed=0)
     fantasy, expected = (model.fantasize(new, sampler) for model in (ours, stock))
