@@ -11,9 +11,14 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from botorch import acquisition
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
+from botorch.utils.sampling import draw_sobol_normal_samples
 
 import sampletgp_torch
 from sampletgp_torch import SampletMarginalLogLikelihood
+from sampletgp_torch._extension import has_wave_prior
 from sampletgp_torch.bo import SampletSingleTaskGP
 from sampletgp_torch.sklearn import SampletRegressor
 
@@ -268,15 +273,17 @@ def sample_paths(trial, rng):
     return errors | _covariance_error(draws[:, :20].T.cov(), exact, 2**0.5 * slack + 0.1)
 
 
+def _single_task_gp(problem, kernel):
+    modules = problem.modules(kernel)
+    return SampletSingleTaskGP(problem.x, problem.y[:, None], outcome_transform=None, **modules)
+
+
 @route("prediction", share=0.25, needs_gaussian=True)
 def botorch(trial, rng):
     """Batches of four candidates, as an acquisition function asks for them."""
     problem = trial.problem
     batches = _anywhere(problem, rng, 4 * 8).unflatten(0, (8, 4))
-
-    def make(kernel):
-        modules = problem.modules(kernel)
-        return SampletSingleTaskGP(problem.x, problem.y[:, None], outcome_transform=None, **modules)
+    make = partial(_single_task_gp, problem)
 
     def posterior(model):
         normal = model.posterior(batches).distribution
@@ -287,6 +294,59 @@ def botorch(trial, rng):
         exact = trial.dense.predict(test, joint=True)
         errors.append(_mean_error(mean, exact) | _covariance_error(block, exact))
     return {name: torch.tensor([each[name] for each in errors]).max().item() for name in errors[0]}
+
+
+@route("prediction", share=0.25, needs_gaussian=True)
+def acquisitions(trial, rng):
+    """At two candidates, with two training points as the baseline and the second as qKG's choice.
+
+    No value moves by more than the samples do: a mean by 0.1 deviations, and a covariance's root
+    by the square root of 2%. An improvement on the baseline has two such ends.
+    """
+    problem = trial.problem
+    baseline, new = problem.test_points(rng, 2, "at"), problem.test_points(rng, 2, "inside")
+    exact = trial.dense.predict(torch.cat([new, baseline]), joint=True)
+    best, sampler = exact.mean[0], partial(SobolQMCNormalSampler, seed=0)
+    many, one = torch.Size([1024]), torch.Size([1])
+
+    @torch.enable_grad()
+    def evaluate(model):
+        x = new[None].clone().requires_grad_()
+        noisy = acquisition.qLogNoisyExpectedImprovement(
+            model, baseline, sampler(many), prune_baseline=False
+        )
+        found = {
+            "LogEI": acquisition.LogExpectedImprovement(model, best)(x[:, :1]).exp(),
+            "qLogEI": acquisition.qLogExpectedImprovement(model, best, sampler(many))(x).exp(),
+            "qLogNEI": noisy(x).exp(),
+        }
+        if problem.observed != "per-point":
+            found["qKG"] = acquisition.qKnowledgeGradient(model, 1, sampler(one))(x)
+        if has_wave_prior(model):
+            found["path"] = draw_matheron_paths(model, one)(x[0, :1])
+        (slopes,) = torch.autograd.grad(sum(value.sum() for value in found.values()), x)
+        return found, slopes
+
+    found, slopes = trial.run(evaluate, partial(_single_task_gp, problem), choleskys=1)
+    values, vectors = torch.linalg.eigh(exact.covariance)
+    white = torch.tensor(rng.normal(size=(100_000, 4)))
+    draws = exact.mean + white @ (vectors * values.clamp_min(0).sqrt()).T
+    surprise = draw_sobol_normal_samples(1, 1, dtype=torch.float64, seed=0).sum()
+    spread = (exact.variance[0] + trial.dense.noise[0]).sqrt()
+    expected = {
+        "LogEI": (draws[:, 0] - best).relu().mean(),
+        "qLogEI": (draws[:, :2].amax(1) - best).relu().mean(),
+        "qLogNEI": (draws[:, :2].amax(1) - draws[:, 2:].amax(1)).relu().mean(),
+        "qKG": exact.mean[1] + exact.covariance[0, 1] * surprise / spread,
+        "path": exact.mean[0],
+    }
+    # BoTorch's smoothed maximum exceeds the true one by a percent, and its jitter reaches 1e-6.
+    bound = (0.25 * exact.deviation + exact.mean_rounding + exact.blur).max() + 1e-3
+    bounds = {name: bound + 0.02 * expected[name] for name in ("LogEI", "qLogEI", "qLogNEI")}
+    bounds["qLogNEI"] += bound
+    bounds |= {"qKG": bound, "path": bound + 6 * exact.deviation[0]}
+    errors = {name: _worst(value - expected[name], bounds[name]) for name, value in found.items()}
+    return errors | {"gradient": 0.0 if slopes.isfinite().all() else torch.inf}
 
 
 @route("prediction", share=0.1, needs_gaussian=True)

@@ -12,7 +12,7 @@ SLICE = {
     155: "likelihood second_step leave_one_out few_inside many_inside covariance_product botorch",
     113: "likelihood second_step one_point few_at many_at covariance point_gradients fantasy",
     150: "likelihood few_outside many_outside samples served sample_paths aggregate",
-    129: "likelihood regressor regressor_fit",
+    129: "likelihood acquisitions regressor regressor_fit",
 }
 
 
