@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from bo.twins import BOUNDS, assert_compressed, data, points, twins
+from bo.twins import BOUNDS, assert_compressed, data, points, twins, value_and_gradient
 from botorch.acquisition import (
     LogExpectedImprovement,
     UpperConfidenceBound,
@@ -51,12 +51,6 @@ def models(kind):
         pairs = zip(twins(), twins(size=250, seed=3), strict=True)
         return [ModelListGP(*pair) for pair in pairs]
     return twins(known_noise=kind == "known noise", outputs=1 + (kind == "two outputs"))
-
-
-def value_and_gradient(acquisition, candidates):
-    candidates = candidates.clone().requires_grad_()
-    value = acquisition(candidates)
-    return value.detach(), torch.autograd.grad(value.sum(), candidates)[0]
 
 
 @pytest.mark.parametrize("kind", ["default", "known noise", "two outputs", "list"])

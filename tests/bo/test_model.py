@@ -176,16 +176,30 @@ def test_conditioning_twice_shares_the_factor_and_can_be_trained_again(options):
 
 
 @variants
-@pytest.mark.parametrize(("batch", "count"), [(3, 2), (3, 0), (1, 1)])
-def test_fantasize(options, batch, count):
+@pytest.mark.parametrize("count", [2, 0])
+def test_fantasize(options, count):
     ours, stock = twins(**options)
-    new, test = points(batch, count, seed=2), points(batch, 4)
+    new, test = points(3, count, seed=2), points(3, 4)
     stock.posterior(test)
     sampler = SobolQMCNormalSampler(torch.Size([4]), seed=0)
     fantasy, expected = (model.fantasize(new, sampler) for model in (ours, stock))
     assert fantasy.batch_shape == expected.batch_shape
     assert_same_posterior(fantasy.posterior(test), expected.posterior(test))
     assert_same_posterior(ours.posterior(test), stock.posterior(test))
+    assert_compressed(fantasy)
+
+
+@pytest.mark.parametrize("known_noise", [False, True])
+@pytest.mark.parametrize("fantasies", [1, 4])
+def test_fantasize_at_one_point_in_a_batch_of_one(known_noise, fantasies):
+    """qKG does so once all but one of its restarts have converged."""
+    ours, stock = twins(known_noise=known_noise)
+    new, test = points(1, 1, seed=2), points(1, 4)
+    stock.posterior(test)
+    sampler = SobolQMCNormalSampler(torch.Size([fantasies]), seed=0)
+    fantasy, expected = (model.fantasize(new, sampler) for model in (ours, stock))
+    assert fantasy.batch_shape == expected.batch_shape == (fantasies, 1)
+    assert_same_posterior(fantasy.posterior(test), expected.posterior(test))
     assert_compressed(fantasy)
 
 

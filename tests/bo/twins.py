@@ -54,6 +54,12 @@ def twins(**options):
     return ours.eval(), stock.eval()
 
 
+def value_and_gradient(acquisition, candidates):
+    candidates = candidates.clone().requires_grad_()
+    value = acquisition(candidates)
+    return value.detach(), torch.autograd.grad(value.sum(), candidates)[0]
+
+
 def assert_compressed(model):
     kernels = [part for part in model.modules() if isinstance(part, SampletKernel)]
     assert kernels
