@@ -23,6 +23,7 @@ from gpytorch.likelihoods import GaussianLikelihood
 from prediction_routes import local_route
 
 from sampletgp_torch import Compression, SampletKernel
+from sampletgp_torch._gp.prediction import training
 from sampletgp_torch.bo import SampletSingleTaskGP
 
 SIZE, FANTASIES = 1200, 4
@@ -96,6 +97,19 @@ def test_values_and_gradients(models, name):
         torch.testing.assert_close(value, expected, rtol=0.01, atol=0.01)
         for part in (slice(None), slice(0, 1)):
             assert (gradient - exact)[:, part].norm() <= 0.05 * exact[:, part].norm()
+
+
+@pytest.mark.parametrize("name", ["qLogNEI", "qKG"])
+def test_more_batches_than_fit_at_once_take_no_solves(models, name, monkeypatch):
+    (make, count), (ours, *_) = ACQUISITIONS[name], models
+    candidates = anywhere(ours, 9, count)
+    with local_route():
+        acquisition = make(ours)
+        expected = value_and_gradient(acquisition, candidates)
+        monkeypatch.setattr(training, "_MOST_PAIRS", 250)
+        monkeypatch.setattr(training, "_MOST_POINTS", 20)
+        found = value_and_gradient(acquisition, candidates)
+    torch.testing.assert_close(found, expected, rtol=0.01, atol=0.01)
 
 
 def test_paths_and_their_gradients_are_those_of_a_dense_factor(models):

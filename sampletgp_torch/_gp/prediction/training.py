@@ -29,7 +29,8 @@ from .expansion import Tables, expanded, order_for
 
 _NO_PAIRS = np.zeros((0, 2), np.int64)
 _UNLIMITED = (math.inf, math.inf)
-_MOST_PAIRS = 2**22  # of points in one call; their bookkeeping takes 100 bytes each
+_MOST_PAIRS = 2**22  # of points at a time; their bookkeeping takes 100 bytes each
+_MOST_POINTS = 2**13  # in a run of batches; the weights of each take some 100 kB in three inputs
 
 
 class Marginals(NamedTuple):
@@ -38,7 +39,7 @@ class Marginals(NamedTuple):
     Attributes:
         variance: `(B, n)`; it exceeds the posterior's by about the mean square of the misses.
         misses: `(B, n, draws)` local less exact predictions of data drawn from the model.
-        sets: `(B, n)` equal for points that share a conditioning set.
+        sets: `(B, n)` equal for points of one batch that share a conditioning set.
     """
 
     variance: Tensor
@@ -51,6 +52,13 @@ class Estimate(NamedTuple):
 
     blocks: list[Tensor]
     marginals: list[Marginals]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Estimate"]) -> "Estimate":
+        """From those of consecutive runs of the batch."""
+        blocks, groups = (zip(*field, strict=True) for field in zip(*parts, strict=True))
+        marginals = [Marginals(*map(torch.cat, zip(*runs, strict=True))) for runs in groups]
+        return cls([torch.cat(runs) for runs in blocks], marginals)
 
 
 @dataclass(frozen=True)
@@ -150,9 +158,24 @@ class TrainingSet:
             blocks: Pairs of their numbers. Of each, exact rows would solve for the second.
             strictness: The allowed excess of a variance is divided by this.
         """
-        counts = [len(groups[i]) * groups[i].size(1) * groups[j].size(1) for i, j in blocks]
-        if not (self.prepared and self.is_local and 0 < min(counts) <= sum(counts) <= _MOST_PAIRS):
+        counts = [groups[i].size(1) * groups[j].size(1) for i, j in blocks]
+        is_small = 0 < min(counts) <= sum(counts) <= _MOST_PAIRS
+        if not (self.is_local and is_small and len(groups[0])):
             return None
+        size = sum(group.size(1) for group in groups)
+        load, parts = max(sum(counts), size * _MOST_PAIRS // _MOST_POINTS), []
+        for run in chunks(len(groups[0]), load, _MOST_PAIRS):
+            part = self._estimate([group[run] for group in groups], blocks, strictness)
+            if part is None:
+                return None
+            parts.append(part)
+        return Estimate.joined(parts)
+
+    def _estimate(
+        self, groups: Sequence[Tensor], blocks: Sequence[tuple[int, int]], strictness: float
+    ) -> Estimate | None:
+        assert self.prepared
+        counts = [len(groups[i]) * groups[i].size(1) * groups[j].size(1) for i, j in blocks]
         prepared, shapes = self.prepared, [group.shape[:2] for group in groups]
         sizes = [shape.numel() for shape in shapes]
         points = torch.cat([group.flatten(0, 1) for group in groups])
