@@ -1,10 +1,12 @@
 """Test points and noise levels at which an approximate posterior is easily wrong."""
 
+from unittest.mock import patch
+
 import pytest
 import torch
 from gp.helpers import matern, samplet_gp
 from gpytorch.constraints import Positive
-from gpytorch.kernels import MaternKernel, PeriodicKernel
+from gpytorch.kernels import MaternKernel, PeriodicKernel, RQKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.settings import min_variance
 from prediction_routes import local_route, solved_route
@@ -111,3 +113,13 @@ def test_a_huge_test_point_gets_the_prior_or_is_refused(drawn_model):
     test[0, 0] = 1e200
     with pytest.raises(ValueError, match="overflow"):
         model(test)
+
+
+@local_route()
+def test_an_interrupted_query_spoils_no_later_one(drawn_model):
+    model = drawn_model(box(300, 1, 1), matern() * RQKernel(active_dims=[1]).double(), 1e-2)
+    test = box(10, 1, 1)
+    model(test)
+    with patch.object(RQKernel, "forward", side_effect=KeyboardInterrupt):
+        pytest.raises(KeyboardInterrupt, model, test)
+    assert_marginals(model, test)

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -162,9 +163,21 @@ class TorchKernel(KernelFunction):
             # Some kernels take short cuts for equal arguments, which spoil the gradient in `left`
             # or the values. An extra point keeps the arguments different.
             right = torch.cat([right, right[:, :1]], dim=1)
-        with _EVALUATING, settings.lazily_evaluate_kernels(True):
+        with _EVALUATING, _keeping_active_dims(module), settings.lazily_evaluate_kernels(True):
             values = to_dense(module.forward(left, right))
         return values.expand(*left.shape[:2], right.size(1))[..., :width]
+
+
+@contextmanager
+def _keeping_active_dims(kernel: Kernel) -> Iterator[None]:
+    """GPyTorch leaves a part's `active_dims` unset if an error or Ctrl-C ends its evaluation."""
+    before = [(part, part.active_dims) for part in kernel.modules() if isinstance(part, Kernel)]
+    try:
+        yield
+    except BaseException:
+        for part, columns in before:
+            part.active_dims = columns
+        raise
 
 
 def _gradient(values: Tensor, variable: Tensor, cotangent: Floats) -> Floats:
