@@ -120,6 +120,7 @@ def test_an_interrupted_query_spoils_no_later_one(drawn_model):
     model = drawn_model(box(300, 1, 1), matern() * RQKernel(active_dims=[1]).double(), 1e-2)
     test = box(10, 1, 1)
     model(test)
-    with patch.object(RQKernel, "forward", side_effect=KeyboardInterrupt):
-        pytest.raises(KeyboardInterrupt, model, test)
+    interrupted = patch.object(RQKernel, "forward", side_effect=KeyboardInterrupt)
+    with interrupted, pytest.raises(KeyboardInterrupt):
+        model(test)
     assert_marginals(model, test)

@@ -1,5 +1,7 @@
 """Conditioning sets: the draws find out poor ones, and what no set settles goes to solves."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -12,7 +14,7 @@ from reference import DenseGP
 
 from sampletgp_torch import Compression
 from sampletgp_torch._h2.scaling import ScalingBasis
-from sampletgp_torch._posterior import kriging
+from sampletgp_torch._posterior import kriging, sets
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 OPTIONS = Compression(dense_below=0, solver="multilevel")
@@ -73,3 +75,14 @@ def test_variances_beside_dense_clusters(seed):
 def test_many_test_points_do_not_crowd_each_other_out_of_a_set():
     points = point_set("uniform", 1000, 3)
     assert worst_error(model_at(points, rbf(0.03), 1.01e-4), points[:400]) <= 0.02
+
+
+@pytest.mark.parametrize("kind", ["copies", "near-copies"])
+@local_route()
+def test_narrow_sets_suffice_at_a_heap_of_copies(monkeypatch, kind):
+    """The heap has no extent, but holds nearly all that is known there."""
+    points, factor = point_set(kind, 1800, 2), Mock(wraps=sets._factor)
+    monkeypatch.setattr(sets, "_factor", factor)
+    test = points[0] + np.geomspace(1e-6, 1e-2, 8)[:, None]
+    assert worst_error(model_at(points, matern(1.5, 0.3), 1e-3), test) <= 0.02
+    assert max(np.diff(call.args[0].edges).max() for call in factor.call_args_list) < 80
