@@ -15,12 +15,13 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import ZeroMean
 from laplace_reference import DenseLaplace
 from linear_operator.utils.warnings import PerformanceWarning
-from reference import DenseGP, assert_prediction_promise
+from reference import DenseGP, Prediction, assert_prediction_promise
 
 from sampletgp_torch import (
     Compression,
     SampletKernel,
     SampletLaplaceGP,
+    aggregate,
     load_posterior,
     save_posterior,
 )
@@ -227,6 +228,14 @@ def test_what_needs_the_factor_gets_it_and_says_so(saved, monkeypatch):
         for each in (mean, DenseGP(model).predict(TEST).mean)
     )
     torch.testing.assert_close(found, expected, rtol=0.05, atol=0)
+
+
+def test_an_average_is_right_after_loading(saved):
+    model = MODELS["multilevel"]()
+    load_posterior(model, saved)
+    found, dense = aggregate(model, TEST), DenseGP(model)
+    expected = Prediction(dense.predict(TEST).mean.mean(), dense.covariance(TEST).mean())
+    assert_prediction_promise(found.mean, found.variance, expected)
 
 
 def test_several_threads_may_make_the_first_query(saved):
