@@ -4,7 +4,6 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +71,7 @@ def _timed(problem: Problem, step: Callable[[float, float, float], dict[str, Any
     return Outcome(values | times | {"memory_gb": peak_memory_gb()})
 
 
-class _Model(gpytorch.models.ExactGP):
+class UserModel(gpytorch.models.ExactGP):
     """A user's own model, in which `wrap` is all that differs between the methods."""
 
     def __init__(self, x: Floats, y: Floats, nu: float, wrap: Callable[..., kernels.Kernel]):
@@ -86,11 +85,14 @@ class _Model(gpytorch.models.ExactGP):
     def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.covar_module(x))
 
+    def set_hyperparameters(self, lengthscale: float, outputscale: float, noise: float) -> None:
+        self.matern.lengthscale, self.scaled.outputscale = lengthscale, outputscale
+        self.likelihood.noise = noise
+
     def step(
         self, lengthscale: float, outputscale: float, noise: float, *, gradient: bool = True
     ) -> dict[str, Any]:
-        self.matern.lengthscale, self.scaled.outputscale = lengthscale, outputscale
-        self.likelihood.noise = noise
+        self.set_hyperparameters(lengthscale, outputscale, noise)
         self.zero_grad()
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)
         value = mll(self(*self.train_inputs), self.train_targets)
@@ -101,13 +103,14 @@ class _Model(gpytorch.models.ExactGP):
         return {"value": value.item(), "gradient": [parameter.grad.item() for parameter in raw]}
 
 
-def _wrapped(options: Compression, kernel: kernels.Kernel, *_: Any) -> kernels.Kernel:
-    return SampletKernel(kernel, options)
+def samplet_model(problem: Problem, x: Floats, y: Floats, **options: Any) -> UserModel:
+    compression = Compression(**options)
+    return UserModel(x, y, problem.nu, lambda kernel, *_: SampletKernel(kernel, compression))
 
 
 def samplets(problem: Problem, **options: Any) -> Outcome:
-    def model_of(x: Floats, y: Floats, **more: Any) -> _Model:
-        return _Model(x, y, problem.nu, partial(_wrapped, Compression(**options | more)))
+    def model_of(x: Floats, y: Floats, **more: Any) -> UserModel:
+        return samplet_model(problem, x, y, **options | more)
 
     x, y = problem.data()
     for solver in ("supernodal", "multilevel"):  # loads the code
@@ -127,9 +130,9 @@ def samplets(problem: Problem, **options: Any) -> Outcome:
 def left_out(problem: Problem) -> Outcome:
     """`leave_one_out` after a step, which counts as the first."""
     x, y = problem.data()
-    warm_up = Compression(dense_below=0, solver="multilevel")
-    for size, options in ((_WARM_UP_SIZE, warm_up), (problem.size, Compression())):
-        model = _Model(x[:size], y[:size], problem.nu, partial(_wrapped, options))
+    warm_up = {"dense_below": 0, "solver": "multilevel"}
+    for size, options in ((_WARM_UP_SIZE, warm_up), (problem.size, {})):
+        model = samplet_model(problem, x[:size], y[:size], **options)
         start = time.perf_counter()
         value = model.step(*problem.settings()[-1])
         stepped = time.perf_counter()
@@ -140,7 +143,7 @@ def left_out(problem: Problem) -> Outcome:
 
 def cholesky(problem: Problem) -> Outcome:
     with gpytorch.settings.max_cholesky_size(problem.size):
-        return _timed(problem, _Model(*problem.data(), problem.nu, lambda k, *_: k).step)
+        return _timed(problem, UserModel(*problem.data(), problem.nu, lambda k, *_: k).step)
 
 
 def sgpr(problem: Problem, inducing: int = 1000) -> Outcome:
@@ -148,7 +151,7 @@ def sgpr(problem: Problem, inducing: int = 1000) -> Outcome:
         torch.manual_seed(0)
         return kernels.InducingPointKernel(kernel, random_points(x, inducing), likelihood)
 
-    return _timed(problem, _Model(*problem.data(), problem.nu, wrap).step)
+    return _timed(problem, UserModel(*problem.data(), problem.nu, wrap).step)
 
 
 def kiss(problem: Problem) -> Outcome:
@@ -162,7 +165,7 @@ def kiss(problem: Problem) -> Outcome:
 
     torch.manual_seed(0)
     with grid_settings(size):
-        return _timed(problem, _Model(inputs, targets, problem.nu, wrap).step)
+        return _timed(problem, UserModel(inputs, targets, problem.nu, wrap).step)
 
 
 def thesis(problem: Problem) -> Outcome:
