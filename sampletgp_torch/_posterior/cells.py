@@ -15,8 +15,8 @@ from .._h2.tree import Tree
 from .._native.compile import compiled
 from .._native.registers import WIDTH
 from .._native.types import Floats, Ints
+from .._system.multilevel.conditioning import TIES
 
-TIES = 1e-9  # of the data's radius: the least length that is resolved
 # The first cell is a cube of this many times the data's extent, that far before their lower
 # corner. Odd numbers keep its cuts away from the data's faces, where optima tend to lie.
 _ROOT_SIZE, _ROOT_SHIFT = 1.2871, 0.1373

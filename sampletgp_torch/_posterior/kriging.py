@@ -51,6 +51,7 @@ _TRIALS, _PASSING = 16, 0.8  # points that find the first width, and the share t
 # Local answers are preferred to solves that are up to this many times faster, or that would save
 # less than this many seconds: they cost the same whatever N is, and need no factor.
 PREFERENCE, PATIENCE = 3.0, 0.3
+_LATER_PREFERENCE = 0.3  # for each further try, so that all together cost about as much as solves
 # Seconds. Neighbouring sets of one task share their blocks, but each thread needs a few tasks.
 _LEAST_TASK, _MOST_TASK, _TASKS_PER_THREAD = 1e-3, 4e-2, 4
 
@@ -205,7 +206,8 @@ class LocalKriging:
             first = self._first_widths(cells, self.first_width)
             widths = np.minimum(first * factor, self._num_leaves + 1).astype(np.int64)
             owners = cells.of_point[cells.order]
-            budget = PREFERENCE * query.solve_seconds[1] * np.bincount(owners)
+            preference = PREFERENCE if factor == 1 else _LATER_PREFERENCE
+            budget = preference * query.solve_seconds[1] * np.bincount(owners)
             is_due = set_seconds(code, widths) <= budget + patience / len(widths)
             is_due &= first * factor < _WIDENING * self._num_leaves + first  # or it had all points
             is_open[cells.order] = is_due[owners]

@@ -9,13 +9,17 @@ import numpy as np
 
 from .._h2.covers import Covers, Members
 from .._h2.store import BlockSource
-from .._h2.tree import Tree
 from .._native.compile import compiled
 from .._native.registers import add, load, new_tiles, store, transpose
 from .._native.types import Floats, Ints
-from .._system.multilevel.conditioning import Regions, choose_sets, packed_pairs
+from .._system.multilevel.conditioning import (
+    TIES,
+    Regions,
+    choose_sets,
+    packed_pairs,
+    pointwise_sizes,
+)
 from .._system.multilevel.packed import factor_packed, place
-from .cells import TIES
 from .treecode import TreeCode
 
 # A set can spend its width in two ways: on whatever is near, or on the scale over which the
@@ -24,7 +28,6 @@ _REACH = (0.7, 3.0)
 _DECAY = (4.0, 1.0)
 _NOISE_REACH = 1.5  # noise scales: the least reach, as in the factor's sets
 _GAP_SHARE = 0.5  # of the distance to the data, since kriging weights gather at the edge of a gap
-_RADIUS_SHARE = 0.6  # what the spread of uniform points is of their box's radius
 _BLOCK_SECONDS, _PRODUCT_SECONDS = 5e-7, 1e-8  # to get a block, and to multiply two tiles
 _CACHE_BYTES = 2**28  # the sets of a few hundred candidates in three inputs
 
@@ -70,10 +73,7 @@ class SetFactory:
     def __init__(self, code: TreeCode, source: BlockSource, noise: Floats) -> None:
         self._code, self.source, self.noise = code, source, noise
         tree = code.clusters.tree
-        # By its box, since a dense heap hides a cluster's outliers from the spread.
-        self._tree: Tree = tree._replace(
-            spread=np.maximum(tree.spread, _RADIUS_SHARE * tree.radius)
-        )
+        self._tree, self._extents = pointwise_sizes(tree)
         near = _NOISE_REACH * code.noise_scales + TIES * tree.radius[0]
         self._most_reach = near, np.full(len(near), np.inf)
 
@@ -107,13 +107,14 @@ class SetFactory:
         spacing, least = self._code.resolution.spacing, self._most_reach[0]
         reach = np.maximum(_REACH[style] * spacing[nearest], least[nearest])
         gaps, edges = _GAP_SHARE * self._gaps(boxes, nearest), np.arange(len(boxes) + 1)
-        regions = Regions(edges, low, high, reach, gaps, _DECAY[style], self._most_reach[style])
+        by_cluster = self._most_reach[style], self._extents
+        regions = Regions(edges, low, high, reach, gaps, _DECAY[style], *by_cluster)
         sets = choose_sets(self._tree, regions, widths)
         sizes = sets.sizes
         owners = np.repeat(np.arange(len(sizes)), sizes)
         clusters = sets.clusters[np.lexsort([self._tree.start[sets.clusters], owners])]
         members = Members(sets.edges, clusters, inside[owners])
-        pairs = packed_pairs(sets._replace(clusters=clusters), 0 * sets.edges, clusters[:0])
+        pairs = packed_pairs(sets.edges, clusters)
         blocks, references = self.source.blocks(pairs)
         offsets = np.append(0, np.cumsum(sizes * (sizes + 1) // 2))
         tiles = self._code.evaluator.scratch.tiles("local factors", offsets[-1])

@@ -13,6 +13,7 @@ from prediction_routes import local_route, solved_route
 from reference import DenseGP, assert_covariance_promise, assert_prediction_promise
 
 from sampletgp_torch import Compression
+from sampletgp_torch._posterior.sets import SetFactory
 from sampletgp_torch.kernels import RotatedKernel
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
@@ -124,3 +125,20 @@ def test_an_interrupted_query_spoils_no_later_one(drawn_model):
     with interrupted, pytest.raises(KeyboardInterrupt):
         model(test)
     assert_marginals(model, test)
+
+
+@local_route()
+@pytest.mark.parametrize("copies", [1, 8])
+def test_a_narrow_set_takes_in_a_cluster_without_extent(drawn_model, monkeypatch, copies):
+    """A leaf of one point, or of ties, lies in the corner."""
+    corner = torch.full((copies, 2), 1.01, dtype=torch.float64)
+    model = drawn_model(torch.cat([box(1600, 1, 1), corner]), matern(0.5, 0.3), 1e-3)
+    widths, factor = [], SetFactory.factor
+
+    def recorded(factory, boxes, nearest, wanted, *rest):
+        widths.extend(wanted)
+        return factor(factory, boxes, nearest, wanted, *rest)
+
+    monkeypatch.setattr(SetFactory, "factor", recorded)
+    assert_marginals(model, corner[:1] + 0.002)
+    assert max(widths) <= 50  # of 201 leaves

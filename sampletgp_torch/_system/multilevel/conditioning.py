@@ -37,6 +37,9 @@ _INHERITED = 0.3
 _NOISE_REACH = 1.5
 # Otherwise it is this share of the spread of the group's own clusters.
 _REACH = 0.3
+_RADIUS_SHARE = 0.6  # what the spread of uniform points is of their box's radius
+_PARENT_SHARE = 0.4  # of its parent's spread; either half of uniform points has at least 0.5
+TIES = 1e-9  # of the data's radius: the least length that is resolved
 
 
 class Regions(NamedTuple):
@@ -49,6 +52,7 @@ class Regions(NamedTuple):
         decay: The power of the distance by which gains fall.
         most_reach: `(clusters,)` a bound on the reach within each, so that a dense cluster near a
             box is still refined.
+        extents: `(clusters,)` the size of the region for which each stands when it is taken in.
     """
 
     edges: Ints
@@ -58,6 +62,7 @@ class Regions(NamedTuple):
     gap: Floats
     decay: float
     most_reach: Floats
+    extents: Floats
 
 
 class ConditioningSets(NamedTuple):
@@ -103,7 +108,17 @@ def group_regions(tree: Tree, groups: Groups, noise_scales: Floats) -> Regions:
     reach = np.maximum(_REACH * tree.spread[tops], _NOISE_REACH * noise_scales[tops])
     unbounded = np.full(len(noise_scales), np.inf)
     boxes = tree.low[tops], tree.high[tops]
-    return Regions(edges, *boxes, reach, np.zeros(len(tops)), _DECAY, unbounded)
+    return Regions(edges, *boxes, reach, np.zeros(len(tops)), _DECAY, unbounded, tree.spread)
+
+
+def pointwise_sizes(tree: Tree) -> tuple[Tree, Floats]:
+    """The tree and the `Regions.extents` for sets that must serve every single point.
+
+    Spreads go by the boxes too, since a dense heap hides a cluster's outliers. And a cluster of one
+    point or of ties, whose spread is zero, still tells of its share of the parent's region.
+    """
+    spread = np.maximum(tree.spread, _RADIUS_SHARE * tree.radius)
+    return tree._replace(spread=spread), np.maximum(spread, _PARENT_SHARE * spread[tree.parents])
 
 
 def choose_sets(
@@ -138,10 +153,11 @@ def _gain(tree: Tree, regions: Regions, s: int, v: int, least: float) -> tuple[f
             squared += max(before, tree.low[v, axis] - regions.high[f, axis], 0.0) ** 2
         reach = regions.reach[f] + 1e-100
         distance = max(np.sqrt(squared) - regions.gap[f], 0.0) + _OWN_SIZE * size
-        share = size / (distance + min(reach, regions.most_reach[v]))
+        length = distance + min(reach, regions.most_reach[v])
+        share, extent = size / length, regions.extents[v] + 1e-100
         gain = (reach / (distance + reach)) ** regions.decay
         for _ in range(dimension):
-            gain *= share
+            gain *= extent / length
         taking = max(taking, gain)
         splitting = max(splitting, gain * share**_FINER)
     return taking, splitting
@@ -269,23 +285,14 @@ def _holds_any(tree: Tree, v: int, members: Ints) -> bool:
 
 
 @compiled
-def packed_pairs(sets: ConditioningSets, edges: Ints, leaves: Ints) -> Ints:
-    """The `(n, 2)` clusters of the tiles of each set's packed matrix, and of further columns.
-
-    The further columns of set `s` are those of `leaves[edges[s] : edges[s + 1]]`.
-    """
-    total = 0
-    for s in range(len(sets.given)):
-        size = sets.edges[s + 1] - sets.edges[s]
-        total += size * (size + 1) // 2 + size * (edges[s + 1] - edges[s])
-    out = np.empty((total, 2), np.int64)
+def packed_pairs(edges: Ints, clusters: Ints) -> Ints:
+    """The `(n, 2)` clusters of the tiles of each set's packed matrix."""
+    sizes = edges[1:] - edges[:-1]
+    out = np.empty(((sizes * (sizes + 1) // 2).sum(), 2), np.int64)
     n = 0
-    for s in range(len(sets.given)):
-        first, last = sets.edges[s], sets.edges[s + 1]
-        for j in range(first, last + edges[s + 1] - edges[s]):
-            column = sets.clusters[j] if j < last else leaves[edges[s] + j - last]
-            for i in range(first, min(j + 1, last)):
-                out[n, 0] = sets.clusters[i]
-                out[n, 1] = column
+    for s in range(len(sizes)):
+        for j in range(edges[s], edges[s + 1]):
+            for i in range(edges[s], j + 1):
+                out[n, 0], out[n, 1] = clusters[i], clusters[j]
                 n += 1
     return out

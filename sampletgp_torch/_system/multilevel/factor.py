@@ -117,9 +117,8 @@ class FactorPlan:
         row_bytes = (256.0 if _num_rows(sets) >= _LARGE else 512.0) * offsets.rows[-1]
         needed = row_bytes + _PAIR_BYTES * offsets.packed[-1]
         require_memory(needed, max_memory, _PURPOSE)
-        none = np.zeros(len(sizes) + 1, np.int64)
         sources, shared = plan_blocks(
-            clusters, table, packed_pairs(own, none, none), limit, max_memory
+            clusters, table, packed_pairs(own.edges, own.clusters), limit, max_memory
         )
         needed = row_bytes + 512.0 * len(shared.sources) + sources.nbytes
         require_memory(needed, max_memory, _PURPOSE)

@@ -23,7 +23,14 @@ from ..._native.threads import thread_count
 from ..._native.types import Floats, Ints
 from ..effort import LeaveOneOutEffort
 from ..interface import Allowed
-from .conditioning import ConditioningSets, Regions, choose_sets, packed_pairs
+from .conditioning import (
+    TIES,
+    ConditioningSets,
+    Regions,
+    choose_sets,
+    packed_pairs,
+    pointwise_sizes,
+)
 from .factor import prepare_set, scratch_multipoles
 from .groups import Groups
 from .packed import factor_packed, whiten_rows
@@ -35,8 +42,6 @@ _FIRST_WIDTH = {1: 8, 2: 22, 3: 60, 4: 60}
 # The shape of a set, as in `Regions`. These are empirical, and a poor value costs only time.
 _REACH = 0.7  # of a leaf's spacing: twice its spread, or half the scale that noise hides
 _DECAY = 3.0
-_TIES = 1e-9  # the least spacing, of the data's radius; else a heap of ties takes up the set
-_RADIUS_SHARE = 0.6  # what the spread of uniform points is of their box's radius
 # The excess falls like about this power of the width; the next width aims a third below the limit.
 _FALL, _AIM = 3.0, 1.5
 _WIDENING = (1.3, 2.5)  # at least twice the work, so that the earlier tries add no more than that
@@ -77,9 +82,8 @@ class Precisions:
         self._effort = LeaveOneOutEffort(evaluator.kernel, dimension, len(noise))
         self._leaves, self._rows = tree.leaves, tree.order.reshape(-1, WIDTH)
         self._subtrees, self._subtree_of = _subtrees(tree, _MOST_LEAVES[dimension])
-        # By its box, since a dense heap hides a cluster's outliers from the spread.
-        self._tree = tree._replace(spread=np.maximum(tree.spread, _RADIUS_SHARE * tree.radius))
-        least = _TIES * tree.radius[0]
+        self._tree, self._extents = pointwise_sizes(tree)
+        least = TIES * tree.radius[0]  # else a heap of ties takes up the set
         spacing = np.maximum(2 * tree.spread, noise_scales / 2)[self._leaves] + least + 1e-100
         self._reach, self._most_reach = _REACH * spacing, noise_scales / 2 + least
         self._multipoles = scratch_multipoles(basis, evaluator)
@@ -156,7 +160,8 @@ class Precisions:
         basis, table, evaluator = self._basis, self._table, self._evaluator
         clusters = self._leaves[leaves]
         boxes, gaps = (table.low[clusters], table.high[clusters]), np.zeros(len(leaves))
-        regions = Regions(edges, *boxes, self._reach[leaves], gaps, _DECAY, self._most_reach)
+        by_cluster = self._most_reach, self._extents
+        regions = Regions(edges, *boxes, self._reach[leaves], gaps, _DECAY, *by_cluster)
         held = _chosen(self._subtrees, self._subtree_of[leaves[edges[:-1]]])
         sets = choose_sets(self._tree, regions, widths, held)
         sets = sets._replace(given=sets.sizes)  # all stay in the basis of the finest clusters
@@ -167,7 +172,7 @@ class Precisions:
         halo = self._partition.cluster_halo(sets.clusters)
         for array in (self._noise, *self._data):
             halo.fetch(array)
-        pairs = packed_pairs(sets, np.zeros_like(edges), clusters[:0])
+        pairs = packed_pairs(sets.edges, sets.clusters)
         sources, plan = plan_blocks(basis.clusters, table, pairs, self._limit, evaluator.max_memory)
         shared = plan.evaluate(evaluator, self._multipoles, basis.rotations)
         out = np.zeros((len(leaves), 2, WIDTH))
