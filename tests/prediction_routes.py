@@ -7,7 +7,7 @@ import contextlib
 import math
 from unittest.mock import patch
 
-from sampletgp_torch._gp.prediction import exact, products
+from sampletgp_torch._gp.prediction import exact, observations, products
 from sampletgp_torch._posterior import kriging
 from sampletgp_torch._posterior.prepared import PreparedPosterior
 
@@ -42,6 +42,7 @@ def local_route():
     refuse = {"side_effect": AssertionError("A prediction took exact rows of the kernel.")}
     with (
         costly_solves(),
+        patch.object(observations, "_OVERHEAD", math.inf),  # added points stay an update
         patch.object(exact.CrossCovariances, "_look_up", **refuse),
         patch.object(exact.ExactPosterior, "kernel_sum", **refuse),
     ):

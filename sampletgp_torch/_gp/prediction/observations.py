@@ -20,7 +20,7 @@ from .posterior import Restore, TrainedPosterior
 # In units of what one training point adds to the time of a factor and its preparation: the
 # covariance of two added points, which is some ten queries' worth as each query needs it again; of
 # an added point with a test point; and a factor's fixed cost (`experiments.speed.joint`).
-_ADDED_PAIR, _TEST_PAIR, _OVERHEAD = 30.0, 1.0, 1e4
+_ADDED_PAIR, _TEST_PAIR, _OVERHEAD = 80.0, 20.0, 2e4
 
 
 class Observations(NamedTuple):
