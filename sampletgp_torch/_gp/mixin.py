@@ -121,7 +121,9 @@ class SampletModelMixin(ExactGP):
         return self.prediction_strategy
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
-        """A copy of the model that has also seen new observations, and shares the factor.
+        """A copy of the model that has also seen new observations.
+
+        A few share the factor. Many get a new one, at the copy's first prediction.
 
         Args:
             inputs: `(*batch, q, d)`, or a list of such. Predictions are differentiable in them.

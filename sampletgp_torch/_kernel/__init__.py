@@ -6,7 +6,8 @@ layer knows no tree or solver.
 
 From the top down, `products.py` has the class, `product_loops.py` and `radial_tiles.py` go over
 the points, `runs.py` combines the factors, and `profiles.py` has the functions of the distance.
-"Adding a fused kernel" in `docs/how-it-works.md` lists what a new one needs.
+"Adding a fused kernel" in `docs/how-it-works.md` lists what a new one needs. `waves.py` sums the
+random waves of sample paths.
 """
 
 from .exact import exact_matrix, exact_product

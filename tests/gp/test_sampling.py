@@ -17,6 +17,7 @@ from reference import DenseGP, kernel_matrix
 from sampletgp_torch import SampletKernel
 from sampletgp_torch._gp.prediction import operator
 from sampletgp_torch._gp.prediction.paths import PosteriorPaths
+from sampletgp_torch._kernel.waves import sum_waves
 from sampletgp_torch._posterior.prepared import PreparedPosterior
 
 
@@ -65,6 +66,15 @@ def test_paths_of_a_fantasy_with_a_sum_of_kernels():
     model = samplet_gp(x, y, kernel).eval()
     fantasy = model.get_fantasy_model(test[:4] + 0.02, y[:4])
     assert_covariance(paths_of(fantasy, 2000)(test), DenseGP(fantasy).covariance(test), 0.15)
+
+
+def test_sums_of_waves_are_exact_to_rounding():
+    points, frequencies = data(600, 3)[0], torch.randn(37, 3, dtype=torch.float64)
+    frequencies *= torch.logspace(-2, 3, 37)[:, None]
+    weights, phases = torch.randn(2, 37, 5, dtype=torch.float64), points @ frequencies.T
+    found = torch.from_numpy(sum_waves(points.numpy(), frequencies.numpy(), weights.numpy()))
+    expected = phases.cos() @ weights[0] + phases.sin() @ weights[1]
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-10)
 
 
 PRODUCTS = {

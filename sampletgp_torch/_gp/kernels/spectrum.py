@@ -18,6 +18,7 @@ from scipy import special
 from torch import Tensor
 
 from ..._kernel import KernelFunction
+from ..._kernel.waves import sum_waves
 from ..._native.types import Floats
 from ..derivatives import Operation, Tile
 from ..tensors import as_array, chunks
@@ -166,11 +167,7 @@ class _Waves(Operation):
     weights: Tensor
 
     def value(self, points: Tensor) -> Tensor:
-        out = points.new_empty(len(points), self.weights.size(-1))
-        for rows, _ in self.tiles(points):
-            phases = points[rows] @ self.frequencies.mT
-            out[rows] = phases.cos() @ self.weights[0] + phases.sin_() @ self.weights[1]
-        return out
+        return torch.from_numpy(sum_waves(*map(as_array, (points, self.frequencies, self.weights))))
 
     def pull_back(self, needs: tuple[bool, ...], *tensors: Tensor) -> tuple[Tensor]:
         points, cotangent = tensors

@@ -17,9 +17,10 @@ from ..tensors import map_groups
 from .covariance import Covariance
 from .training import TrainingSet
 
-# On one core, by inputs: the covariance of two scattered points from their conditioning sets.
-_PAIR_SECONDS = {1: 2e-5, 2: 1e-4, 3: 5e-4, 4: 2e-3}
-_WAVE_SECONDS = 5e-9  # the cosine and sine of one wave at one point
+# On one core, by inputs: the covariance of two scattered points from their conditioning sets, which
+# are as wide as a smooth kernel's under noise (`experiments.speed.joint`; 1 and 4 extrapolated).
+_PAIR_SECONDS = {1: 1e-4, 2: 7e-4, 3: 1.5e-3, 4: 4e-3}
+_WAVE_SECONDS = 2.5e-9  # the cosine and sine of one wave at one point
 _ROOT_FLOPS = 4.0  # times M³: close points need the eigenvectors
 
 
