@@ -5,7 +5,7 @@ At a test's size a solve is often cheaper than a conditioning set. Large models 
 
 import contextlib
 import math
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 from sampletgp_torch._gp.prediction import exact, observations, products
 from sampletgp_torch._posterior import kriging
@@ -66,9 +66,10 @@ def solved_route():
 def product_route(route):
     """Products with the covariance take `"tree"` or `"direct"` sums, or the test fails."""
     refused = "KernelProduct" if route == "tree" else "CovarianceProduct"
+    sums = Mock(side_effect=AssertionError(f"Not by {route} sums."))
     with (
         patch.object(products, "_DIRECT_VALUES", 0 if route == "tree" else math.inf),
-        patch.object(products, refused, side_effect=AssertionError(f"Not by {route} sums.")),
+        patch.object(products, refused, return_value=sums),
         patch.object(exact.CrossCovariances, "_look_up", side_effect=AssertionError("Exact rows.")),
     ):
         yield

@@ -69,16 +69,15 @@ def aggregate(
         prior = model(x)
     operator = as_samplet_operator(prior.lazy_covariance_matrix)
     points = working(strategy.checked("The test inputs", operator.x1))
-    posterior = strategy.posterior_for_averages()
 
     def sums(values: Tensor) -> Tensor:
         return values.new_zeros(*values.shape[:-1], len(labels)).index_add(-1, index, values)
 
-    mean = sums(shares * (working(prior.loc) + posterior.mean(points)))
-    matrix = posterior.covariance.of_sums(points, index, shares)
+    mean, matrix = strategy.of_sums(points, index, shares)
+    mean = mean + sums(shares * working(prior.loc))
     if operator.has_noise:  # a nugget that the model's prior includes
         matrix = matrix + sums(shares.square() * working(operator.noise)).diag_embed()
-    matrix = definite(matrix, posterior.covariance.prior_variance)
+    matrix = definite(matrix, strategy.posterior.covariance.prior_variance)
     mean, matrix = offset + scale * mean, scale.square().unsqueeze(-1) * matrix
     batch_shape = broadcast(mean.shape[:-1], matrix.shape[:-2])
     return SampletMultivariateNormal(

@@ -62,10 +62,10 @@ class PreparedPosterior:
         self._made: dict[Callable[..., Any], Any] = {}
         self._lock = threading.RLock()
 
-    def kernel_sum(self, weights: Floats, accuracy: float = 1.0) -> KernelSum:
+    def kernel_sum(self, weights: Floats) -> KernelSum:
         """For `(N, k)` weights `A⁻¹ y`, where `y` is about as large as data from the model."""
         coefficients = self.project(weights) if self.reduction.features else None
-        return KernelSum(self._sums(weights, accuracy), coefficients)
+        return KernelSum(self._sums(weights), coefficients)
 
     def project(self, weights: Floats) -> Floats:
         """As `LowRankPosterior.project`; there must be low-rank terms."""
@@ -82,8 +82,8 @@ class PreparedPosterior:
     def jitter(self) -> float:
         return self._system().diagnostics.jitter
 
-    def _sums(self, weights: Floats, accuracy: float = 1.0) -> Interpolant | None:
-        return Interpolant.of(self.code(), weights, accuracy) if self.reduction.request else None
+    def _sums(self, weights: Floats) -> Interpolant | None:
+        return Interpolant.of(self.code(), weights) if self.reduction.request else None
 
     def code_request(self) -> Request:
         """Of the compressed part. Like `code`, `draws` and `kriging`, it needs there to be one."""

@@ -129,6 +129,14 @@ class CovarianceProduct:
         )
         return out
 
+    @serial_blas()
+    def kernel_sum(self, weights: Floats) -> Floats:
+        """`(M, k)` values of `k(·, X) weights`, whose errors are small beside an average's too."""
+        size, features = self._request.size, self._terms.features
+        charges = np.pad(weights, ((0, len(self._points) - size), (0, 0)))
+        low_rank = features[size:] @ (features[:size].T @ weights)
+        return self._product.multiply(charges)[size:] + low_rank
+
     def _plan(self, limit: float) -> None:
         limit = max(limit, _TIGHTENING * self._request.rounding)
         h2 = H2Matrix.plan(self._clusters, self._table, limit, self._request.options.max_memory)

@@ -14,7 +14,7 @@ from gp.helpers import COMPRESSED, PlainGP, data, matern, samplet_gp
 from gpytorch.kernels import LinearKernel, PeriodicKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import BernoulliLikelihood
 from laplace_reference import DenseLaplace
-from prediction_routes import costly_solves, product_route
+from prediction_routes import costly_solves, local_route, product_route
 from reference import DenseGP
 
 from sampletgp_torch import Compression, SampletKernel, SampletLaplaceGP, aggregate
@@ -111,10 +111,10 @@ def test_coarse_sums_and_solves_are_noticed_and_mended(monkeypatch):
 @pytest.mark.filterwarnings("ignore:Each of these")
 @pytest.mark.parametrize("route", ["tree", "direct"])
 def test_products_with_a_block_of_a_fantasy(route):
-    x, y = data(1000)
-    model = samplet_gp(x, y, noise=1e-3).eval().get_fantasy_model(TEST[:3] + 0.2, y[:3])
-    rows, others = slice(300), slice(200, None)
-    operator = model(TEST).lazy_covariance_matrix
+    (x, y), rows, others = data(1000), slice(300), slice(200, None)
+    with local_route():
+        model = samplet_gp(x, y, noise=1e-3).eval().get_fantasy_model(TEST[:3] + 0.2, y[:3])
+        operator = model(TEST).lazy_covariance_matrix
     assert operator.covariance.added is not None
     columns = torch.stack([averaging()[others], averaging()[others].flip(0)])
     with product_route(route), costly_solves():

@@ -108,9 +108,10 @@ class Covariance:
         """`(*batch, G, G)` for the sums over `(n,)` groups of the points, with `(n,)` weights."""
 
         def between(training: TrainingSet, added: Added | None, flat: Tensor) -> Tensor:
+            operands = groups, weights, torch.zeros(0)
             each = _elements(added, flat)
             return torch.stack(
-                [products.covariance_of_sums(training, own, x, groups, weights) for own, x in each]
+                [products.moments_of_sums(training, *own, *operands) for own in each]
             )
 
         return self._map(between, points)

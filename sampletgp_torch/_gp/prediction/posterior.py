@@ -3,7 +3,7 @@
 Tensors here are float64 and on the CPU, and points are `(*batch, n, d)`.
 """
 
-import math
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -15,14 +15,11 @@ from ..missing import on_own_rows, on_shared_rows
 from ..operators.samplet import SampletLinearOperator
 from ..tensors import broadcast, concatenate, map_groups, numbered, with_batch, working
 from .covariance import Covariance
+from .products import moments_of_sums
 from .training import TrainingSet
 
 Restore = Callable[[tuple[TrainingSet, ...], Tensor], tuple[tuple[TrainingSet, ...], Tensor]]
 """From unfactored sets and the `(*batch, N)` observed rows to saved sets, and their `weights`."""
-
-# The deviation of an average can be `√N` times below a point's, while the errors of far clusters'
-# sums do not average out. At this many times their usual 0.003 deviations, they keep the promise.
-_AVERAGING = 3.0
 
 
 @dataclass(frozen=True)
@@ -112,10 +109,30 @@ class TrainedPosterior:
         """The same posterior, differentiable in the hyperparameters and the training data."""
         return self._posterior(detach=False)
 
-    def for_averages(self, *, detach: bool) -> Posterior:
-        """The same, with tree sums that are accurate enough for the mean over all the data."""
-        accuracy = min(_AVERAGING / math.sqrt(self._observed.size(-1)), 1.0)
-        return self._posterior(detach=detach, accuracy=accuracy)
+    def of_sums(
+        self, points: Tensor, groups: Tensor, weights: Tensor, *, detach: bool
+    ) -> tuple[Tensor, Tensor]:
+        """`(*batch, G)` means and `(*batch, G, G)` covariances, as in `Covariance.of_sums`.
+
+        An average's deviation is far below a point's, so its mean takes the covariance's sums too.
+        """
+        solved, elements = self._solved(detach), self._covariance.elements
+        owners = elements.expand(self._batch_shape).flatten().tolist()
+        batch_shape, count = broadcast(self._batch_shape, points.shape[:-2]), int(groups.max()) + 1
+        # Targets that share a matrix and the points share the work, with a column each.
+        flat, shared = points.reshape(-1, *points.shape[-2:]), defaultdict(list)
+        pairs = torch.broadcast_tensors(numbered(self._batch_shape), numbered(points.shape[:-2]))
+        for place, (target, own) in enumerate(torch.stack(pairs, -1).view(-1, 2).tolist()):
+            shared[owners[target], own].append((place, target))
+        found = {}
+        for (_, own), members in shared.items():
+            training = solved[members[0][1]][0]
+            columns = torch.cat([solved[target][1] for _, target in members], dim=1)
+            moments = moments_of_sums(training, None, flat[own], groups, weights, columns)
+            for column, (place, _) in enumerate(members):
+                found[place] = moments[:, [*range(count), count + column]]
+        out = torch.stack([found[place] for place in sorted(found)]).view(*batch_shape, count, -1)
+        return out[..., -1], out[..., :-1]
 
     def weights(self, *, detach: bool) -> Tensor:
         """`(*batch, N)`: `A⁻¹ residuals`, and NaN where a target is missing."""
@@ -136,10 +153,9 @@ class TrainedPosterior:
             self._weights = weights
         return list(zip(training_sets, weights, strict=True))
 
-    def _posterior(self, *, detach: bool, accuracy: float = 1.0) -> Posterior:
+    def _posterior(self, *, detach: bool) -> Posterior:
         covariance = self._covariance.detach() if detach else self._covariance
-        solved = self._solved(detach)
-        sums = [training.kernel_sum(weights, accuracy) for training, weights in solved]
+        sums = [training.kernel_sum(weights) for training, weights in self._solved(detach)]
         groups = numbered(self._batch_shape)
 
         def interpolate(group: int, points: Tensor) -> Tensor:

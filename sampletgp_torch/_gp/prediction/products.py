@@ -5,7 +5,7 @@ Tensors here are unbatched, float64 and on the CPU.
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from ..._native.registers import WIDTH
 from ..._posterior.products import CovarianceProduct, Terms
 from ..._system.effort import seconds_of, unusual_seconds
 from ..._system.lowrank import unsplit
+from ..derivatives import is_constant
 from ..kernels.evaluation import KernelProduct
 from ..tensors import CHUNK_ENTRIES, as_array, chunks
 from . import conditioning
@@ -29,7 +30,17 @@ from .training import TrainingSet
 _DIRECT_VALUES = 2**11
 _LONG = 10.0  # seconds; shorter work is not announced
 
-Multiplier = Callable[[Tensor], Tensor]
+
+class _Route(NamedTuple):
+    """Two maps to `(n, c)` values at the left points.
+
+    Attributes:
+        multiply: By the covariance with the `k` right points, from `(k, c)`.
+        kernel_sum: By the prior covariance with the training points, from `(N, c)`.
+    """
+
+    multiply: Callable[[Tensor], Tensor]
+    kernel_sum: Callable[[Tensor], Tensor]
 
 
 def product(
@@ -37,23 +48,35 @@ def product(
 ) -> Tensor:
     """The covariance of `(n, d)` with `(k, d)` points, times `(k, c)` columns."""
     runs = _column_runs(training, len(left) + len(right), rhs.size(1))
-    multiply = _multiplier(training, added, left, right)
+    multiply = _route(training, added, left, right).multiply
     return torch.cat([multiply(rhs[:, run]) for run in runs], dim=1)
 
 
-def covariance_of_sums(
-    training: TrainingSet, added: Added | None, points: Tensor, groups: Tensor, weights: Tensor
+def moments_of_sums(
+    training: TrainingSet,
+    added: Added | None,
+    points: Tensor,
+    groups: Tensor,
+    weights: Tensor,
+    solved: Tensor,
 ) -> Tensor:
-    """`(G, G)` for the weighted sums over groups `0 … G − 1` of `(M, d)` points."""
-    count, blocks = int(groups.max()) + 1, []
-    runs = _column_runs(training, len(points), count)
-    multiply = _multiplier(training, added, points, points)
-    for run in runs:
-        columns = weights[:, None] * (groups[:, None] == torch.arange(count)[run])
-        terms = weights[:, None] * multiply(columns)
-        blocks.append(terms.new_zeros(count, terms.size(1)).index_add(0, groups, terms))
+    """Of the weighted sums over groups `0 … G − 1` of `(M, d)` points.
+
+    Returns:
+        `(G, G + k)`: their covariances, and the sums of `k(·, X) solved` for `(N, k)` columns.
+    """
+    count = int(groups.max()) + 1
+
+    def sums(values: Tensor) -> Tensor:
+        terms = weights[:, None] * values
+        return terms.new_zeros(count, terms.size(1)).index_add(0, groups, terms)
+
+    runs, labels = _column_runs(training, len(points), count), torch.arange(count)
+    multiply, kernel_sum = _route(training, added, points, points)
+    blocks = [sums(multiply(weights[:, None] * (groups[:, None] == labels[run]))) for run in runs]
     matrix = torch.cat(blocks, dim=1)
-    return (matrix + matrix.mT) / 2
+    means = [sums(kernel_sum(solved))] if solved.numel() else []
+    return torch.cat([(matrix + matrix.mT) / 2, *means], dim=1)
 
 
 def _column_runs(training: TrainingSet, num_points: int, count: int) -> list[slice]:
@@ -66,10 +89,8 @@ def _column_runs(training: TrainingSet, num_points: int, count: int) -> list[sli
     return chunks(count, 1, WIDTH * max(CHUNK_ENTRIES // (WIDTH * (request.size + num_points)), 1))
 
 
-def _multiplier(
-    training: TrainingSet, added: Added | None, left: Tensor, right: Tensor
-) -> Multiplier:
-    """From `(k, c)` to `(n, c)`; `added` has a batch of one.
+def _route(training: TrainingSet, added: Added | None, left: Tensor, right: Tensor) -> _Route:
+    """`added` has a batch of one.
 
     The added observations take their local kriging weights. What those leave unexplained shows in
     the product at the added points, and is taken off too, so their error is of second order.
@@ -87,41 +108,55 @@ def _multiplier(
 
     def multiply(rhs: Tensor) -> Tensor:
         weights = right_gain.mT @ rhs
-        out, at_added = trained(torch.cat([rhs, -weights])).split([len(left), len(weights)])
+        field = trained.multiply(torch.cat([rhs, -weights]))
+        out, at_added = field.split([len(left), len(weights)])
         return out - left_gain @ (at_added - added.noise.mT * weights)
 
-    return multiply
+    return _Route(multiply, lambda solved: trained.kernel_sum(solved)[: len(left)])
 
 
-def _trained(training: TrainingSet, left: Tensor, right: Tensor) -> Multiplier:
+def _trained(training: TrainingSet, left: Tensor, right: Tensor) -> _Route:
     """The same given the training data alone."""
     lazy, train, theta, _ = training.matrix
     if training.is_local and training.prepared and not training.prepared.reduction.request:
         function = training.prepared.left_over()  # all terms have low rank
         first, second = (training.evaluate(function, points) for points in (left, right))
-        return lambda rhs: first @ (second.mT @ rhs)
+        return _Route(
+            lambda rhs: first @ (second.mT @ rhs), lambda solved: training.kernel_sum(solved)(left)
+        )
+    exact = KernelProduct(lazy.kernel)
+
+    def kernel_sum(solved: Tensor) -> Tensor:
+        return exact(left, train, solved, theta)
+
+    def multiply(rhs: Tensor) -> Tensor:
+        weights = training.matrix.solve(exact(train, right, rhs, theta))
+        return exact(left, right, rhs, theta) - kernel_sum(weights)
+
     points = right if left is right else torch.cat([right, left])
     values = len(left) * len(right) + len(train) * (len(left) + len(right))
     if values > _DIRECT_VALUES * (len(train) + len(points)):
-        is_constant = not (order_for(points) or training.matrix.requires_grad)
-        if fast := is_constant and _fast_product(training, points):
-            padding = (0, 0, 0, len(points) - len(right))
-            return lambda rhs: _Symmetric.apply(fast, torch.nn.functional.pad(rhs, padding))[
-                len(points) - len(left) :
-            ]
+        is_fixed = not (order_for(points) or training.matrix.requires_grad)
+        if is_fixed and (fast := _fast_product(training, points)):
+            padding, rows = (
+                (0, 0, 0, len(points) - len(right)),
+                slice(len(points) - len(left), None),
+            )
+            return _Route(
+                lambda rhs: _Symmetric.apply(fast, torch.nn.functional.pad(rhs, padding))[rows],
+                lambda solved: (
+                    torch.from_numpy(fast.kernel_sum(as_array(solved))[rows])
+                    if is_constant(solved)
+                    else kernel_sum(solved)
+                ),
+            )
         if seconds_of(lazy.request, values) > _LONG:
             _announce(
                 "This product with the posterior covariance sums over all pairs of points",
                 "The fast one needs a tolerance above zero and at most four inputs, and has no "
                 "gradient in the points or the hyperparameters: use torch.no_grad().",
             )
-    exact = KernelProduct(lazy.kernel)
-
-    def multiply(rhs: Tensor) -> Tensor:
-        weights = training.matrix.solve(exact(train, right, rhs, theta))
-        return exact(left, right, rhs, theta) - exact(left, train, weights, theta)
-
-    return multiply
+    return _Route(multiply, kernel_sum)
 
 
 def _fast_product(training: TrainingSet, points: Tensor) -> CovarianceProduct | None:

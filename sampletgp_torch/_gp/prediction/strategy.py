@@ -99,10 +99,14 @@ class SampletPredictionStrategy:
         """The posterior less the prior mean, on float64 points after the kernel's `active_dims`."""
         return self._posterior_at((0,))
 
-    def posterior_for_averages(self) -> Posterior:
-        """The same with more accurate means. Fantasies are in the factor, unless they vary."""
-        trained = self._whole()
-        return trained.for_averages(detach=_is_detached()) if trained else self.posterior
+    def of_sums(self, points: Tensor, groups: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """As `TrainedPosterior.of_sums`. Fantasies without derivatives join the factor."""
+        if trained := self._whole():
+            return trained.of_sums(points, groups, weights, detach=_is_detached())
+        terms = weights * self.posterior.mean(points)
+        matrix = self.posterior.covariance.of_sums(points, groups, weights)
+        mean = terms.new_zeros(*terms.shape[:-1], matrix.size(-1)).index_add(-1, groups, terms)
+        return mean, matrix
 
     def _posterior_at(self, shape: tuple[int, ...]) -> Posterior:
         """The cheaper one for `(*batch, n)` test points."""

@@ -91,11 +91,11 @@ class TrainingSet:
     def detach(self) -> "TrainingSet":
         return TrainingSet(self.exact.detach(), self.prepared)
 
-    def kernel_sum(self, weights: Tensor, accuracy: float = 1.0) -> Callable[[Tensor], Tensor]:
+    def kernel_sum(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
         """`k(·, X) weights` for `(N, k)` weights `A⁻¹ y`: from `(M, d)` points to `(M, k)`."""
         if not (self.prepared and self.is_local and is_constant(weights)):
             return self.exact.kernel_sum(weights)
-        return partial(self.evaluate, self.prepared.kernel_sum(as_array(weights), accuracy))
+        return partial(self.evaluate, self.prepared.kernel_sum(as_array(weights)))
 
     def evaluate(self, function: KernelSum, points: Tensor) -> Tensor:
         """`(M, k)` values at `(M, d)` points."""
