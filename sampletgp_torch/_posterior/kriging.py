@@ -205,6 +205,10 @@ class LocalKriging:
             cells, is_tabulated = self._cells(query.points, np.flatnonzero(is_open), is_few)
             first = self._first_widths(cells, self.first_width)
             widths = np.minimum(first * factor, self._num_leaves + 1).astype(np.int64)
+            # A set of all the data is the same for every cell, so it is factored once.
+            if (widths.min() if is_few else widths.max()) > self._num_leaves:
+                cells, is_tabulated = self._as_one(cells), np.zeros(1, bool)
+                first, widths = first.min(keepdims=True), widths.max(keepdims=True)
             owners = cells.of_point[cells.order]
             preference = PREFERENCE if factor == 1 else _LATER_PREFERENCE
             budget = preference * query.solve_seconds[1] * np.bincount(owners)
@@ -224,6 +228,12 @@ class LocalKriging:
         of_point = np.full(len(points), -1)
         of_point[rows] = cells.of_point
         return cells._replace(of_point=of_point, order=rows[cells.order]), is_tabulated
+
+    def _as_one(self, cells: Cells) -> Cells:
+        """The same points in the data's box. They may lie outside it, so sums must be exact."""
+        tree, root = self.code.clusters.tree, np.zeros(1, np.int64)
+        box = np.array([[tree.low[0], tree.high[0]]])
+        return Cells(box, root, root, np.zeros_like(cells.of_point), cells.order)
 
     def _first_widths(self, cells: Cells, least: float) -> Floats:
         """`(C,)` for the cells, from that of a single point's usual one."""

@@ -86,3 +86,13 @@ def test_narrow_sets_suffice_at_a_heap_of_copies(monkeypatch, kind):
     test = points[0] + np.geomspace(1e-6, 1e-2, 8)[:, None]
     assert worst_error(model_at(points, matern(1.5, 0.3), 1e-3), test) <= 0.02
     assert max(np.diff(call.args[0].edges).max() for call in factor.call_args_list) < 80
+
+
+@pytest.mark.parametrize("count", [30, 300])
+@local_route()
+def test_points_that_need_all_the_data_share_one_factor(monkeypatch, count):
+    model, factor = model_at(point_set("uniform", 400, 3), rbf(0.2), 1e-3), Mock(wraps=sets._factor)
+    monkeypatch.setattr(kriging.LocalKriging, "_find_first_width", lambda _: 60)
+    monkeypatch.setattr(sets, "_factor", factor)
+    assert worst_error(model, 1.4 * point_set("uniform", count, 3, seed=1) - 0.2) <= 0.02
+    assert [np.diff(call.args[0].edges).tolist() for call in factor.call_args_list] == [[400 // 8]]

@@ -6,7 +6,7 @@ _OPEN = {
     },
     "prediction is slower than dense where the noise is tiny and the targets fit badly": {
         106: "one_point botorch",
-        158: "one_point many_inside",
+        158: "one_point",
     },
     "a product with an IndexKernel compresses badly": {148: "covariance_product fantasy botorch"},
 }
