@@ -31,7 +31,7 @@ _USUAL_AVERAGING = 100.0
 # A cover has about this many tiles times this power of the inputs, and each takes this long.
 _COVER_TILES, _COVER_GROWTH, _TILE_SECONDS = 10.0, 6.0, 4e-7
 _ROW_SLACK = 2.0  # times its limit a row may err, as in the multilevel method's predictions
-_FEW, _FEW_WITH_GRADIENTS = 256, 2048  # points; the second is ten restarts of a knowledge gradient
+FEW, _FEW_WITH_GRADIENTS = 256, 2048  # points; the second is ten restarts of a knowledge gradient
 
 
 def are_few(count: int, order: int) -> bool:
@@ -39,7 +39,7 @@ def are_few(count: int, order: int) -> bool:
 
     Then no point's cell depends on the others, and the steps between cells are kept small.
     """
-    return count <= (_FEW_WITH_GRADIENTS if order else _FEW)
+    return count <= (_FEW_WITH_GRADIENTS if order else FEW)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ import torch
 from gp.helpers import matern, samplet_gp
 from gpytorch.constraints import Positive
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RQKernel
-from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.settings import min_variance
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.settings import min_fixed_noise, min_variance
 from prediction_routes import local_route, solved_route
 from reference import DenseGP, assert_covariance_promise, assert_prediction_promise
 
@@ -142,3 +142,22 @@ def test_a_narrow_set_takes_in_a_cluster_without_extent(drawn_model, monkeypatch
     monkeypatch.setattr(SetFactory, "factor", recorded)
     assert_marginals(model, corner[:1] + 0.002)
     assert max(widths) <= 50  # of 201 leaves
+
+
+@pytest.mark.parametrize(("shift", "noise"), [(100.0, 1e-2), (0.0, 1e-10)])
+def test_means_beside_surprising_or_exact_added_targets(shift, noise):
+    """The query is large, so its sums are coarser than those for the added points."""
+    x, new = box(1500, 1, 1), box(6, 1, 1)
+    y = torch.sin(6 * x).sum(-1) + 0.1 * torch.randn(1500)
+    noises = torch.full((1500,), 1e-2).double(), torch.full((6,), noise).double()
+    options = Compression(dense_below=0, solver="multilevel")
+    likelihood = FixedNoiseGaussianLikelihood(noises[0])
+    model = samplet_gp(x, y, matern(1.5, 0.2), likelihood=likelihood, compression=options).eval()
+    added = model(new).mean + shift
+    dense = DenseGP(model, torch.cat([x, new]), torch.cat([y, added]), torch.cat(noises))
+    test = torch.cat([new, new.repeat(50, 1) + 0.02 * torch.randn(300, 2)])
+    mean, variance = dense.predict(test)
+    with min_fixed_noise(double_value=0.0), local_route():
+        fantasy = model.get_fantasy_model(new, added, noise=noises[1])
+        assert ((fantasy(test).mean - mean).abs() <= 0.1 * variance.sqrt()).all()
+    assert model.diagnostics.solver == "multilevel"

@@ -22,6 +22,9 @@ from .training import Marginals, TrainingSet
 _LEAST_TIGHTENING = 4.0  # of the allowed excess, which widens a set by one step
 _MOST_STRICTNESS = 1e4  # the draws' sums are no more accurate than that
 _MOST_GAINED = 0.3  # of a local variance; its error then still fits in the promise
+# Deviations of an added target from its prediction. A mean errs by the weights' error times this,
+# which was 0.016 of its own deviation for six targets at thirty.
+_USUAL_SURPRISE = 30.0
 _PAIRS = 2**18  # of test and added points at a time
 
 
@@ -79,18 +82,22 @@ def covariance(
 
 
 def gain_and_variance(
-    training: TrainingSet, points: Tensor, added: Added, *, needs_variance: bool
+    training: TrainingSet, added: Added, points: Tensor, surprise: Tensor | None = None
 ) -> Tensor:
-    """`(B, n, q + 1)`: each point's kriging weights on the added ones, and then its variance."""
+    """`(B, n, q + 1)`: each point's kriging weights on the added ones, and then its variance.
+
+    Args:
+        surprise: `(B, q)` the size of what the weights are for. Then only they are needed.
+    """
     runs = chunks(max(points.size(1), 1), len(points) * added.points.size(1), _PAIRS)
-    return torch.cat([_rows(training, points[:, run], added, needs_variance) for run in runs], 1)
+    return torch.cat([_rows(training, points[:, run], added, surprise) for run in runs], 1)
 
 
 def _rows(
     training: TrainingSet,
     points: Tensor,
     added: Added,
-    needs_variance: bool,
+    surprise: Tensor | None,
     strictness: float = 1.0,
 ) -> Tensor:
     """The same; only the points that need it are tried again."""
@@ -99,7 +106,7 @@ def _rows(
     if not estimate:
         across, gain = _exact_gain(training, points, added)
         variance = torch.zeros_like(points[..., 0])
-        if needs_variance:
+        if surprise is None:
             variance = _less_exact(
                 training, points.flatten(0, 1), (gain * across).sum(-1).flatten()
             )
@@ -107,15 +114,21 @@ def _rows(
     (found,) = _condition(training, *estimate, added.noise, strictness)
     variance = found.marginals.variance * _true_share(found.marginals)
     out = torch.cat([found.gain, variance.unsqueeze(-1)], -1)
-    batch, rows = (found.usage > 1).nonzero(as_tuple=True)
+    usage = found.usage
+    if surprise is not None:
+        deviations = (estimate.marginals[-1].variance.abs() + added.noise).detach().sqrt()
+        worst = (surprise / deviations).amax(dim=1, keepdim=True)
+        usage = torch.maximum(usage, worst / (_USUAL_SURPRISE * strictness))
+    batch, rows = (usage > 1).nonzero(as_tuple=True)
     if not len(rows):
         return out
-    strictness *= max(2 * float(found.usage[batch, rows].median()), _LEAST_TIGHTENING)
+    strictness *= max(2 * float(usage[batch, rows].median()), _LEAST_TIGHTENING)
     if len(points) == 1:
-        again = _rows(training, points[:, rows], added, needs_variance, strictness)[0]
+        again = _rows(training, points[:, rows], added, surprise, strictness)[0]
     else:
         own = Added(added.points[batch], added.noise[batch])
-        again = _rows(training, points[batch, rows, None], own, needs_variance, strictness)[:, 0]
+        surprise = None if surprise is None else surprise[batch]
+        again = _rows(training, points[batch, rows, None], own, surprise, strictness)[:, 0]
     return out.index_put((batch, rows), again)
 
 
@@ -159,6 +172,7 @@ def _condition(
         gain = torch.cholesky_solve(across.mT, lower).mT
         after = Marginals(variance - (gain * across).sum(-1), misses - gain @ new.misses, sets)
         with torch.no_grad():
+            # The variance errs by its excess, and by the errors of pairs in different sets.
             apart = gain.abs() * (sets.unsqueeze(-1) != new.sets.unsqueeze(-2))
             between = (apart * new.variance.abs().sqrt().unsqueeze(-2)).sum(
                 -1

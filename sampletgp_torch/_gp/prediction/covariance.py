@@ -88,7 +88,7 @@ class Covariance:
     def variance(self, points: Tensor) -> Tensor:
         """`(*batch, n)` variances."""
         if self.added is not None:
-            return self._gain_and_variance(points, needs_variance=True)[..., -1]
+            return self._by_rows(conditioning.gain_and_variance, points)[..., -1]
         return self._map(lambda s, _, x: s.variance(x.flatten(0, 1)).view(x.shape[:2]), points)
 
     def product(self, left: Tensor, right: Tensor, rhs: Tensor) -> Tensor:
@@ -116,15 +116,21 @@ class Covariance:
 
         return self._map(between, points)
 
-    def gain(self, points: Tensor) -> Tensor:
-        """`(*batch, n, q)` kriging weights on the added observations."""
-        return self._gain_and_variance(points, needs_variance=False)[..., :-1]
+    def gain(self, points: Tensor, surprise: Tensor | None = None) -> Tensor:
+        """`(*batch, n, q)` kriging weights on the added observations.
 
-    def _gain_and_variance(self, points: Tensor, *, needs_variance: bool) -> Tensor:
-        def rows(training: TrainingSet, added: Added, x: Tensor) -> Tensor:
-            return conditioning.gain_and_variance(training, x, added, needs_variance=needs_variance)
+        Args:
+            surprise: `(*batch, q)` what they will weigh, if it may be far larger than a draw.
+        """
+        assert self.added
+        squares = torch.zeros_like(self.added.noise) if surprise is None else surprise.square()
+        shape = *self.batch_shape, squares.size(-1)
+        squares = squares.detach().expand(broadcast(squares.shape, shape)).sum_to_size(shape)
 
-        return self._by_rows(rows, points)
+        def rows(training: TrainingSet, added: Added, x: Tensor, own: Tensor) -> Tensor:
+            return conditioning.gain_and_variance(training, added, x, own[..., 0].sqrt())
+
+        return self._by_rows(rows, points, squares.unsqueeze(-1))[..., :-1]
 
     def _map(self, function: Callable[..., Tensor], *points: Tensor) -> Tensor:
         """`function(training set, added, *points)` for each set, on flat `(B, n, d)` batches."""

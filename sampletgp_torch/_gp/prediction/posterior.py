@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..._posterior.treecode import FEW
 from ..._system import PREDICTION
 from ..missing import on_own_rows, on_shared_rows
 from ..operators.samplet import SampletLinearOperator
@@ -20,6 +21,8 @@ from .training import TrainingSet
 
 Restore = Callable[[tuple[TrainingSet, ...], Tensor], tuple[tuple[TrainingSet, ...], Tensor]]
 """From unfactored sets and the `(*batch, N)` observed rows to saved sets, and their `weights`."""
+
+_DOMINANT = 0.5  # the added points' total weight; with less they cannot explain most of a variance
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,16 @@ class Posterior:
             return with_batch(
                 self.trained_mean(points), broadcast(points.shape[:-2], self.batch_shape), 1
             )
-        update = self.covariance.gain(points) @ self.surprise.unsqueeze(-1)
-        return self.trained_mean(points) + update.squeeze(-1)
+        gain, mean = self.covariance.gain(points, self.surprise), self.trained_mean(points)
+        update = (gain @ self.surprise.unsqueeze(-1)).squeeze(-1)
+        # Where the added points leave little variance, the mean must cancel against theirs. So it
+        # comes from the same sums, those for few points.
+        step = FEW // max(points.shape[:-2].numel(), 1)
+        if 0 < step < points.size(-2):
+            shares = gain.detach().abs().sum(-1).reshape(-1, points.size(-2)).amax(0)
+            for rows in (shares > _DOMINANT).nonzero()[:, 0].split(step):
+                mean = mean.index_copy(-1, rows, self.trained_mean(points[..., rows, :]))
+        return mean + update
 
     def condition(self, points: Tensor, residuals: Tensor, noise: Tensor) -> "Posterior":
         """Also observe `(*batch, q)` residuals, with that noise, at `(*batch, q, d)` points."""

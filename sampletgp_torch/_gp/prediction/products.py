@@ -99,7 +99,9 @@ def _route(training: TrainingSet, added: Added | None, left: Tensor, right: Tens
         return _trained(training, left, right)
 
     def extended(points: Tensor) -> tuple[Tensor, Tensor]:
-        rows = conditioning.gain_and_variance(training, points[None], added, needs_variance=False)
+        rows = conditioning.gain_and_variance(
+            training, added, points[None], torch.zeros_like(added.noise)
+        )
         return torch.cat([points, added.points[0]]), rows[0, :, :-1]
 
     targets, left_gain = extended(left)

@@ -30,9 +30,6 @@ _WHOLE = 0.38
 # This share of a cluster's spread is added to its distance, so that a touching one has a finite
 # gain.
 _OWN_SIZE = 0.1
-# For test points, a cluster is worth taking in as if it had this share of its parent's spread or
-# more. Evenly spread points always do, but a heap of copies has none, and would come last.
-_INHERITED = 0.3
 # The reach is at least this many noise scales, since kriging weights spread that far under noise.
 _NOISE_REACH = 1.5
 # Otherwise it is this share of the spread of the group's own clusters.
@@ -141,10 +138,10 @@ def choose_sets(
 
 
 @inlined
-def _gain(tree: Tree, regions: Regions, s: int, v: int, least: float) -> tuple[float, float]:
-    """The likely gains from taking `v` in and then splitting it, at a spread of `least` or more."""
+def _gain(tree: Tree, regions: Regions, s: int, v: int) -> tuple[float, float]:
+    """The likely gains from taking `v` in, and then from splitting it."""
     taking = splitting = 0.0
-    size = max(tree.spread[v], least) + 1e-100
+    size = tree.spread[v] + 1e-100
     dimension = tree.low.shape[1]
     for f in range(regions.edges[s], regions.edges[s + 1]):
         squared = 0.0
@@ -246,14 +243,13 @@ def _grow(
             gains.pop()
             if (len(order) and order[v] == s) or (len(members) and v == members[0]):
                 continue
-            taking, splitting = _gain(tree, regions, s, v, 0.0)
+            taking, splitting = _gain(tree, regions, s, v)
             is_large = splitting > _WHOLE**_FINER * taking
             if _may_split(tree, order, s, v) and (is_large or _holds_any(tree, v, members)):
-                least = 0.0 if len(order) else _INHERITED * tree.spread[v]
                 for c in range(tree.child[v], tree.child[v] + 2):
                     waiting.append(c)
                     holds = _holds_any(tree, c, members)
-                    gains.append(np.inf if holds else _gain(tree, regions, s, c, least)[0])
+                    gains.append(np.inf if holds else _gain(tree, regions, s, c)[0])
             else:
                 splits[count] = splitting + 1e-300 if _may_split(tree, order, s, v) else 0.0
                 count = _take(refinements, count, v)
@@ -262,9 +258,7 @@ def _grow(
             for k in (at, count - 1):
                 v = refinements[0, k]
                 splits[k] = (
-                    _gain(tree, regions, s, v, 0.0)[1] + 1e-300
-                    if _may_split(tree, order, s, v)
-                    else 0.0
+                    _gain(tree, regions, s, v)[1] + 1e-300 if _may_split(tree, order, s, v) else 0.0
                 )
         else:
             break
