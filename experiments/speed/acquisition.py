@@ -71,9 +71,11 @@ def improvement(model: Any, q: int, seed: int) -> Any:
     return qLogExpectedImprovement(model, best, sampler)
 
 
-def search(model: Any, q: int, seed: int, restarts: int = _RESTARTS) -> Search:
+def search(model: Any, q: int, seed: int) -> Search:
     box = _RADIUS * torch.tensor([[-1.0], [1.0]]).double().expand(2, model.train_inputs[0].size(1))
-    acquisition, calls, failures = improvement(model, q, seed), [], []
+    calls: list[None] = []
+    failures: list[bool] = []
+    acquisition = improvement(model, q, seed)
     acquisition.register_forward_hook(lambda *_: calls.append(None))
 
     def climb(*arguments: Any, **options: Any) -> tuple[Tensor, Tensor]:
@@ -87,7 +89,7 @@ def search(model: Any, q: int, seed: int, restarts: int = _RESTARTS) -> Search:
 
     torch.manual_seed(seed)
     start = time.perf_counter()
-    points, _ = optimize_acqf(acquisition, box, q, restarts, _RAW_SAMPLES, gen_candidates=climb)
+    points, _ = optimize_acqf(acquisition, box, q, _RESTARTS, _RAW_SAMPLES, gen_candidates=climb)
     return Search(points, time.perf_counter() - start, len(calls), sum(failures))
 
 
