@@ -128,7 +128,8 @@ def _report_against_dense(size: int, dimension: int, seeds: list[int]) -> None:
     for name, q in _BATCHES.items():
         for seed in seeds:
             found = [search(model, q, seed) for model in models]
-            values = [f"{improvement(models[1], q, seed)(each.points):.5f}" for each in found]
+            exact = improvement(models[1], q, seed)
+            values = [f"{exact(each.points).item():.5f}" for each in found]
             columns = values, [each.calls for each in found], [each.failures for each in found]
             _print_row(name, seed, *(", ".join(map(str, pair)) for pair in columns))
 
