@@ -62,10 +62,10 @@ def _added() -> None:
 
 def _space_time() -> None:
     model = _model(32_000, 3, _matern(1.5, 0.3, 0, 1, 2))
-    for count in (20, 60, 200, 3000):
+    for count in (20, 200, 3000):
         with _timed(f"20 samples at {count:,} points"):
             model(_data(count, 3)[0]).sample(torch.Size([20]))
-    for count in (100, 1000, 12_400):
+    for count in (100, 12_400):
         with _timed(f"covariance @ weights at {count:,} points"):
             test, weights = _data(count, 3)
             model(test).lazy_covariance_matrix @ weights.abs()
@@ -75,9 +75,10 @@ def _grid() -> None:
     side = torch.linspace(0, 1, 1000, dtype=torch.float64)
     grid = torch.cartesian_prod(side, side)
     regions = (3.999 * grid).long() @ torch.tensor([4, 1])
-    for kernel in (_matern(1.5, 0.2, 0, 1), _matern(1.5, 0.2, 0) * _matern(1.5, 0.5, 1)):
+    product = _matern(1.5, 0.2, 0) * _matern(1.5, 0.5, 1)
+    for size, kernel in ((20_000, product), (100_000, _matern(1.5, 0.2, 0, 1))):
         print(f" {type(kernel).__name__}")
-        model = _model(100_000, 2, kernel)
+        model = _model(size, 2, kernel)
         with _timed("means at a million cells"):
             posterior = model(grid)
         with _timed("8 samples there"):

@@ -1,6 +1,7 @@
 """Joint samples: by a dense root, by sample paths, and by the sparse factor."""
 
 import math
+import warnings
 from unittest.mock import patch
 
 import pytest
@@ -10,7 +11,7 @@ from gpytorch import settings
 from gpytorch.constraints import Positive
 from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
-from linear_operator.utils.warnings import NumericalWarning
+from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 from prediction_routes import local_route
 from reference import DenseGP, kernel_matrix
 
@@ -196,6 +197,15 @@ def test_a_generator_is_checked():
         normal.rsample(generator=0)
     with pytest.raises(ValueError, match="base_samples"):
         normal.rsample(base_samples=torch.zeros(3), generator=torch.Generator())
+
+
+def test_a_slow_root_for_want_of_paths_is_announced():
+    normal = samplet_gp(*data(50), RQKernel()).eval()(data(4000)[0])
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises(PerformanceWarning, match="no sample"),
+    ):
+        normal.sample()
 
 
 def test_many_points_with_an_unknown_spectrum_are_refused():

@@ -267,7 +267,11 @@ def sample_paths(trial, rng):
     """Few draws at many points. Paths have a tenth more to spare, as they share their waves."""
     test, count = _anywhere(trial.problem, rng, _VERY_MANY), 200
     generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
-    draws = trial.ask(lambda model: model(test).sample(torch.Size([count]), generator=generator))
+
+    def draw(model):
+        return model.eval()(test).sample(torch.Size([count]), generator=generator)
+
+    draws = trial.run(draw, choleskys=2)  # dense would need these points' covariance
     exact, slack = trial.dense.predict(test[:20], joint=True), 5 / count**0.5
     errors = _mean_error(draws[:, :20].mean(0), exact, slack)
     return errors | _covariance_error(draws[:, :20].T.cov(), exact, 2**0.5 * slack + 0.1)

@@ -4,7 +4,10 @@ If `f` is drawn from the prior and `ε` from the noise, `f − k(·, X) A⁻¹ (
 and the posterior's covariance. Only `f` is approximate: it is a finite sum of waves.
 """
 
+import warnings
+
 import torch
+from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from ..._system import geometry
@@ -33,9 +36,9 @@ def prefers_paths(covariance: Covariance, size: int, num_samples: int) -> bool:
         return True
     training = covariance.training_sets[0]
     request, prepared = training.matrix.lazy.request, training.prepared
-    if not (covariance.form.has_prior_paths and request.options.tolerance):
-        return False
-    if covariance.depends_on_training and torch.is_grad_enabled():
+    if not request.options.tolerance or (
+        covariance.depends_on_training and torch.is_grad_enabled()
+    ):
         return False
     once, each = 0.0, seconds_of(request, request.size, 2 * request.size**2)
     if prepared:
@@ -48,7 +51,16 @@ def prefers_paths(covariance: Covariance, size: int, num_samples: int) -> bool:
     root = matrix + seconds_of(request, size**2, size**2 * (_ROOT_FLOPS * size + num_samples))
     waves = NUM_FREQUENCIES * (request.size + size)
     prior = _WAVE_SECONDS * waves + seconds_of(request, flops=4 * waves * num_samples)
-    return root > max(prior + once + each * num_samples, NOTICEABLE)
+    paths = max(prior + once + each * num_samples, NOTICEABLE)
+    if not covariance.form.has_prior_paths and root > 2 * paths:
+        warnings.warn(
+            f"Joint samples at {size:,} points need their whole covariance matrix, which is slow, "
+            "as this kernel has no sample paths. Sums and products of Matérn and RBF kernels have. "
+            "Otherwise sample at fewer points, or use `aggregate`.",
+            PerformanceWarning,
+            stacklevel=2,
+        )
+    return covariance.form.has_prior_paths and root > paths
 
 
 class PosteriorPaths:
