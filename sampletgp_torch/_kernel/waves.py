@@ -18,7 +18,8 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 
 def sum_waves(points: Floats, frequencies: Floats, weights: Floats) -> Floats:
     """`cos(x Ωᵀ) W₀ + sin(x Ωᵀ) W₁` for `(M, d)` points x, `(F, d)` Ω and `(2, F, S)` W."""
-    rates, matrix = np.ascontiguousarray(frequencies.T) / math.tau, np.vstack(weights)
+    rates = np.ascontiguousarray(frequencies.T) / math.tau
+    matrix = weights.reshape(2 * len(frequencies), -1)
     out = np.empty((len(points), matrix.shape[1]))
     height = min(max(matrix.shape[1], _LEAST_ROWS), _MOST_ROWS)
 

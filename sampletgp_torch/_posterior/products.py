@@ -91,7 +91,7 @@ class CovarianceProduct:
         """Whether an H² matrix can be built on the data and these points."""
         scales = geometry.varying_scales(request.kernel, np.concatenate([request.points, points]))
         is_low = 0 < np.count_nonzero(scales) <= geometry.MOST_INPUTS
-        return is_low and request.options.tolerance > 0
+        return bool(is_low) and request.options.tolerance > 0
 
     @serial_blas()
     def __call__(self, columns: Floats) -> Floats:

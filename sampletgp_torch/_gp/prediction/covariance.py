@@ -111,7 +111,7 @@ class Covariance:
             operands = groups, weights, torch.zeros(0)
             each = _elements(added, flat)
             return torch.stack(
-                [products.moments_of_sums(training, *own, *operands) for own in each]
+                [products.moments_of_sums(training, own, x, *operands) for own, x in each]
             )
 
         return self._map(between, points)
