@@ -42,6 +42,7 @@ def local_route():
     refuse = {"side_effect": AssertionError("A prediction took exact rows of the kernel.")}
     with (
         costly_solves(),
+        patch.object(kriging, "PATIENCE", math.inf),  # nor does one set of all the data take over
         patch.object(observations, "_OVERHEAD", math.inf),  # added points stay an update
         patch.object(exact.CrossCovariances, "_look_up", **refuse),
         patch.object(exact.ExactPosterior, "kernel_sum", **refuse),

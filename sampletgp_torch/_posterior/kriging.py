@@ -205,10 +205,9 @@ class LocalKriging:
             cells, is_tabulated = self._cells(query.points, np.flatnonzero(is_open), is_few)
             first = self._first_widths(cells, self.first_width)
             widths = np.minimum(first * factor, self._num_leaves + 1).astype(np.int64)
-            # A set of all the data is the same for every cell, so it is factored once.
-            if (widths.min() if is_few else widths.max()) > self._num_leaves:
+            if self._is_one_set_quicker(widths):
                 cells, is_tabulated = self._as_one(cells), np.zeros(1, bool)
-                first, widths = first.min(keepdims=True), widths.max(keepdims=True)
+                first, widths = first.min(keepdims=True), np.array([self._num_leaves + 1])
             owners = cells.of_point[cells.order]
             preference = PREFERENCE if factor == 1 else _LATER_PREFERENCE
             budget = preference * query.solve_seconds[1] * np.bincount(owners)
@@ -228,6 +227,14 @@ class LocalKriging:
         of_point = np.full(len(points), -1)
         of_point[rows] = cells.of_point
         return cells._replace(of_point=of_point, order=rows[cells.order]), is_tabulated
+
+    def _is_one_set_quicker(self, widths: Ints) -> bool:
+        """Whether sets are so wide that all cells had better share the one of all the data."""
+        if 2 * widths.max() <= self._num_leaves:
+            return False
+        whole = set_seconds(self.code, np.array(self._num_leaves))
+        is_slower = set_seconds(self.code, widths).sum() > whole + PATIENCE
+        return bool(is_slower or widths.min() > self._num_leaves)
 
     def _as_one(self, cells: Cells) -> Cells:
         """The same points in the data's box. They may lie outside it, so sums must be exact."""

@@ -88,11 +88,12 @@ def test_narrow_sets_suffice_at_a_heap_of_copies(monkeypatch, kind):
     assert max(np.diff(call.args[0].edges).max() for call in factor.call_args_list) < 80
 
 
-@pytest.mark.parametrize("count", [30, 300])
-@local_route()
-def test_points_that_need_all_the_data_share_one_factor(monkeypatch, count):
+@pytest.mark.parametrize(("count", "width"), [(30, 60), (30, 35), (300, 35)])
+def test_points_that_need_most_of_the_data_share_one_factor(monkeypatch, count, width):
+    monkeypatch.setattr(kriging, "PATIENCE", 0.0)
     model, factor = model_at(point_set("uniform", 400, 3), rbf(0.2), 1e-3), Mock(wraps=sets._factor)
-    monkeypatch.setattr(kriging.LocalKriging, "_find_first_width", lambda _: 60)
+    monkeypatch.setattr(kriging.LocalKriging, "_find_first_width", lambda _: width)
     monkeypatch.setattr(sets, "_factor", factor)
-    assert worst_error(model, 1.4 * point_set("uniform", count, 3, seed=1) - 0.2) <= 0.02
+    with costly_solves():
+        assert worst_error(model, 1.4 * point_set("uniform", count, 3, seed=1) - 0.2) <= 0.02
     assert [np.diff(call.args[0].edges).tolist() for call in factor.call_args_list] == [[400 // 8]]

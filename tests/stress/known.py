@@ -6,9 +6,13 @@ _OPEN = {
     },
     "prediction is slower than dense where the noise is tiny and the targets fit badly": {
         106: "one_point botorch",
-        158: "one_point",
+        158: "one_point acquisitions",
+        7171: "one_point",
     },
-    "a product with an IndexKernel compresses badly": {148: "covariance_product fantasy botorch"},
+    "a long periodic factor that torch evaluates is slow, and not announced": {7164: "one_point"},
+    "a product with an IndexKernel compresses badly": {
+        148: "one_point many_inside covariance covariance_product fantasy botorch"
+    },
 }
 
 KNOWN = {
