@@ -124,8 +124,9 @@ def without_the_group(rank):
         expected = model(test).mean
         dist.barrier()
         dist.destroy_process_group()
+        assert torch.equal(model(test).mean, expected)  # prepared, so it needs no other rank
         with pytest.raises(RankError, match=r"destroyed.*model\.train\(\)"):
-            model(test)
+            model(test).variance  # noqa: B018  (the first one needs draws from the shared factor)
         torch.testing.assert_close(model.train().eval()(test).mean, expected)
 
 
