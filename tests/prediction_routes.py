@@ -66,11 +66,12 @@ def solved_route():
 @contextlib.contextmanager
 def product_route(route):
     """Products with the covariance take `"tree"` or `"direct"` sums, or the test fails."""
-    refused = "KernelProduct" if route == "tree" else "CovarianceProduct"
     sums = Mock(side_effect=AssertionError(f"Not by {route} sums."))
     with (
-        patch.object(products, "_DIRECT_VALUES", 0 if route == "tree" else math.inf),
-        patch.object(products, refused, return_value=sums),
+        patch.object(products, "_DIRECT_VALUES", 0),
+        patch.object(products, "KernelProduct", return_value=sums)
+        if route == "tree"
+        else patch.object(products, "_fast_product", return_value=None),
         patch.object(exact.CrossCovariances, "_look_up", side_effect=AssertionError("Exact rows.")),
     ):
         yield

@@ -9,9 +9,6 @@ _OPEN = {
         158: "one_point acquisitions",
         7171: "one_point",
     },
-    "an average's covariance is off where the noise is tiny and the sums are direct": {
-        7204: "aggregate"
-    },
     "variances are slower than dense on a thin strip with tiny noise and a trend": {
         7210: "many_inside many_at point_gradients"
     },

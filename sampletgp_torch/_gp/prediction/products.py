@@ -25,8 +25,8 @@ from .conditioning import Added
 from .expansion import order_for
 from .training import TrainingSet
 
-# Exact sums are taken up to this many kernel values for each point, data included: about the time
-# of building an H² matrix and two products with it.
+# With an exact factor, exact sums are taken up to this many kernel values for each point, data
+# included: about the time of building an H² matrix and two products with it.
 _DIRECT_VALUES = 2**11
 _LONG = 10.0  # seconds; shorter work is not announced
 
@@ -137,7 +137,8 @@ def _trained(training: TrainingSet, left: Tensor, right: Tensor) -> _Route:
 
     points = right if left is right else torch.cat([right, left])
     values = len(left) * len(right) + len(train) * (len(left) + len(right))
-    if values > _DIRECT_VALUES * (len(train) + len(points)):
+    # Only the fast product checks the solve, whose compressed matrix may be too coarse for a sum.
+    if training.prepared or values > _DIRECT_VALUES * (len(train) + len(points)):
         is_fixed = not (order_for(points) or training.matrix.requires_grad)
         if is_fixed and (fast := _fast_product(training, points)):
             padding, rows = (
