@@ -9,7 +9,6 @@ import tracemalloc
 from pathlib import Path
 
 import pytest
-import torch
 from gp.helpers import COMPRESSED, PlainGP, data, host_settings, log_likelihood, matern, samplet_gp
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.warnings import PerformanceWarning
@@ -44,7 +43,8 @@ def training_step(model):
 
 
 def acquisition_call(model):
-    candidates = torch.rand(8, 2, 2, dtype=torch.float64, requires_grad=True)
+    """At the same points each time, since new ones may enlarge a reused buffer."""
+    candidates = data(16, seed=1)[0].view(8, 2, 2).requires_grad_()
     posterior = model.eval()(candidates)
     (posterior.mean.sum() + posterior.covariance_matrix.sum()).backward()
 

@@ -140,7 +140,7 @@ def test_sets_widen_until_the_check_passes(monkeypatch):
 def test_sets_that_cannot_widen_are_announced(monkeypatch):
     monkeypatch.setitem(widths.FIRST, 2, 2)
     monkeypatch.setattr(widths, "adapted", lambda present, *_: present)
-    with pytest.warns(NumericalWarning, match="diverges by .*supernodal"):
+    with pytest.warns(NumericalWarning, match='diverges by .*solver="auto"'):
         Cache().factor(request_for(point_set("uniform", 600, 2)))
 
 

@@ -60,7 +60,7 @@ def answers(solver="auto", size=1200):
     value = log_likelihood(model)
     gradient = flat_gradient(value, model)
     with torch.no_grad():
-        posterior = model.eval()(data(300, seed=1)[0])
+        posterior = model.eval()(data(3000, seed=1)[0])
         result = value.detach(), gradient, posterior.mean, posterior.variance
     assert_compressed(model)
     assert solver in ("auto", model.covar_module.diagnostics.solver)
