@@ -14,7 +14,7 @@ from ._laplace.model import SampletLaplaceGP
 from ._system import Compression, Diagnostics
 from ._system.cholesky.basis.public import SampletBasis
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Compression",
