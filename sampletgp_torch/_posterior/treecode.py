@@ -1,10 +1,12 @@
 """What all predictions share: the training points' tree, and admissibility for new points."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from linear_operator.utils.warnings import NumericalWarning
 
 from .._h2.admissibility import ErrorTable, tabulate_errors
 from .._h2.clusters import Clusters, coordinates_of
@@ -31,6 +33,7 @@ _USUAL_AVERAGING = 100.0
 # A cover has about this many tiles times this power of the inputs, and each takes this long.
 _COVER_TILES, _COVER_GROWTH, _TILE_SECONDS = 10.0, 6.0, 4e-7
 _ROW_SLACK = 2.0  # times its limit a row may err, as in the multilevel method's predictions
+_GROSS_MISS = 100.0  # of that; at the finest blocks, a smaller one is the sums' own rounding
 FEW, _FEW_WITH_GRADIENTS = 256, 2048  # points; the second is ten restarts of a knowledge gradient
 
 
@@ -72,11 +75,19 @@ class TreeCode:
         signs = generator.choice([-1.0, 1.0], (request.size, 1))
         rows = spread_rows(basis.clusters.tree.order[: request.size], generator)
         exact = exact_product(request.kernel, request.points[rows], request.points, signs)
-        while BLOCK_PER_ROW * code.row_limit > 2 * request.rounding:
-            error = rms(exact - code.kernel_product(signs)[rows])
-            if not error > max(allowed, request.rounding):
+        allowed = max(allowed, request.rounding)
+        while (error := rms(exact - code.kernel_product(signs)[rows])) > allowed:
+            if BLOCK_PER_ROW * code.row_limit <= 2 * request.rounding:
                 break
             code = replace(code, strictness=code.strictness * 2 * _ROW_SLACK * error / allowed)
+        if error > _GROSS_MISS * allowed:
+            warnings.warn(
+                "The posterior's tree misses this kernel's exact rows at any accuracy, so its "
+                "variances may be wrong. Merge repeated training inputs into their mean with a "
+                "smaller noise, or raise `dense_below` for an exact factor.",
+                NumericalWarning,
+                stacklevel=2,
+            )
         return code
 
     @property

@@ -58,3 +58,17 @@ def test_a_table_that_understates_errors_is_found_out(monkeypatch):
     model = model_with("supernodal")
     assert_right(model)
     assert model.diagnostics.solver == "supernodal"
+
+
+def test_a_table_that_no_tightening_mends_is_announced(monkeypatch):
+    tabulate = treecode.tabulate_errors
+
+    def blind(*arguments, **options):
+        table = tabulate(*arguments, **options)
+        return table._replace(errors=table.errors.clip(max=-100))
+
+    monkeypatch.setattr(treecode, "tabulate_errors", blind)
+    model = model_with("supernodal").eval()
+    with pytest.warns(Warning) as caught, torch.no_grad():
+        model(torch.rand(1, 2, dtype=torch.float64))
+    assert any("misses this kernel's exact rows at any" in str(each.message) for each in caught)

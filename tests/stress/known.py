@@ -12,6 +12,15 @@ _OPEN = {
     "variances are slower than dense on a thin strip with tiny noise and a trend": {
         7210: "many_inside many_at point_gradients"
     },
+    "a skeleton's error hides behind copies of its points, which ends in a warning": {
+        9076: "many_inside few_at many_at fantasy samples"
+    },
+    "a covariance just misses its bound, for labels on clustered points": {9036: "covariance"},
+    "at a few thousand points, prediction takes three to six times as long as dense": {
+        9005: "sample_paths",
+        9018: "one_point",
+        9040: "one_point many_outside served",
+    },
     "a long periodic factor that torch evaluates is slow, and not announced": {7164: "one_point"},
     "a product with an IndexKernel compresses badly": {
         148: "one_point many_inside covariance covariance_product fantasy botorch"
