@@ -16,10 +16,17 @@ _OPEN = {
         9076: "many_inside few_at many_at fantasy samples"
     },
     "a covariance just misses its bound, for labels on clustered points": {9036: "covariance"},
-    "at a few thousand points, prediction takes three to six times as long as dense": {
+    "means miss where weights of 5e6 meet a noise of 3e-8, near float64's rounding": {
+        9128: "many_at aggregate"
+    },
+    "at a few thousand points, prediction takes several times as long as dense": {
         9005: "sample_paths",
         9018: "one_point",
         9040: "one_point many_outside served",
+        9106: "one_point botorch",
+        9118: "acquisitions",
+        9123: "one_point served acquisitions",
+        9134: "one_point fantasy acquisitions",
     },
     "a long periodic factor that torch evaluates is slow, and not announced": {7164: "one_point"},
     "a product with an IndexKernel compresses badly": {
