@@ -25,8 +25,9 @@ takes four steps, of which the first depends on the points alone:
 
 For factorisations, `scaling` gives each cluster eight scaling functions, which are local averages,
 and `blocks` evaluates the kernel between those of any two clusters. For predictions, `covers` sums
-over the tree at new points, and `store` gives such blocks on demand. `partition` divides the tree
-among the processes of a distributed run, which are called ranks.
+over the tree at new points, and `store` gives such blocks on demand. `forces` differentiates
+products and blocks in the points. `partition` divides the tree among the processes of a distributed
+run, which are called ranks.
 
 All data are held in *tiles*, 8 × 8 matrices that fit the vector registers (`_native/registers.py`).
 A leaf has eight points, skeletons grow by multiples of eight, and vectors go eight columns at a

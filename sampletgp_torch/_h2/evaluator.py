@@ -73,7 +73,7 @@ class BlockEvaluator:
     def values(self, pairs: np.ndarray) -> Iterator[tuple[slice, Floats]]:
         """Slices of the pairs with their kernel values, which the next slice overwrites."""
         buffer = self.scratch.tiles("values", BUFFER)
-        for run, rows, columns in self._runs(pairs):
+        for run, rows, columns in self.runs(pairs):
             kernel_tiles(self.kernel, self.skeleton_points, rows, columns, buffer)
             yield run, buffer
 
@@ -81,7 +81,7 @@ class BlockEvaluator:
         """`(P,)` gradient of the values' sum, with the weights that `fill(run, tiles)` writes."""
         buffer = self.scratch.tiles("values", BUFFER)
         gradient: Floats | float = 0.0
-        for run, rows, columns in self._runs(pairs):
+        for run, rows, columns in self.runs(pairs):
             fill(run, buffer)
             gradient += pull_back_tiles(self.kernel, self.skeleton_points, rows, columns, buffer)
         return gradient
@@ -97,8 +97,9 @@ class BlockEvaluator:
         shown = label if self.shows_progress else None
         run_in_order(function, tasks, consume, parallel=self.kernel.releases_gil, label=shown)
 
-    def _runs(self, pairs: np.ndarray) -> Iterator[tuple[slice, Ints, Ints]]:
-        tiles = np.empty((2, BUFFER), np.int64)
+    def runs(self, pairs: np.ndarray, most: int = BUFFER) -> Iterator[tuple[slice, Ints, Ints]]:
+        """Slices of the pairs with at most so many tiles, and the rows and columns of those."""
+        tiles = np.empty((2, most), np.int64)
         start = 0
         while start < len(pairs):
             stop, count = _list_tiles(self.layout, pairs, start, tiles)

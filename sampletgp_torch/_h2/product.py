@@ -41,7 +41,7 @@ _MOST_MULTIPOLES = 2**19
 _PAIR_BYTES = 100.0
 
 
-class _Task(NamedTuple):
+class Task(NamedTuple):
     """Some blocks for one thread, which sums their potentials into an array of its own.
 
     Attributes:
@@ -55,6 +55,14 @@ class _Task(NamedTuple):
     slots: np.ndarray
     skeletons: Ints
     size: int
+
+    @classmethod
+    def of(cls, size: Ints, pairs: np.ndarray) -> "Task":
+        """For `(n, 2)` skeletons, given the sizes of all."""
+        distinct, inverse = np.unique(pairs.ravel(), return_inverse=True)
+        sizes = size[distinct]
+        slots = (np.cumsum(sizes) - sizes)[inverse].reshape(-1, 2).astype(np.int32)
+        return cls(pairs.astype(np.int32), slots, distinct.astype(np.int64), int(sizes.sum()))
 
 
 def _admissible_blocks(
@@ -109,7 +117,7 @@ class H2Matrix:
     """
 
     clusters: Clusters
-    tasks: list[_Task]
+    tasks: list[Task]
     halo: Halo
     limit: float
     num_tiles: int
@@ -125,14 +133,7 @@ class H2Matrix:
         starts = clusters.tree.start[pairs]
         skeletons = skeletons[np.argsort(starts.max(axis=1), kind="stable")]
         work = tile_counts(size, skeletons)
-
-        def task(run: slice) -> _Task:
-            distinct, inverse = np.unique(skeletons[run].ravel(), return_inverse=True)
-            ends = np.cumsum(size[distinct])
-            slots = (ends - size[distinct])[inverse].reshape(-1, 2).astype(np.int32)
-            return _Task(skeletons[run].astype(np.int32), slots, distinct, ends[-1])
-
-        tasks = parallel_map(task, runs_of(work))
+        tasks = parallel_map(lambda run: Task.of(size, skeletons[run]), runs_of(work))
         num_tiles = int(partition.ranks.sum(work.sum(keepdims=True))[0])
         return cls(clusters, tasks, clusters.skeletons.halo(partition, skeletons), limit, num_tiles)
 
@@ -152,19 +153,20 @@ class H2Matrix:
         """This rank's term of the `(P,)` gradient of `trace(leftᵀ K right)`."""
         gradients: list[Floats | float] = []
 
-        def pull(rows: Floats, columns: Floats, task: _Task) -> Floats | float:
+        def pull(rows: Floats, columns: Floats, task: Task) -> Floats | float:
             def fill(part: slice, out: Floats) -> None:
                 _outer(evaluator.layout, task.pairs[part], rows, columns, out)
 
             return evaluator.pull_back(task.pairs, fill)
 
         for run in _column_runs(self.clusters, len(left)):
-            rows = self._multipoles(evaluator, left[run], "in")
-            pull_run = partial(pull, rows, self._multipoles(evaluator, right[run], "out"))
+            rows = self.multipoles(evaluator, left[run], "in")
+            pull_run = partial(pull, rows, self.multipoles(evaluator, right[run], "out"))
             evaluator.run("Kernel gradient", pull_run, self.tasks, gradients.append)
         return sum(gradients)
 
-    def _multipoles(self, evaluator: BlockEvaluator, vectors: Floats, buffer: str) -> Floats:
+    def multipoles(self, evaluator: BlockEvaluator, vectors: Floats, buffer: str) -> Floats:
+        """Those of `(k, own leaves, 8, 8)` vectors, with their halo, in this scratch buffer."""
         multipoles = _multipoles_of(self.clusters, evaluator, vectors, buffer)
         for tiles in multipoles:
             self.halo.fetch(tiles)
@@ -184,17 +186,17 @@ class H2Matrix:
 
     def _multiply(self, evaluator: BlockEvaluator, vectors: Floats, out: Floats) -> None:
         clusters = self.clusters
-        multipoles = self._multipoles(evaluator, vectors, "in")
+        multipoles = self.multipoles(evaluator, vectors, "in")
         potentials = self._zeros(evaluator, len(vectors))
 
-        def cross(task: _Task) -> tuple[Ints, Floats]:
+        def cross(task: Task) -> tuple[Ints, Floats]:
             sums = new_tiles(len(multipoles), task.size)
             for run, values in evaluator.values(task.pairs):
                 _cross(evaluator.layout, task.pairs[run], task.slots[run], values, multipoles, sums)
             return task.skeletons, sums
 
         def commit(result: tuple[Ints, Floats]) -> None:
-            _commit(evaluator.layout, *result, potentials)
+            commit_sums(evaluator.layout, *result, potentials)
 
         evaluator.run("Kernel product", cross, self.tasks, commit)
         for source, target in zip(potentials, out, strict=True):
@@ -261,7 +263,8 @@ def _cross(
 
 
 @compiled
-def _commit(layout: SkeletonLayout, skeletons: Ints, sums: Floats, potentials: Floats) -> None:
+def commit_sums(layout: SkeletonLayout, skeletons: Ints, sums: Floats, potentials: Floats) -> None:
+    """Add a task's `(k, size, 8, 8)` sums to the `(k, multipoles, 8, 8)` potentials."""
     tile = 0
     for k in range(len(sums)):
         for skeleton in skeletons:

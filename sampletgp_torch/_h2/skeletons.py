@@ -327,29 +327,44 @@ def _raise(
 
 
 @compiled
+def scatter_potentials(
+    skeletons: Skeletons,
+    v: int,
+    potentials: Floats,
+    work: Floats,
+    target: Floats,
+    left: int,
+    split: int,
+    right: int,
+) -> None:
+    """The transpose of `gather_multipoles`. It adds the children's tiles to `target`."""
+    full, starts = skeletons.first[v + 1] - 1, skeletons.multipole_start
+    for s in range(skeletons.first[v], full):
+        size, larger = skeletons.size[s], skeletons.size[s + 1]
+        for added in range(larger - size):
+            total = zero()
+            for j in range(size):
+                transfer = skeletons.transfer_start[s] + added * size + j
+                total = add_product(total, skeletons.transfers, transfer, load(work, j))
+            store(work, size + added, total)
+        for j in range(larger if s < skeletons.top[v] else 0):
+            store(work, j, add(load(work, j), load(potentials, starts[s + 1] + j)))
+    for i in range(WIDTH * skeletons.size[full]):
+        place = np.int64(skeletons.origin[WIDTH * skeletons.point_start[full] + i])
+        first = left if place < WIDTH * split else right - split
+        add_row(target, WIDTH * first + place, work, i)
+
+
+@compiled
 def _lower(
     tree: Tree, skeletons: Skeletons, multipoles: Floats, values: Floats, skip: int, span: Span
 ) -> None:
     work = np.empty((MOST_POINT_TILES, WIDTH, WIDTH))
-    starts = skeletons.multipole_start
+    starts, top = skeletons.multipole_start, skeletons.top
     for v in range(*span):
-        full = skeletons.first[v + 1] - 1
         if tree.child[v] < 0:
-            store(values, tree.start[v] // WIDTH - skip, load(multipoles, starts[full]))
-            continue
-        for s in range(skeletons.first[v], full):
-            size, larger = skeletons.size[s], skeletons.size[s + 1]
-            for added in range(larger - size):
-                total = zero()
-                for j in range(size):
-                    transfer = skeletons.transfer_start[s] + added * size + j
-                    total = add_product(total, skeletons.transfers, transfer, load(work, j))
-                store(work, size + added, total)
-            for j in range(larger if s < skeletons.top[v] else 0):
-                store(work, j, add(load(work, j), load(multipoles, starts[s + 1] + j)))
-        left, right = skeletons.top[tree.child[v]], skeletons.top[tree.child[v] + 1]
-        split = skeletons.size[left]
-        for i in range(WIDTH * skeletons.size[full]):
-            place = np.int64(skeletons.origin[WIDTH * skeletons.point_start[full] + i])
-            first = starts[left] if place < WIDTH * split else starts[right] - split
-            add_row(multipoles, WIDTH * first + place, work, i)
+            store(values, tree.start[v] // WIDTH - skip, load(multipoles, starts[top[v]]))
+        else:
+            left, right = starts[top[tree.child[v]]], starts[top[tree.child[v] + 1]]
+            split = skeletons.size[top[tree.child[v]]]
+            scatter_potentials(skeletons, v, multipoles, work, multipoles, left, split, right)

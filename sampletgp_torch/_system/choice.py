@@ -22,6 +22,7 @@ _LOYALTY = 1.3
 _DENSE = "lapack"
 _COMPRESSED = ("supernodal", "multilevel")  # CHOLMOD is optional, and no faster than the first
 _SHARED = "multilevel"  # the one method whose work ranks share
+_MOVING = "multilevel"  # the one compressed method with a gradient in the points
 _WORTH_SHARING = 100_000  # points; about where a step takes seconds
 # A method may run for this multiple of the next one's estimated time before it gives way, because
 # the estimates are only good to about that factor.
@@ -50,7 +51,7 @@ def candidates(request: Request, previous: str | None = None) -> list[tuple[Meth
 
     That is dense Cholesky below `dense_below`, and else the solver that was asked for. `"auto"`
     has the compressed ones by cost, and then dense Cholesky, if `dense_below` is not zero and the
-    matrix fits.
+    matrix fits. Sparse Cholesky has no gradient in the points, so it is left out if they move.
     """
     options = request.options
     if request.size < options.dense_below:
@@ -59,6 +60,8 @@ def candidates(request: Request, previous: str | None = None) -> list[tuple[Meth
         return [(METHODS[options.solver], 0.0)]
     costs = {name: CORES * METHODS[name].cost(request) for name in (*_COMPRESSED, _DENSE)}
     names = [name for name in _COMPRESSED if costs[name] < math.inf]
+    if request.points_move and not options._is_for_sparse_cholesky:
+        names = [_MOVING]
     names.sort(key=lambda name: costs[name] / (_LOYALTY if name == previous else 1))
     is_free = options.dense_below and not options._needs_sparse_cholesky
     if is_free and dense_bytes(request) <= _dense_room(request):

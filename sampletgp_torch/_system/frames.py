@@ -71,7 +71,7 @@ def rotated(points: Tensor, columns: tuple[int, ...], frame: Floats) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class _RotatedSystem:
-    """The twin's `System`, for hyperparameters in the caller's coordinates."""
+    """The twin's `System`, for gradients in the caller's coordinates."""
 
     _twin: System
     _kernel: Rotatable
@@ -83,4 +83,10 @@ class _RotatedSystem:
 
     def gradient(self, *arguments: Any, **options: Any) -> Gradient:
         gradient = self._twin.gradient(*arguments, **options)
-        return gradient._replace(kernel=self._kernel.in_frame(self._frame.T, gradient.kernel).theta)
+        kernel, points = (
+            self._kernel.in_frame(self._frame.T, gradient.kernel).theta,
+            gradient.points,
+        )
+        if points is not None:
+            points = rotated(torch.from_numpy(points), self._kernel.columns, self._frame.T).numpy()
+        return gradient._replace(kernel=kernel, points=points)

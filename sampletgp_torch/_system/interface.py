@@ -10,12 +10,6 @@ from .._native.types import Floats, Ints
 from .effort import Effort
 from .request import Request
 
-NO_POINT_GRADIENT = (
-    "The compressed kernel matrix has no gradient in the training inputs, as a learned input "
-    "warping would need. Detach them, or learn the warping on a subset smaller than "
-    "Compression(dense_below=...) and then freeze it."
-)
-
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -151,7 +145,8 @@ class System(Protocol):
         """Derivatives of `logdet_weight * logdet(A) + trace(leftᵀ A right)`.
 
         `left` and `right` are `(N, k)` constants. A non-zero weight costs more than a zero one.
-        Raises `NotImplementedError`, with the remedy, if `wrt_points` cannot be served.
+        Every system of a request whose `points_move` serves `wrt_points`, unless the user has asked
+        for sparse Cholesky. That raises `NotImplementedError`, with the remedy.
         """
 
     def precisions(self, allowed: Allowed) -> Floats:

@@ -34,6 +34,7 @@ class Request:
         budget: Turns `options.tolerance` into limits, for training or for prediction.
         targets: `(N, k)` residuals about to be solved for; the accuracy adapts to them.
         ranks: The processes that all make this request, and may share its work.
+        points_move: Whether the points are learned, so that a gradient in them may be asked for.
     """
 
     points: Floats
@@ -43,6 +44,7 @@ class Request:
     budget: Budget = TRAINING
     targets: Floats | None = None
     ranks: Ranks = ALONE
+    points_move: bool = False
 
     @property
     def size(self) -> int:

@@ -64,6 +64,7 @@ class Workspace:
             self.prediction_compression if budget.holds_pointwise else self.compression,
             budget,
             as_array(targets).copy() if targets is not None and targets.numel() else None,
+            points_move=points.requires_grad,
         )
 
     def system(self, index: int, element: Element, request: Request) -> DifferentiableSystem:
@@ -88,6 +89,7 @@ def _contents(request: Request, theta: Tensor) -> dict[str, Any]:
         "the targets less the prior mean": request.targets,
         "the Compression options": replace(request.options, max_memory=None, progress=False),
         "whether they train or predict": request.budget,
+        "whether the inputs need a gradient": request.points_move,
     }
 
 

@@ -12,7 +12,7 @@ from ..._kernel.noise import Noise
 from ..._native.progress import ticking
 from ..._native.threads import serial_blas
 from ..._native.types import Floats
-from ..interface import NO_POINT_GRADIENT, Allowed, Diagnostics, Gradient, Parts
+from ..interface import Allowed, Diagnostics, Gradient, Parts
 from ..precisions import precisions_by_gradient
 from ..timing import timed
 from .compression.matrix import CompressedMatrix, Plan, assemble, assemble_adjoint
@@ -132,7 +132,11 @@ class SampletSystem(SampletCholesky):
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
         if wrt_points:
-            raise NotImplementedError(NO_POINT_GRADIENT)
+            raise NotImplementedError(
+                "Sparse Cholesky has no gradient in the training inputs, as a deep kernel or a "
+                'learned warp needs it. Leave Compression\'s solver at "auto", and its degree, eta '
+                "and threshold unset; or detach the inputs."
+            )
         pattern, coupled = self.plan.pattern, self.plan.coupled
         with timed(self.seconds, "selected inversion"), ticking("Inverting", self.shows_progress):
             values = self.factor.selected_inverse() if logdet_weight else np.zeros(pattern.shape)

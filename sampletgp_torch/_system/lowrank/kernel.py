@@ -4,10 +4,15 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._kernel.function import KernelFunction, Traits
+from ..._native.autograd import gradients_of
+from ..._native.threads import spans
 from ..._native.types import Floats
+
+_ENTRIES = 2**20  # of the features that autograd differentiates at once
 
 
 class Features(Protocol):
@@ -24,6 +29,17 @@ class Features(Protocol):
 
     def pull_back(self, points: Floats, cotangent: Floats) -> Floats:
         """`(P,)` gradient of `sum(cotangent * self(points))` in the kernel's hyperparameters."""
+
+
+def pull_back_points(features: Features, points: Floats, cotangent: Floats) -> Floats:
+    """`(n, d)` gradient of `sum(cotangent * features(points))` in the points."""
+    out = np.empty(points.shape)
+    with torch.inference_mode(False), torch.enable_grad():
+        for run in spans(len(points), _ENTRIES // max(features.rank, 1)):
+            own = torch.tensor(points[run], requires_grad=True)
+            total = (features.at(own) * torch.from_numpy(cotangent[run])).sum()
+            out[run] = gradients_of(total, [own], again=False)[0].numpy()
+    return out
 
 
 class LowRankKernel(KernelFunction, Protocol):

@@ -20,10 +20,10 @@ import scipy.linalg as linalg
 
 from ..._native.threads import serial_blas
 from ..._native.types import Floats, Ints
-from ..interface import NO_POINT_GRADIENT, Allowed, Gradient, Parts, System
+from ..interface import Allowed, Gradient, Parts, System
 from ..precisions import precisions_by_solves
 from ..request import Request
-from .kernel import Features, LowRankSum
+from .kernel import Features, LowRankSum, pull_back_points
 from .regression import precision_root
 
 # Rows of higher leverage are solved for. Leverages sum to at most the rank, so there are at most
@@ -134,14 +134,19 @@ class WoodburySystem:
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
         """`d logdet A = d logdet B − trace(C⁻¹ Wᵀ dB W) + 2 ⟨W C⁻¹ L⁻¹, dU⟩`."""
+        points, in_points = self._request.points, None
+        cotangent = self._cotangent_of_features(logdet_weight, left, right)
+        in_low_rank = self._features.pull_back(points, cotangent)
         if wrt_points:
-            raise NotImplementedError(NO_POINT_GRADIENT)
-        in_low_rank = self._gradient_in_features(logdet_weight, left, right)
+            in_points = pull_back_points(self._features, points, cotangent)
+        del cotangent
         if logdet_weight:
             left = np.hstack([left, self._solved @ (-logdet_weight * self._covariance)])
             right = np.hstack([right, self._solved])
-        in_rest = self._rest.gradient(logdet_weight, left, right)
-        return in_rest._replace(kernel=np.append(in_rest.kernel, in_low_rank))
+        in_rest = self._rest.gradient(logdet_weight, left, right, wrt_points=wrt_points)
+        if in_points is not None and in_rest.points is not None:
+            np.add.at(in_points.T, self._kernel.columns, in_rest.points.T)
+        return in_rest._replace(kernel=np.append(in_rest.kernel, in_low_rank), points=in_points)
 
     @serial_blas()
     def precisions(self, allowed: Allowed) -> Floats:
@@ -157,11 +162,11 @@ class WoodburySystem:
         out[rows] = precisions_by_solves(self, rows)
         return out
 
-    def _gradient_in_features(self, logdet_weight: float, left: Floats, right: Floats) -> Floats:
+    def _cotangent_of_features(self, logdet_weight: float, left: Floats, right: Floats) -> Floats:
         cotangent = np.hstack([left, right]) @ self.project(np.hstack([right, left])).T
         if logdet_weight:
             cotangent += self._solved @ (2 * logdet_weight * self._covariance @ self._inverse_lower)
-        return self._features.pull_back(self._request.points, cotangent)
+        return cotangent
 
     def _in_basis(self, features: Floats) -> Floats:
         """`features L⁻ᵀ`, both `(n, r)`."""

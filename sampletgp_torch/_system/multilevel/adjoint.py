@@ -9,16 +9,17 @@ for `g` with the part of `M` that is conditioned on, and `T` is the upper triang
 half of its diagonal.
 
 The cotangent of `M` then goes back through the blocks (`_h2/blocks.py`) to the kernel and the
-noise.
+noise, and by `_h2/forces.py` to the points.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._h2.blocks import SHARED, deposit_blocks, evaluate_blocks, pull_back_blocks
 from ..._h2.evaluator import BlockEvaluator
+from ..._h2.forces import BlockForces
 from ..._native.compile import compiled
 from ..._native.registers import WIDTH, add, add_flipped, add_product, load, store, transpose, zero
 from ..._native.types import Floats
@@ -42,20 +43,24 @@ def pull_back_factor(
     evaluator: BlockEvaluator,
     noise: Floats,
     cotangent: FactorCotangent | None,
-) -> tuple[Floats | float, Floats]:
+    *,
+    wrt_points: bool = False,
+) -> tuple[Floats | float, Floats, Floats | float]:
     """The gradient of `logdet R Rᵀ` plus the cotangent's term.
 
     Returns this rank's share of that in the `(P,)` hyperparameters, and all of that in the `(N,)`
-    noise.
+    noise and, if asked, in the `(N, d)` points.
     """
     basis, plan = factor.basis, factor.plan
     multipoles = scratch_multipoles(basis, evaluator)
-    shared, diagonal, gradient = _pull_back_sets(factor, evaluator, multipoles, noise, cotangent)
+    forces = BlockForces(basis, evaluator, multipoles) if wrt_points else None
+    operands = factor, evaluator, multipoles, noise, cotangent
+    shared, diagonal, gradient = _pull_back_sets(*operands, forces)
     plan.cluster_halo.give_back(diagonal)
     in_noise = basis.pull_back_noise(diagonal)
     del diagonal  # the step's memory peaks next
     gradient += plan.shared.pull_back(evaluator, multipoles, basis.rotations, shared)
-    return gradient, in_noise
+    return gradient, in_noise, forces.finish(plan.shared, shared) if forces else 0.0
 
 
 def _pull_back_sets(
@@ -64,6 +69,7 @@ def _pull_back_sets(
     multipoles: Floats,
     noise: Floats,
     cotangent: FactorCotangent | None,
+    forces: BlockForces | None,
 ) -> tuple[Floats, Floats, Floats | float]:
     """The cotangents of the shared blocks and of the noise blocks, and all others' gradient."""
     basis, plan = factor.basis, factor.plan
@@ -81,7 +87,7 @@ def _pull_back_sets(
     diagonal = clusters.partition.tiles(len(clusters.tree.child))
     gradients: list[Floats | float] = []
 
-    def pull(task: slice) -> tuple[Floats | float, slice, np.ndarray, Floats, Floats]:
+    def pull(task: slice) -> tuple[Any, ...]:
         sources = plan.sources_of(task)
         matrices = evaluator.scratch.tiles("matrices", len(sources))
         rows = factor.rows_of(task, evaluator.scratch)
@@ -96,10 +102,13 @@ def _pull_back_sets(
             own = _square_with_cotangent(rows, matrices, operands, True)
         close = np.flatnonzero(sources[:, 0] == SHARED)
         gradient = pull_back_blocks(evaluator, multipoles, sources, matrices)
-        return gradient, task, sources[close, 1].astype(np.int64), matrices[close], own
+        sums = forces.sums(sources, matrices) if forces else None
+        return gradient, task, sources[close, 1].astype(np.int64), matrices[close], own, sums
 
-    def commit(result: tuple[Floats | float, slice, np.ndarray, Floats, Floats]) -> None:
-        gradient, task, references, tiles, own = result
+    def commit(result: tuple[Any, ...]) -> None:
+        gradient, task, references, tiles, own, sums = result
+        if forces:
+            forces.commit(sums)
         gradients.append(gradient)
         deposit_blocks(references, tiles, shared)
         refinements = slice(plan.own.edges[task.start], plan.own.edges[task.stop])

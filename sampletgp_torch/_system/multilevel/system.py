@@ -11,11 +11,12 @@ import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
 from ..._h2.admissibility import Admissibility
+from ..._h2.forces import product_forces
 from ..._native.ranks import Ranks
 from ..._native.registers import WIDTH
 from ..._native.threads import serial_blas, spans
 from ..._native.types import Floats
-from ..interface import NO_POINT_GRADIENT, Allowed, Diagnostics, Gradient, KernelTree, Parts
+from ..interface import Allowed, Diagnostics, Gradient, KernelTree, Parts
 from ..jitter import cause_of_failure
 from ..precisions import precisions_by_solves
 from ..request import Request
@@ -139,27 +140,37 @@ class MultilevelSystem:
     def gradient(
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
-        if wrt_points:
-            raise NotImplementedError(NO_POINT_GRADIENT)
         matrix, request = self.matrix, self.matrix.request
         kernel = request.kernel.pull_back_diagonal(request.points[:1], np.zeros(1))  # (P,) zeros
         correction = self.correction if logdet_weight else None
         with timed(self.matrix.seconds, "adjoint"):
-            in_kernel, noise = self._pull_back_product(left, right, correction, logdet_weight)
+            in_kernel, noise, points = self._pull_back_product(
+                left, right, correction, logdet_weight, wrt_points
+            )
         kernel += in_kernel
         if logdet_weight:
             cotangent = correction.in_factor if correction else None
             with timed(self.matrix.seconds, "factor adjoint"):
-                in_kernel, in_noise = pull_back_factor(
-                    self.factor_products.factor, matrix.evaluator, matrix.diagonal, cotangent
+                in_kernel, in_noise, in_points = pull_back_factor(
+                    self.factor_products.factor,
+                    matrix.evaluator,
+                    matrix.diagonal,
+                    cotangent,
+                    wrt_points=wrt_points,
                 )
             kernel += logdet_weight * in_kernel
             noise += logdet_weight * in_noise
-        return Gradient(self.ranks.sum(kernel), self.matrix.noise.pull_back(noise), None)
+            points = None if points is None else points + logdet_weight * in_points
+        return Gradient(self.ranks.sum(kernel), self.matrix.noise.pull_back(noise), points)
 
     def _pull_back_product(
-        self, left: Floats, right: Floats, correction: Correction | None, weight: float
-    ) -> tuple[Floats | float, Floats]:
+        self,
+        left: Floats,
+        right: Floats,
+        correction: Correction | None,
+        weight: float,
+        wrt_points: bool,
+    ) -> tuple[Floats | float, Floats, Floats | None]:
         """Of `trace(leftᵀ A right)`, with the correction's columns behind theirs."""
         count, matrix = left.shape[1], self.matrix
         more = correction.left.shape[-1] if correction else 0
@@ -171,8 +182,10 @@ class MultilevelSystem:
             lefts[index, ..., place] = weight * np.moveaxis(correction.left, -1, 0)
             rights[index, ..., place] = np.moveaxis(correction.right, -1, 0)
         noise = matrix.clusters.by_point(np.einsum("knij,knij->ni", lefts, rights))
-        is_needed = more or left.any()
-        return matrix.h2.pull_back(matrix.evaluator, lefts, rights) if is_needed else 0.0, noise
+        if not (more or left.any()):
+            return 0.0, noise, np.zeros(matrix.request.points.shape) if wrt_points else None
+        points = product_forces(matrix.h2, matrix.evaluator, lefts, rights) if wrt_points else None
+        return matrix.h2.pull_back(matrix.evaluator, lefts, rights), noise, points
 
     def precisions(self, allowed: Allowed) -> Floats:
         """By conditioning sets, or by solves where those are cheaper."""
