@@ -53,6 +53,8 @@ def _selected(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
         return (a * b * kernel.variance.double()[0]).sum(-1)
     if isinstance(kernel, kernels.PolynomialKernel):
         return ((a * b).sum(-1) + kernel.offset.double()) ** kernel.power
+    if isinstance(kernel, kernels.CosineKernel):
+        return torch.cos(math.pi * (a - b).squeeze(-1) / kernel.period_length.double()[0])
     lengthscale = kernel.lengthscale.double()[0]
     if isinstance(kernel, kernels.PeriodicKernel):
         sines = torch.sin(math.pi * (a - b) / kernel.period_length.double()[0])

@@ -1,4 +1,4 @@
-"""Matérn functions in torch, for the derivatives that the compiled loops do not give."""
+"""The fused factors in torch, for the derivatives that the compiled loops do not give."""
 
 import math
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from torch import Tensor
 from .._native.autograd import ArrayFunction, save
 from .._native.types import Floats
 from .bessel import matern_values
+from .profiles import COSINE
 
 # The distance `r` has no derivatives at zero, though a smooth Matérn kernel of it has. So formulas
 # use `√(r² + ε²)`. Second derivatives then err by ε from the shift and by 1e-16 / ε from rounding,
@@ -32,8 +33,14 @@ def closed_form_profile(squared: Tensor, nu: float) -> Tensor:
     return _POLYNOMIALS[nu](stretched) * torch.exp(-stretched)
 
 
+def oscillating_profile(periods: Tensor, key: str, z: Tensor) -> Tensor:
+    """The same at signed distances in periods, for a key in `OSCILLATING`."""
+    versine = 2 * torch.sin(math.pi * periods).square()
+    return 1 - versine if key == COSINE else torch.exp(-z * versine)
+
+
 def matern_profile(squared: Tensor, nu: Tensor) -> Tensor:
-    """The same for any ν, which broadcasts against the squared distances and is differentiable."""
+    """The Matérn kernel for any ν, which broadcasts against the squares and is differentiable."""
     return _Profile.apply(squared, nu, 0, 0)
 
 

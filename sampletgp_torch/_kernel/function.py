@@ -21,6 +21,7 @@ class Traits(NamedTuple):
             in which clusters are round. It is infinite if a term ignores an input.
         sensitivity: How many times faster it changes in some hyperparameter than in the logarithm
             of a lengthscale. For an angle, that is the ratio of the lengthscales that it rotates.
+        periods: The most periods that a term goes through before it decays or the data end.
     """
 
     cost: float = 1.0
@@ -28,6 +29,22 @@ class Traits(NamedTuple):
     has_ridges: bool = False
     elongation: float = 1.0
     sensitivity: float = 1.0
+    periods: float = 0.0
+
+
+class Factor(NamedTuple):
+    """One factor of a fused kernel's term.
+
+    Attributes:
+        family: A Matérn kernel's ν, or a key in `profiles.OSCILLATING`.
+        shape: The `z` of a periodic factor.
+        rows: `(r, d)` map of the inputs to lengthscales, or to periods.
+    """
+
+    family: float | str
+    amplitude: float
+    shape: float
+    rows: Floats
 
 
 # A rough figure for how many times longer torch takes over one part of a kernel than a fused loop.
@@ -104,11 +121,8 @@ class KernelFunction(Protocol):
         """The kernel itself, if it can be expressed in rotated coordinates."""
         return None
 
-    def matern_terms(self) -> Iterator[list[tuple[float, float, Floats]]]:
-        """Each term's factors: ν, amplitude, and `(r, d)` map of the inputs to lengthscale units.
-
-        Only kernels whose form `has_prior_paths` have them.
-        """
+    def matern_terms(self) -> Iterator[list[Factor]]:
+        """Each term's factors. Only kernels whose form `has_prior_paths` have them."""
         raise TypeError(f"{type(self).__name__} is not made of Matérn kernels.")
 
 

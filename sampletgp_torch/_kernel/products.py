@@ -1,5 +1,6 @@
-"""The fused kernel: sums of products of Matérn kernels, each with its own smoothness and axes."""
+"""The fused kernel: sums of products of Matérn and periodic kernels, each on its own axes."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
@@ -13,23 +14,27 @@ from .._native.types import Floats, Ints
 from . import product_loops as loops
 from . import radial_tiles
 from .bessel import TABLE_SHAPE, matern_table
-from .formulas import closed_form_profile, matern_profile
-from .function import KernelFunction, Traits
+from .formulas import closed_form_profile, matern_profile, oscillating_profile
+from .function import Factor, KernelFunction, Traits
 from .metric import elongation, shared_metric
 from .profiles import FAMILIES, STRETCH
 from .runs import MAX_COLUMNS, TABULATED, PackedFactors, new_sums
 
-Terms = tuple[tuple[float | None, ...], ...]
+Terms = tuple[tuple[float | str | None, ...], ...]
 """The ν of each factor of each term: a key of `FAMILIES`, or `None` if it is a hyperparameter."""
 
 _TABLE_COST = 2.0  # A learned ν is looked up in tables, which takes about twice as long.
 _SMOOTH = 2.0  # From this ν on, a kernel's ridge is too faint to shape the clusters.
+_TINY, _EPSILON = np.finfo(float).tiny, np.finfo(float).eps
 _EMPTY = np.empty((0, 0, 0))  # It stands for a gradient that is not wanted.
 
 
 @dataclass(frozen=True, eq=False)
 class ProductSum(KernelFunction):
     """The kernel `Σ_terms Π_factors amplitude Matérn(ν; |M (x − y)[columns]|)`.
+
+    A factor may oscillate instead (`profiles.OSCILLATING`). Then its `M` has one row, which counts
+    periods, and its shape `z` takes the place of ν.
 
     Attributes:
         columns: The `c ≤ 4` inputs that it reads, out of `num_inputs`.
@@ -38,6 +43,7 @@ class ProductSum(KernelFunction):
         rotated: The factors whose axes are learned.
         is_radial: Whether the kernel is a plain sum with fixed ν and diagonal `M`, on all of at
             most three inputs. Such a kernel takes cheaper inner loops.
+        spans: `(F,)` the data's extent along the first row of each `M`, if it is known.
     """
 
     terms: Terms
@@ -46,6 +52,7 @@ class ProductSum(KernelFunction):
     parameters: Floats
     rotated: tuple[int, ...] = ()
     is_radial: bool = False
+    spans: Floats | None = None
     releases_gil = True
 
     @classmethod
@@ -54,6 +61,13 @@ class ProductSum(KernelFunction):
         inputs = parameters.shape[1] - 1
         terms = tuple((nu,) for nu in smoothness)
         return cls(terms, tuple(range(inputs)), inputs, parameters, is_radial=True)
+
+    def on(self, points: Floats | None) -> "ProductSum":
+        """The kernel with the traits that it has on these `(N, d)` points."""
+        if points is None or not len(points) or not self._oscillates.any():
+            return self
+        extent = [np.ptp(points[:, column]) for column in self.columns]
+        return replace(self, spans=np.abs(self.maps[:, 0]) @ extent)
 
     @property
     def theta(self) -> Floats:
@@ -77,12 +91,16 @@ class ProductSum(KernelFunction):
     @cached_property
     def traits(self) -> Traits:
         rates = [np.linalg.norm(self.maps[factor], axis=1) for factor in self.rotated]
+        ratios = [r.max() / r[r > 0].min() for r in rates if r.max() > 0]
+        periods = self._periods
+        lengths = float((periods * self._lengths_per_unit).max())  # that an oscillation lasts
         return Traits(
             cost=sum(1.0 if nu else _TABLE_COST for nu in self._fixed),
             # The ridge of a single factor does not count, since rotating the points aligns it.
-            has_ridges=bool(self.rotated) and len(self.parameters) > 1,
-            elongation=elongation(self._term_metrics, self.metric),
-            sensitivity=max((r.max() / r[r > 0].min() for r in rates if r.max() > 0), default=1.0),
+            has_ridges=(bool(self.rotated) and len(self.parameters) > 1) or bool(periods.any()),
+            elongation=max(elongation(self._term_metrics, self.metric), lengths),
+            sensitivity=max(1.0, lengths, *ratios),
+            periods=float(periods.max()),
         )
 
     @property
@@ -91,8 +109,8 @@ class ProductSum(KernelFunction):
         if self.is_radial:
             return np.abs(self.parameters[:, 1:]).max(axis=0)
         scales = np.zeros(self.num_inputs)
-        squares = np.square(self.maps).sum(axis=1)
-        turned = self.metric.diagonal() / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+        squares = np.square(self._local_maps).sum(axis=1)
+        turned = self.metric.diagonal() / np.maximum(squares.sum(axis=0), _TINY)
         scales[list(self.columns)] = np.sqrt(turned * squares.max(axis=0))
         return scales
 
@@ -106,9 +124,12 @@ class ProductSum(KernelFunction):
         parameters[:, 2:] = maps.reshape(len(maps), -1)
         return replace(self, parameters=parameters)
 
-    def matern_terms(self) -> Iterator[list[tuple[float, float, Floats]]]:
+    def matern_terms(self) -> Iterator[list[Factor]]:
         maps = self.maps @ np.eye(self.num_inputs)[list(self.columns)]
-        factors = zip(self._smoothness, self.parameters[:, 0], maps, strict=True)
+        factors = (
+            Factor(nu or row[1], row[0], row[1], rows)
+            for nu, row, rows in zip(self._fixed, self.parameters, maps, strict=True)
+        )
         return ([next(factors) for _ in term] for term in self.terms)
 
     def blocks(self, left: Floats, right: Floats) -> Floats:
@@ -158,7 +179,10 @@ class ProductSum(KernelFunction):
         deltas = left.mT.unsqueeze(-1) - right.mT.unsqueeze(-2)  # (B, c, n, k)
         rows = iter(theta.view(self.parameters.shape))
 
-        def factor(nu: float | None, row: Tensor) -> Tensor:
+        def factor(nu: float | str | None, row: Tensor) -> Tensor:
+            if isinstance(nu, str):
+                periods = deltas.movedim(1, -1) @ row[2 : 2 + len(self.columns)]
+                return row[0] * oscillating_profile(periods, nu, row[1])
             if self.is_radial:
                 squared = (deltas * row[1:, None, None]).square().sum(1)
             else:
@@ -176,14 +200,44 @@ class ProductSum(KernelFunction):
         return radial_tiles if self.is_radial else loops
 
     @property
-    def _fixed(self) -> list[float | None]:
+    def _fixed(self) -> list[float | str | None]:
         """The entries of `terms`, factor by factor."""
         return [nu for term in self.terms for nu in term]
 
     @property
     def _smoothness(self) -> list[float]:
-        """Each factor's ν, fixed or learned."""
-        return [nu or row[1] for nu, row in zip(self._fixed, self.parameters, strict=True)]
+        """Each factor's ν, fixed or learned. One that oscillates is infinitely smooth."""
+        pairs = zip(self._fixed, self.parameters, strict=True)
+        return [math.inf if isinstance(nu, str) else nu or row[1] for nu, row in pairs]
+
+    @property
+    def _oscillates(self) -> np.ndarray:
+        return np.array([isinstance(nu, str) for nu in self._fixed])
+
+    @property
+    def _lengths_per_unit(self) -> Floats:
+        """`(F,)` lengthscales in a unit of each `M`. A periodic peak is `1 / √z` radians wide."""
+        return np.where(self._oscillates, math.tau * np.sqrt(self.parameters[:, 1].clip(1)), 1.0)
+
+    @property
+    def _local_maps(self) -> Floats:
+        """`(F, c, c)` maps to the lengths over which each factor changes."""
+        return self.maps * self._lengths_per_unit[:, None, None]
+
+    @property
+    def _periods(self) -> Floats:
+        """`(F,)` periods of each factor within its term's lengthscale and the data's extent."""
+        maps, oscillates = self.maps, self._oscillates
+        periods = np.zeros(len(maps))
+        for f in np.flatnonzero(oscillates):
+            term = np.searchsorted(self._starts, f, "right") - 1
+            others = self._starts[term] + np.arange(len(self.terms[term]))
+            period = maps[f, 0] / max(maps[f, 0] @ maps[f, 0], _TINY)
+            decay = np.linalg.norm(maps[others[~oscillates[others]]] @ period)
+            periods[f] = min(
+                1 / max(decay, _EPSILON), math.inf if self.spans is None else self.spans[f]
+            )
+        return periods
 
     @property
     def _starts(self) -> Ints:
@@ -196,7 +250,7 @@ class ProductSum(KernelFunction):
 
     @cached_property
     def _term_metrics(self) -> Floats:
-        maps = self.maps
+        maps = self._local_maps
         return np.add.reduceat(maps.mT @ maps, self._starts)
 
     @cached_property
@@ -209,8 +263,9 @@ class ProductSum(KernelFunction):
         for f in (f for f, nu in enumerate(fixed) if nu is None):
             nu = float(self.parameters[f, 1])
             tables[f] = matern_table(nu), -2 * matern_table(nu, 1), matern_table(nu, 0, 1)
-        columns, amplitudes = np.array(self.columns), self.parameters[:, 0].copy()
-        return PackedFactors(self.is_radial, columns, starts, families, amplitudes, maps, tables)
+        columns, (amplitudes, shapes) = np.array(self.columns), self.parameters[:, :2].T.copy()
+        structure = self.is_radial, columns, starts, families
+        return PackedFactors(*structure, amplitudes, shapes, maps, tables)
 
     def _gradient(self, sums: Floats) -> Floats:
         """The `(P,)` gradient from the sums that `new_sums` describes."""

@@ -18,13 +18,13 @@ from .._native.compile import compiled, inlined
 from .._native.registers import WIDTH
 from .._native.types import Floats, Ints
 from .bessel import look_up
-from .profiles import profile
+from .profiles import oscillates, oscillation, profile
 
 # The inner loops are unrolled over this many inputs, and absent ones are padded with zeros.
 MAX_COLUMNS = 4
 MAX_RADIAL_INPUTS = 3  # The same for the loops of a radial kernel.
 TABULATED = -1  # The family of a factor whose ν is a hyperparameter.
-VALUE, SLOPE, IN_NU = range(3)  # The rows of a factor's tables, and of its part of `work`.
+VALUE, SLOPE, IN_SHAPE = range(3)  # The rows of a factor's tables, and of its part of `work`.
 
 
 class PackedFactors(NamedTuple):
@@ -35,6 +35,7 @@ class PackedFactors(NamedTuple):
         columns: `(c,)` inputs that the factors read.
         starts: `(T + 1,)` index of each term's first factor.
         families, amplitudes: `(F,)`.
+        shapes: `(F,)` the `z` of each periodic factor.
         maps: `(F, 4, 4)` each `M`, times its family's `STRETCH` and padded with zeros.
         tables: `(F, 3, *TABLE_SHAPE)` values, slopes and derivatives in ν of the tabulated
             factors; empty if there are none.
@@ -45,6 +46,7 @@ class PackedFactors(NamedTuple):
     starts: Ints
     families: Ints
     amplitudes: Floats
+    shapes: Floats
     maps: Floats
     tables: Floats
 
@@ -53,7 +55,7 @@ def new_sums(factors: PackedFactors) -> Floats:
     """`(F, 5, 4)` zeros, for the gradient's sums.
 
     A factor's first four rows receive `Σ p δ δᵀ`, or only its diagonal if the kernel is radial. The
-    last row receives the gradients in the amplitude and in ν.
+    last row receives the gradients in the amplitude and in the shape, which is ν or `z`.
     """
     return np.zeros((len(factors.maps), MAX_COLUMNS + 1, MAX_COLUMNS))
 
@@ -133,6 +135,10 @@ def evaluate_run(
             _store_squares(factors.maps[f], deltas, count, squares)
             if family == TABULATED:
                 look_up(factors.tables[f, VALUE], squares, count, values)
+            elif oscillates(family):
+                shape = factors.shapes[f]
+                for j in range(count):
+                    values[j] = oscillation(family, shape, squares[j])[0]
             else:
                 for j in range(count):
                     values[j] = profile(family, squares[j])[0]
@@ -146,13 +152,16 @@ def evaluate_run(
 def _store_profile(
     factors: PackedFactors, f: int, squares: Floats, count: int, parts: int, out: Floats
 ) -> None:
-    """Fill `(3, run)` with a factor's values and slopes, or with that many `parts` of its table."""
-    family = factors.families[f]
+    """Fill `(3, run)` with a factor's values and derivatives; of a table, only so many `parts`."""
+    family, values, slopes = factors.families[f], out[VALUE], out[SLOPE]
     if family == TABULATED:
         for part in range(parts):
             look_up(factors.tables[f, part], squares, count, out[part])
+    elif oscillates(family):
+        shape, in_shape = factors.shapes[f], out[IN_SHAPE]
+        for j in range(count):
+            values[j], slopes[j], in_shape[j] = oscillation(family, shape, squares[j])
     else:
-        values, slopes = out[VALUE], out[SLOPE]
         for j in range(count):
             values[j], slopes[j] = profile(family, squares[j])
 
@@ -206,8 +215,8 @@ def pull_back_run(
                 p[j] *= amplitude * weights[j]
             if len(sums):
                 sums[f, -1, 0] += _dot(weights, work[f, VALUE], count)
-                if factors.families[f] == TABULATED:
-                    sums[f, -1, 1] += amplitude * _dot(weights, work[f, IN_NU], count)
+                if factors.families[f] == TABULATED or oscillates(factors.families[f]):
+                    sums[f, -1, 1] += amplitude * _dot(weights, work[f, IN_SHAPE], count)
                 for axis in range(len(factors.columns)):
                     _add_second_moments(p, deltas, axis, count, sums[f])
 

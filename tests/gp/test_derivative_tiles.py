@@ -18,6 +18,8 @@ KERNELS = {
     "unused columns": (5, "ProductSum", lambda: matern(1.5, active_dims=[3, 1])),
     "learned smoothness": (2, "ProductSum", lambda: general(2.2, 0.3, 0.5)),
     "rotated products": (3, "ProductSum", FUSED["plane times time"][1]),
+    "seasons": (2, "ProductSum", lambda: kernels.PeriodicKernel() * matern(2.5)),
+    "cosine": (1, "ProductSum", lambda: kernels.CosineKernel() * matern(2.5)),
     "torch": (2, "TorchKernel", lambda: kernels.RQKernel(ard_num_dims=2) * matern(2.5)),
     "polynomial": (2, "TorchKernel", lambda: kernels.PolynomialKernel(2)),
     "linear": (2, "LowRankSum", kernels.LinearKernel),

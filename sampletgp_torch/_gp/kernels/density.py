@@ -7,6 +7,7 @@ are. Their samplets form a dense core, among the points that the kernel reaches.
 
 import math
 import warnings
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from gpytorch.kernels import Kernel
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
+from ..._kernel.function import Factor
 from ..._native.types import Floats
 from ..tensors import as_array
 from .interface import KernelForm
@@ -54,14 +56,20 @@ class _TermShape(NamedTuple):
 def warn_if_dense(form: KernelForm, theta: Tensor, points: Floats) -> None:
     """Warn if the kernel at `(P,)` values leaves much of the factor dense on `(N, d)` points."""
     part = form.compressed_part(theta)
-    if part is None or (kernel := part[0].module(part[1])) is None:
+    if part is None:
         return
     form, theta, columns = part
     points = points[:, columns]
-    axis_scales = form.bind(theta, points).axis_scales
+    function, inputs = form.bind(theta, points), points.shape[1]
+    if (kernel := form.module(theta)) is not None:
+        terms = _terms(kernel, list(range(inputs)), inputs)
+    elif function.traits.periods:
+        terms = [reduce(_TermShape.times, map(_shape, each)) for each in function.matern_terms()]
+    else:
+        return
     extent = np.array([np.ptp(column) for column in points.T])
-    lengthscales = np.maximum(extent * axis_scales, 1).prod()
-    for term in _terms(kernel, list(range(len(extent))), len(extent)):
+    lengthscales = np.maximum(extent * function.axis_scales, 1).prod()
+    for term in terms:
         support = np.minimum(extent, 2 * term.reach)
         share = (support[extent > 0] / extent[extent > 0]).prod()
         neighbours = max(len(points) * share, 1)
@@ -80,6 +88,15 @@ def warn_if_dense(form: KernelForm, theta: Tensor, points: Floats) -> None:
                     stacklevel=2,
                 )
                 return
+
+
+def _shape(factor: Factor) -> _TermShape:
+    """Of one factor of a fused kernel."""
+    rates = np.linalg.norm(factor.rows, axis=0)
+    endless = np.full(len(rates), math.inf)
+    if isinstance(factor.family, str):
+        return _TermShape(endless, rates * (1 + math.sqrt(factor.shape)))
+    return _TermShape(np.divide(_REACH, rates, out=endless, where=rates > 0), 0 * rates)
 
 
 def _terms(kernel: Kernel, columns: list[int], num_inputs: int) -> list[_TermShape]:

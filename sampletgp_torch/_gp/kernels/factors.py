@@ -1,4 +1,4 @@
-"""A GPyTorch kernel as a sum of products of Matérn factors, which the fused loops can evaluate."""
+"""A GPyTorch kernel as a sum of products of the factors that the fused loops can evaluate."""
 
 import itertools
 import math
@@ -8,6 +8,7 @@ from gpytorch import kernels
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
+from ..._kernel.profiles import COSINE, PERIODIC
 from ..tensors import working
 from .matern import GeneralMaternKernel
 from .rotated import RotatedKernel
@@ -15,13 +16,17 @@ from .tree import active_columns
 
 
 class MaternFactor(NamedTuple):
-    """`amplitude Matérn(ν; |rates ∘ (axes (x − y)[columns])|)`, in float64 on the CPU."""
+    """`amplitude Matérn(ν; |rates ∘ (axes (x − y)[columns])|)`, in float64 on the CPU.
 
-    nu: float | Tensor  # `(*batch, 1)` if it is a hyperparameter
+    For a factor that oscillates, `nu` is its key in `FAMILIES` and `rates` its inverse period.
+    """
+
+    nu: float | str | Tensor  # `(*batch, 1)` if it is a hyperparameter
     amplitude: Tensor  # (*batch, 1)
     rates: Tensor  # (*batch, r), inverse lengthscales
     columns: list[int]
     axes: Tensor | None = None  # (*batch, r, columns); the identity by default
+    shape: Tensor | None = None  # (*batch, 1), the `z` of a periodic factor
 
 
 MaternTerm = list[MaternFactor]
@@ -50,16 +55,35 @@ def expand(kernel: Kernel, columns: list[int]) -> list[MaternTerm] | None:
         return [list(itertools.chain(*terms)) for terms in itertools.product(*parts)]
     if kind is RotatedKernel:
         inner = expand(kernel.base_kernel, list(range(len(columns))))
+        if not inner or any(isinstance(factor.nu, str) for term in inner for factor in term):
+            return None
         axes = working(kernel.axes)
-        return inner and [[_rotated(factor, axes, columns) for factor in term] for term in inner]
+        return [[_rotated(factor, axes, columns) for factor in term] for term in inner]
+    if kind is kernels.PeriodicKernel:
+        rates, shapes = (
+            _inverse(each, columns) for each in (kernel.period_length, kernel.lengthscale)
+        )
+        one, parts = (
+            rates.new_ones(1),
+            zip(rates.split(1, -1), shapes.split(1, -1), columns, strict=True),
+        )
+        return [[MaternFactor(PERIODIC, one, rate, [c], shape=z) for rate, z, c in parts]]
+    if kind is kernels.CosineKernel and len(columns) == 1:  # On more, it is no covariance.
+        rates = _inverse(2 * working(kernel.period_length), columns)
+        return [[MaternFactor(COSINE, rates.new_ones(1), rates, columns)]]
     if kind not in (kernels.MaternKernel, kernels.RBFKernel, GeneralMaternKernel):
         return None
     nu = getattr(kernel, "nu", math.inf)
     if kind is GeneralMaternKernel:
         nu = working(kernel.nu).unsqueeze(-1)
-    rates = working(kernel.lengthscale).squeeze(-2).reciprocal()
-    rates = rates.expand(*rates.shape[:-1], len(columns))
+    rates = _inverse(kernel.lengthscale, columns)
     return [[MaternFactor(nu, rates.new_ones(1), rates, columns)]]
+
+
+def _inverse(lengths: Tensor, columns: list[int]) -> Tensor:
+    """`(*batch, columns)` reciprocals of `(*batch, 1, 1 or columns)` lengths."""
+    rates = working(lengths).squeeze(-2).reciprocal()
+    return rates.expand(*rates.shape[:-1], len(columns))
 
 
 def _rotated(factor: MaternFactor, axes: Tensor, columns: list[int]) -> MaternFactor:

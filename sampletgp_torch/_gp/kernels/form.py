@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..._kernel import ProductSum
+from ..._kernel.products import Terms
 from ..._kernel.runs import MAX_COLUMNS, MAX_RADIAL_INPUTS
 from ..._native.types import Floats
 from ..tensors import as_array, broadcast, with_batch
@@ -37,7 +38,7 @@ class RadialForm(KernelForm):
 class ProductForm(KernelForm):
     """The form of any other `ProductSum`."""
 
-    terms: tuple[tuple[float | None, ...], ...]
+    terms: Terms
     columns: tuple[int, ...]
     num_inputs: int
     rotated: tuple[int, ...] = ()
@@ -45,7 +46,8 @@ class ProductForm(KernelForm):
 
     def bind(self, theta: Tensor, points: Floats | None = None) -> ProductSum:
         parameters = as_array(theta).reshape(-1, 2 + len(self.columns) ** 2).copy()
-        return ProductSum(self.terms, self.columns, self.num_inputs, parameters, self.rotated)
+        kernel = ProductSum(self.terms, self.columns, self.num_inputs, parameters, self.rotated)
+        return kernel.on(points)
 
     def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
         is_first = torch.tensor([index == 0 for term in self.terms for index in range(len(term))])
@@ -76,7 +78,7 @@ def split(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:
 
 
 def _is_radial(term: MaternTerm) -> bool:
-    return len(term) == 1 and term[0].axes is None and not isinstance(term[0].nu, Tensor)
+    return len(term) == 1 and term[0].axes is None and not isinstance(term[0].nu, Tensor | str)
 
 
 def _split_radial(factors: list[MaternFactor], num_inputs: int) -> tuple[RadialForm, Tensor]:
@@ -95,8 +97,8 @@ def _split_products(
         rows = rates.diag_embed() if factor.axes is None else rates.unsqueeze(-1) * factor.axes
         rows = _placed(rows, [used.index(column) for column in factor.columns], len(used))
         entries = torch.nn.functional.pad(rows, (0, 0, 0, len(used) - rows.size(-2))).flatten(-2)
-        nu = factor.nu if isinstance(factor.nu, Tensor) else rates.new_zeros(1)
-        pieces += [factor.amplitude, nu, entries]
+        shape = factor.nu if isinstance(factor.nu, Tensor) else factor.shape
+        pieces += [factor.amplitude, rates.new_zeros(1) if shape is None else shape, entries]
     fixed = tuple(tuple(None if isinstance(f.nu, Tensor) else f.nu for f in term) for term in terms)
     rotated = tuple(n for n, f in enumerate(itertools.chain(*terms)) if f.axes is not None)
     return ProductForm(fixed, tuple(used), num_inputs, rotated), _concatenate(pieces)

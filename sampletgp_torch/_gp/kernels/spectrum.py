@@ -1,11 +1,12 @@
-"""Draws from the prior of sums and products of Matérn kernels, by random Fourier features.
+"""Draws from the prior of a fused kernel, by random Fourier features.
 
 Dense data pin down all low frequencies, so the posterior variance comes from the far tail of the
 spectrum, where frequencies drawn from the spectrum itself never fall. Here the radii are spread
 evenly in their logarithm, and each wave carries the exact spectral mass of its shell.
 
 A product's frequency is the sum of one from each factor. Its wave carries the product of their
-masses, and a Sobol sequence pairs the shells evenly.
+masses, and a Sobol sequence pairs the shells evenly. A periodic factor's spectrum is discrete, so
+its shells lie on the harmonics.
 """
 
 import math
@@ -18,6 +19,8 @@ from scipy import special
 from torch import Tensor
 
 from ..._kernel import KernelFunction
+from ..._kernel.function import Factor
+from ..._kernel.profiles import COSINE
 from ..._kernel.waves import sum_waves
 from ..._native.types import Floats
 from ..derivatives import Operation, Tile
@@ -75,19 +78,24 @@ def _uniform(count: int, generator: torch.Generator | None) -> Floats:
 
 
 def _term_waves(
-    factors: list[tuple[float, float, Floats]],
+    factors: list[Factor],
     points: Floats,
     count: int,
     generator: torch.Generator | None,
 ) -> tuple[Floats, Floats]:
-    """`(count, d)` frequencies and `(count,)` variances for a product of Matérn factors."""
+    """`(count, d)` frequencies and `(count,)` variances for a product of factors."""
     extent, share = np.ptp(points, axis=0), _BULK_SHARE * (len(factors) > 1)
     spectra = []
-    for smoothness, amplitude, rows in factors:
+    for family, amplitude, shape, rows in factors:
         rates = rows[rows.any(axis=1)]
-        span = float(np.linalg.norm(extent * rates)) or 1.0
-        highest = _BEYOND_SPACING * max(len(points) ** (1 / len(rates)) / span, 1.0)
-        radii, masses = _shells(smoothness, len(rates), highest, count, share, generator)
+        if family == COSINE:
+            radii, masses = np.full(count, math.tau), np.full(count, 1 / count)
+        elif isinstance(family, str):
+            radii, masses = _harmonics(shape, count)
+        else:
+            span = float(np.linalg.norm(extent * rates)) or 1.0
+            highest = _BEYOND_SPACING * max(len(points) ** (1 / len(rates)) / span, 1.0)
+            radii, masses = _shells(family, len(rates), highest, count, share, generator)
         waves = radii[:, None] * _directions(len(rates), count, generator)
         spectra.append((waves @ rates, amplitude * masses))
     if len(factors) == 1:
@@ -138,6 +146,24 @@ def _shells(
         edges = np.interp(np.linspace(below[0], below[-1], count + 1), below, edges)
     radii = edges[:-1] * (edges[1:] / edges[:-1]) ** _uniform(count, generator)
     return radii, -np.diff(np.concatenate([[1.0], beyond(edges[1:-1]), [0.0]]))
+
+
+def _harmonics(z: float, count: int) -> tuple[Floats, Floats]:
+    """As `_shells`, for a periodic factor. The harmonics `±k` have the masses `exp(−z) Iₖ(z)`.
+
+    Each harmonic gets shells by the square root of its mass, and at least one. If a very narrow
+    peak has more harmonics than that allows, runs of them share the middle one's frequency.
+    """
+    # The masses are a Skellam distribution of variance z, which has ended at this harmonic.
+    harmonics = np.arange(math.ceil(8 * math.sqrt(z)) + 16)
+    masses = special.ive(harmonics, z) * np.where(harmonics, 2, 1)
+    masses = masses[masses > _OUTER_MASS]
+    run = math.ceil(2 * len(masses) / count)
+    starts = np.arange(0, len(masses), run)
+    masses = np.add.reduceat(masses, starts)
+    ends = np.sqrt(masses).cumsum()
+    shells = 1 + np.diff(np.rint(ends / ends[-1] * (count - len(masses))), prepend=0).astype(int)
+    return np.repeat(math.tau * (starts + run // 2), shells), np.repeat(masses / shells, shells)
 
 
 def _directions(dim: int, count: int, generator: torch.Generator | None) -> Floats:
