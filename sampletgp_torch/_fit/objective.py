@@ -8,12 +8,11 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
+from .._gp.layout import Layout
 from .._gp.likelihood import log_density
-from .._gp.missing import observed_mask
 from .._gp.model import require_exact_gp
 from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
 from .._gp.tensors import working
-from .._gp.validation import as_targets
 from .._system import Cache
 from .subsample import weighted_rows
 
@@ -148,10 +147,12 @@ class Objective:
     def problem(self) -> Problem:
         model = self._model
         marginal = model.likelihood(model(*model.train_inputs), *model.train_inputs)
-        targets = as_targets("train_targets", model.train_targets, marginal.loc.shape)
+        layout = Layout.of(marginal)
+        targets = layout.targets("train_targets", model.train_targets, marginal)
+        marginal = layout.on_rows(marginal)
         covariance = as_samplet_operator(marginal.lazy_covariance_matrix)
         problem = Problem(working(marginal.loc), covariance, working(targets.detach()))
-        observed = observed_mask(targets)
+        observed = layout.observed("train_targets", targets)
         if observed is None:
             return problem
         return problem.subset(observed.reshape(-1, observed.size(-1)).any(dim=0).nonzero()[:, 0])

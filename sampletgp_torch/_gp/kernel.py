@@ -7,15 +7,17 @@ import torch
 from gpytorch import Module
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._native.ranks import ALONE, Ranks
 from .._system import Cache, Compression, Diagnostics
 from .callers import called_from
 from .kernels.lowrank.form import split_low_rank
+from .kernels.multitask import stacked_kernel, stacked_points
 from .kernels.sphere import on_positions, with_positions
 from .kernels.state import settle
+from .kernels.tree import leaves
+from .lazy_kernel import LazySampletKernel
 from .operators.samplet import SampletLinearOperator
 from .operators.workspace import Workspace
 from .prediction.strategy import SampletPredictionStrategy
@@ -25,6 +27,7 @@ from .validation import as_argument, as_floating
 _WRAPPED = "base_kernel."
 # Attributes that belong to the running process, and stay out of pickles.
 _NOT_STORED = ("_cache", "_ranks")
+_LazySampletKernel = LazySampletKernel  # the name in older pickles
 
 
 class SampletKernel(Kernel):
@@ -36,7 +39,7 @@ class SampletKernel(Kernel):
 
     Args:
         base_kernel: The whole kernel, with its sums and products. A `ScaleKernel` may be inside
-            or outside.
+            or outside. A `MultitaskKernel` or `LCMKernel` goes inside.
         compression: Accuracy and resource options; `Compression()` by default.
         prediction_compression: Other options for the factor that predictions use.
     """
@@ -150,19 +153,26 @@ class SampletKernel(Kernel):
         last_dim_is_batch: bool = False,
         **params: Any,
     ) -> SampletLinearOperator | Tensor:
-        """The lazy `(*batch, n, k)` matrix, or with `diag` its `(*batch, n)` diagonal."""
+        """The lazy `(*batch, n, k)` matrix, or with `diag` its `(*batch, n)` diagonal.
+
+        With `T` outputs it has `n T` rows, those of a point together, as in GPyTorch.
+        """
         _refuse_tracing()
         if last_dim_is_batch or params:
             raise NotImplementedError(
                 "SampletKernel passes only the points to its kernel, not "
                 f"{', '.join(params) or 'last_dim_is_batch'}."
             )
-        self.num_outputs_per_input(x1, x2)
-        left = self._promoted(x1)
-        settle(self.base_kernel, left)
-        kernel = on_positions(self.base_kernel, left.size(-1))
-        left = with_positions(self.base_kernel, left)
-        right = left if x2 is x1 else with_positions(self.base_kernel, self._promoted(x2))
+        count = self.num_outputs_per_input(x1, x2)
+        sides = [self._promoted(x) for x in ([x1] if x2 is x1 else [x1, x2])]
+        kernel = self.base_kernel
+        settle(kernel, sides[0])
+        if count > 1:
+            kernel = stacked_kernel(kernel, sides[0].size(-1), count)
+            sides = [stacked_points(points, count) for points in sides]
+        width = sides[0].size(-1)
+        sides = [with_positions(kernel, points) for points in sides]
+        kernel, left, right = on_positions(kernel, width), sides[0], sides[-1]
         form, theta = split_low_rank(kernel, left.size(-1))
         for_prediction = self.prediction_compression or self.compression
         workspace = Workspace(self.compression, for_prediction, self._cache, self._ranks)
@@ -171,13 +181,12 @@ class SampletKernel(Kernel):
         return matrix._diagonal() if diag else matrix
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        """One; a `base_kernel` with more is refused."""
-        if self.base_kernel.num_outputs_per_input(x1, x2) != 1:
-            raise NotImplementedError(
-                "SampletKernel needs one output per input. Model several outputs as a batch, "
-                "with the kernel's batch_shape."
-            )
-        return 1
+        """That of `base_kernel`. A sum itself would report only that of its first term."""
+        parts = leaves(self.base_kernel, list(range(x1.size(-1))))
+        counts = [part.num_outputs_per_input(x1, x2) for part, _ in parts]
+        if any(isinstance(count, tuple) for count in counts):
+            raise NotImplementedError("SampletKernel needs as many outputs on both sides.")
+        return max(counts)
 
     def _promoted(self, points: Tensor) -> Tensor:
         points = as_floating("The inputs", points)
@@ -193,7 +202,7 @@ class SampletKernel(Kernel):
         if type(lazy) is not LazyEvaluatedKernelTensor:
             return lazy
         right = lazy.x1 if is_square else lazy.x2
-        return _LazySampletKernel(lazy.x1, right, **lazy._kwargs)
+        return LazySampletKernel(lazy.x1, right, **lazy._kwargs)
 
     def prediction_strategy(self, *args: Any, **kwargs: Any) -> SampletPredictionStrategy:
         return SampletPredictionStrategy(*args, **kwargs)
@@ -238,32 +247,6 @@ class SampletKernel(Kernel):
         own = {key: state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
         for key, value in own.items():
             state_dict[prefix + _WRAPPED + key.removeprefix(prefix)] = value
-
-
-class _LazySampletKernel(LazyEvaluatedKernelTensor):
-    """An unevaluated kernel, as `ExactGP` needs it, that becomes our operator when it is used."""
-
-    def evaluate_kernel(self) -> SampletLinearOperator:
-        with torch.set_grad_enabled(self._is_grad_enabled):
-            return self.kernel.forward(
-                self.x1, self.x2, last_dim_is_batch=self.last_dim_is_batch, **self.params
-            )
-
-    def __add__(self, other: Any) -> Any:
-        if isinstance(other, DiagLinearOperator):
-            return self.evaluate_kernel() + other
-        return super().__add__(other)
-
-    def add_diagonal(self, diag: Tensor) -> LinearOperator:
-        return self.evaluate_kernel().add_diagonal(diag)
-
-    def zero_mean_mvn_samples(
-        self, num_samples: int, generator: torch.Generator | None = None
-    ) -> Tensor:
-        return self.evaluate_kernel().zero_mean_mvn_samples(num_samples, generator)
-
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
 
 
 def _is_botorch_checkpoint() -> bool:

@@ -11,16 +11,20 @@ from .tensors import broadcast, with_batch
 from .validation import require_finite
 
 
-def observed_mask(targets: Tensor) -> Tensor | None:
+def observed_mask(targets: Tensor, *, apart: bool = False) -> Tensor | None:
     """Which of the `(*batch, N)` targets count: `(N,)` if the outputs agree; `None` if all do.
 
-    Under `"fill"` each output keeps its own rows. Under `"mask"` a gap in one is a gap in all.
+    Under `"fill"`, or with `apart`, each output keeps its own rows. Under `"mask"` a gap in one is
+    a gap in all.
     """
     missing = targets.isnan().cpu()
     if not missing.any():
         return None
     outputs = missing.reshape(-1, missing.size(-1))
-    if settings.observation_nan_policy.value() != "fill" or (outputs == outputs[0]).all():
+    if (
+        not (apart or settings.observation_nan_policy.value() == "fill")
+        or (outputs == outputs[0]).all()
+    ):
         missing = outputs.any(dim=0)
     if missing.all(dim=-1).any():
         raise ValueError(

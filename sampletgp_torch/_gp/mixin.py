@@ -14,15 +14,17 @@ from torch import Tensor
 from .._system import Diagnostics
 from .derivatives import untransformed
 from .kernel import samplet_kernels
-from .likelihood import SampletMultivariateNormal
+from .layout import Layout
+from .likelihood import samplet_normal
 from .prediction.strategy import SampletPredictionStrategy
 from .tensors import broadcast, compact, concatenate, with_batch
-from .validation import as_argument, as_points, as_targets, require_one_output
+from .validation import as_argument, as_points, as_table, as_targets
 
 
 class _Observations(NamedTuple):
     inputs: tuple[Tensor, ...]  # each (*batch, q, d)
-    targets: Tensor  # (*batch, q)
+    targets: Tensor  # (*batch, q), or (*batch, q, T)
+    event_dims: int = 1  # of the targets
 
 
 class SampletModelMixin(ExactGP):
@@ -64,20 +66,21 @@ class SampletModelMixin(ExactGP):
     def train_batch_shape(self) -> torch.Size:
         """The batch shape of `train_targets`, without joining the fantasies."""
         shapes = [shape for new in self._fantasies for shape in _batch_shapes(new)]
-        return broadcast(self._train_targets.shape[:-1], *shapes)
+        event_dims = self._fantasies[0].event_dims if self._fantasies else 1
+        return broadcast(self._train_targets.shape[:-event_dims], *shapes)
 
     def _join_fantasies(self) -> None:
         if not self._fantasies:
             return
-        batch_shape = self.train_batch_shape
+        batch_shape, event_dims = self.train_batch_shape, self._fantasies[0].event_dims
         parts = [_Observations(self._train_inputs, self._train_targets), *self._fantasies]
         self._fantasies = ()
         self.train_inputs = tuple(
             with_batch(concatenate(pieces, 2), batch_shape, 2)
             for pieces in zip(*(part.inputs for part in parts), strict=True)
         )
-        targets = concatenate([part.targets for part in parts], 1)
-        self.train_targets = with_batch(targets, batch_shape, 1)
+        targets = concatenate([part.targets for part in parts], event_dims)
+        self.train_targets = with_batch(targets, batch_shape, event_dims)
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
         """Move or convert the model. BoTorch does so, to no effect, at every acquisition call."""
@@ -87,7 +90,8 @@ class SampletModelMixin(ExactGP):
             return untransformed(partial(super()._apply, fn))
         finally:
             self._fantasies = tuple(
-                _Observations(tuple(map(fn, new.inputs)), fn(new.targets)) for new in fantasies
+                new._replace(inputs=tuple(map(fn, new.inputs)), targets=fn(new.targets))
+                for new in fantasies
             )
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
@@ -95,13 +99,12 @@ class SampletModelMixin(ExactGP):
         has_data = self._train_inputs is not None and self._train_targets is not None
         if self.training or settings.prior_mode.on() or not has_data:
             prior = super().__call__(*args, **kwargs)
-            require_one_output(prior)
-            return SampletMultivariateNormal(prior.loc, prior.lazy_covariance_matrix)
+            return samplet_normal(prior.loc, prior.lazy_covariance_matrix, Layout.of(prior))
         strategy = self.samplet_strategy(**kwargs)
         inputs = [x.unsqueeze(-1) if x.dim() == 1 else x for x in args]
         prior = Module.__call__(self, *inputs, **kwargs)
         mean, covariance = strategy.exact_prediction(prior.loc, prior.lazy_covariance_matrix)
-        return SampletMultivariateNormal(mean, covariance)
+        return samplet_normal(mean, covariance, strategy.layout)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """As in `ExactGP`; arrays and tables are converted."""
@@ -127,20 +130,24 @@ class SampletModelMixin(ExactGP):
 
         Args:
             inputs: `(*batch, q, d)`, or a list of such. Predictions are differentiable in them.
-            targets: `(*batch, q)`, possibly with further batch dimensions in front.
+            targets: `(*batch, q)`, possibly with further batch dimensions in front. For several
+                outputs, `(*batch, q, T)` with NaN in the gaps.
             kwargs: `noise`, `(*batch, q)`, for a fixed-noise likelihood; the rest go to `forward`.
         """
         if self.training:
             raise RuntimeError("Fantasy observations need a model in eval mode: call model.eval().")
         inputs = inputs if isinstance(inputs, list | tuple) else [inputs]
         inputs = tuple(as_points("inputs", x) for x in inputs)
-        new = _Observations(inputs, as_targets("targets", targets, inputs[0].shape[:-1]))
+        prior = Module.__call__(self, *inputs, **{k: v for k, v in kwargs.items() if k != "noise"})
+        if Layout.of(prior).num_outputs:
+            new = _Observations(inputs, as_table("targets", targets, *prior.event_shape), 2)
+        else:
+            new = _Observations(inputs, as_targets("targets", targets, inputs[0].shape[:-1]))
         noise = {}
         if (variances := kwargs.pop("noise", None)) is not None:
             variances = compact(as_argument("noise", variances), 1)
             noise["noise"] = variances.expand(*variances.shape[:-1], new.targets.size(-1))
         likelihood = self.likelihood.get_fantasy_likelihood(**noise)
-        prior = Module.__call__(self, *inputs, **kwargs)
         strategy = self.samplet_strategy(**kwargs).conditioned(inputs, prior, new.targets, **noise)
 
         shared = [self._train_inputs, self._train_targets, self._fantasies]
@@ -152,4 +159,5 @@ class SampletModelMixin(ExactGP):
 
 
 def _batch_shapes(observations: _Observations) -> list[torch.Size]:
-    return [observations.targets.shape[:-1], *(x.shape[:-2] for x in observations.inputs)]
+    inputs, targets, event_dims = observations
+    return [targets.shape[:-event_dims], *(x.shape[:-2] for x in inputs)]

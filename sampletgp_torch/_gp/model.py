@@ -6,17 +6,24 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
-from gpytorch.likelihoods.multitask_gaussian_likelihood import _MultitaskGaussianLikelihoodBase
 from gpytorch.means import ConstantMean, Mean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .._system import Compression
+from .cokriging import count_outputs, has_columns, output_modules
 from .kernel import SampletKernel, samplet_kernels
-from .likelihood import SampletMultivariateNormal
+from .likelihood import SampletMultitaskNormal, SampletMultivariateNormal
 from .mixin import SampletModelMixin
 from .noise import default_constraint
-from .validation import as_floating, as_points, as_targets, warn_if_collapsed
+from .validation import (
+    as_floating,
+    as_points,
+    as_table,
+    as_targets,
+    require_every_output,
+    warn_if_collapsed,
+)
 
 
 class SampletGP(SampletModelMixin):
@@ -25,9 +32,13 @@ class SampletGP(SampletModelMixin):
     The modules take the dtype and device of the data. Arrays, masked arrays, pandas and xarray
     objects and integers are converted.
 
+    With a `MultitaskKernel`, an `LCMKernel` or a `MultitaskGaussianLikelihood`, it models `T`
+    correlated outputs, and returns a `MultitaskMultivariateNormal`. Each output has its own mean
+    and noise. A plain kernel is then shared, times a learned covariance between the outputs.
+
     Args:
         train_x: `(*batch, N, d)` or `(N,)`.
-        train_y: `(*batch, N)` or `(N, 1)`.
+        train_y: `(*batch, N)` or `(N, 1)`. For correlated outputs `(*batch, N, T)`, NaN in gaps.
         likelihood: Gaussian, with learned or fixed noise. By default a `GaussianLikelihood` whose
             noise may go about as low as float64 allows.
         mean_module: `ConstantMean()` by default.
@@ -48,16 +59,16 @@ class SampletGP(SampletModelMixin):
         compression: Compression | None = None,
         prediction_compression: Compression | None = None,
     ) -> None:
-        x, y = training_data(train_x, train_y)
-        batch_shape = torch.broadcast_shapes(x.shape[:-2], y.shape[:-1])
+        count = count_outputs(covar_module, likelihood)
+        x, y = training_data(train_x, train_y, count)
+        batch_shape = torch.broadcast_shapes(x.shape[:-2], y.shape[: -2 if count else -1])
+        if count:
+            likelihood, mean_module, covar_module = output_modules(
+                x, y, likelihood, mean_module, covar_module
+            )
         if likelihood is None:
             likelihood = GaussianLikelihood(
                 noise_constraint=default_constraint(y), batch_shape=batch_shape
-            )
-        if isinstance(likelihood, _MultitaskGaussianLikelihoodBase):
-            raise TypeError(
-                f"SampletGP cannot use a {type(likelihood).__name__}. Model several outputs as a "
-                "batch, with train_y of shape (outputs, N) and the default likelihood."
             )
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
             noise = as_floating("The likelihood's noise", likelihood.noise_covar.noise)
@@ -76,7 +87,8 @@ class SampletGP(SampletModelMixin):
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at `(*batch, n, d)` points."""
-        return SampletMultivariateNormal(self.mean_module(x), self.covar_module(x))
+        kind = SampletMultitaskNormal if has_columns(self.likelihood) else SampletMultivariateNormal
+        return kind(self.mean_module(x), self.covar_module(x))
 
     def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
         """The prior at the training inputs in train mode; the posterior at `x` in eval mode."""
@@ -89,7 +101,8 @@ class SampletGP(SampletModelMixin):
         """As in `ExactGP`, with the constructor's checks and conversions."""
         new_x = inputs[0] if isinstance(inputs, list | tuple) and len(inputs) == 1 else inputs
         x = self.train_inputs[0] if new_x is None else as_points("inputs", new_x)
-        y = None if targets is None else as_targets("targets", targets, x.shape[:-1])
+        count = count_outputs(None, self.likelihood)
+        y = None if targets is None else _as_targets("targets", targets, x, count)
         super().set_train_data(None if new_x is None else x, y, strict)
 
 
@@ -118,12 +131,20 @@ def wrapped(
     return kernel
 
 
-def training_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
-    """Checked points and targets, in a common dtype."""
+def _as_targets(name: str, values: Any, x: Tensor, num_outputs: int) -> Tensor:
+    if not num_outputs:
+        return as_targets(name, values, x.shape[:-1])
+    table = as_table(name, values, x.size(-2), num_outputs)
+    require_every_output(name, table)
+    return table
+
+
+def training_data(train_x: Any, train_y: Any, num_outputs: int = 0) -> tuple[Tensor, Tensor]:
+    """Checked points and targets, in a common dtype. Any `num_outputs` are columns."""
     x = as_points("train_x", train_x)
     if not x.size(-2):
         raise ValueError(f"train_x has no rows: its shape is {tuple(x.shape)}.")
-    y = as_targets("train_y", train_y, x.shape[:-1])
+    y = _as_targets("train_y", train_y, x, num_outputs)
     dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), torch.float32)
     if dtype != x.dtype:  # otherwise the factorisation checks this
         warn_if_collapsed(x.reshape(-1, *x.shape[-2:])[0])

@@ -51,7 +51,7 @@ class SeedableNormal(MultivariateNormal):
             raise ValueError("base_samples are the random numbers: give them or a generator.")
         covariance = self.lazy_covariance_matrix.evaluate_kernel()
         count = torch.Size(sample_shape).numel()
-        if isinstance(covariance, PointwiseOperator):
+        if isinstance(covariance, PointwiseOperator) or hasattr(covariance, "per_output"):
             draws = covariance.zero_mean_mvn_samples(count, generator=generator)
         else:
             draws = root_samples(covariance, count, generator)

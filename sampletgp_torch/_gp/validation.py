@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch import settings
-from gpytorch.distributions import MultivariateNormal
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
@@ -63,7 +62,8 @@ def as_targets(name: str, values: Any, rows: tuple[int, ...]) -> Tensor:
     if targets.shape[-1:] != rows[-1:]:
         raise ValueError(
             f"{name} must have one value per input row, shape ({rows[-1]},), but has shape "
-            f"{tuple(targets.shape)}. Several outputs go in front: (outputs, {rows[-1]})."
+            f"{tuple(targets.shape)}. Several outputs go in front: (outputs, {rows[-1]}). "
+            "As columns they are correlated, and need a MultitaskKernel."
         )
     if settings.observation_nan_policy.value() == "ignore":
         require_finite(name, targets, row_dim=-1, remedy=_MISSING_TARGETS)
@@ -72,12 +72,26 @@ def as_targets(name: str, values: Any, rows: tuple[int, ...]) -> Tensor:
     return targets
 
 
-def require_one_output(prior: MultivariateNormal) -> None:
-    if len(prior.event_shape) > 1:
-        raise TypeError(
-            f"The model returns a {type(prior).__name__}, which the compressed factor cannot "
-            "serve. Model several outputs as a batch: return a MultivariateNormal from a kernel "
-            "and a mean with batch_shape=(outputs,), and give the targets the shape (outputs, N)."
+def as_table(name: str, values: Any, num_points: int, num_outputs: int) -> Tensor:
+    """`(*batch, N, T)` targets of several outputs, NaN in the gaps."""
+    targets = as_floating(name, values)
+    if targets.shape[-2:] != (num_points, num_outputs):
+        raise ValueError(
+            f"{name} must have a row for each point and a column for each output, shape "
+            f"({num_points}, {num_outputs}), but has shape {tuple(targets.shape)}. Mark gaps "
+            "with NaN."
+        )
+    require_finite(name, targets.masked_fill(targets.isnan(), 0), row_dim=-2)
+    return targets
+
+
+def require_every_output(name: str, targets: Tensor) -> None:
+    """Refuse `(*batch, N, T)` training targets with a column that is all gaps."""
+    is_empty = targets.isnan().all(dim=-2).reshape(-1, targets.size(-1)).any(dim=0)
+    if is_empty.any():
+        raise ValueError(
+            f"Output {int(is_empty.nonzero()[0])} has no rows: that column of {name} is all NaN, "
+            "so nothing can be learned about it. Drop the column, and lower num_tasks."
         )
 
 

@@ -13,11 +13,11 @@ from gpytorch import Module
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from .._gp.missing import observed_mask, on_shared_rows
+from .._gp.missing import on_shared_rows
 from .._gp.model import require_exact_gp
-from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
+from .._gp.operators.samplet import SampletLinearOperator
+from .._gp.prediction.observations import Observations
 from .._gp.tensors import as_array, broadcast, map_groups, numbered, with_batch, working
-from .._gp.validation import as_targets, require_one_output
 from .._system import PREDICTION, System
 from .._system.leave_one_out import weights_and_precisions
 from .units import Units
@@ -33,7 +33,8 @@ class LeaveOneOut(NamedTuple):
 def leave_one_out(model: ExactGP) -> LeaveOneOut:
     """Predict each training target from all the others, for the cost of a training step or two.
 
-    The hyperparameters stay as they are, and the results have no gradient.
+    The hyperparameters stay as they are, and the results have no gradient. With several outputs,
+    a target's prediction uses the other outputs at its point.
 
     Args:
         model: Any `ExactGP` whose covariance comes from a `SampletKernel`, in either mode. A
@@ -52,14 +53,11 @@ def leave_one_out(model: ExactGP) -> LeaveOneOut:
     with torch.inference_mode(False), torch.no_grad():
         inputs = list(model.train_inputs)
         prior = Module.__call__(model, *inputs)
-        require_one_output(prior)
-        marginal = model.likelihood(prior, inputs)
-        operator = as_samplet_operator(marginal.lazy_covariance_matrix)
-        targets = as_targets("The training targets", model.train_targets, marginal.loc.shape)
-        residuals = working(targets) - working(marginal.loc)
-        errors, variance = _on_observed(operator, residuals, observed_mask(targets))
-        mean = working(targets) - errors
-        moments = Units(model, inputs[0]).moments(mean.to(operator.x1), variance.to(operator.x1))
+        data = Observations.of(inputs, prior, model.train_targets, model.likelihood)
+        errors, variance = _on_observed(data.covariance, data.residuals, data.observed)
+        mean = working(data.targets) - errors
+        shaped = (data.layout.shaped(each).to(data.covariance.x1) for each in (mean, variance))
+        moments = Units(model, inputs[0]).moments(*shaped)
     return LeaveOneOut(*moments)
 
 

@@ -14,7 +14,7 @@ import torch
 from botorch.models.transforms import Log, Normalize, Warp
 from gp.helpers import COMPRESSED, PlainGP, assert_compressed, data, host_settings, matern
 from gpytorch import kernels, likelihoods, mlls, settings
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal
 from linear_operator.utils.warnings import PerformanceWarning
 from reference import DenseGP, Prediction, assert_prediction_promise, flat_gradient
 
@@ -31,7 +31,7 @@ NOISE = 0.01 + 0.02 * X[:, 0]
 
 OUR_LOSS = "use SampletMarginalLogLikelihood"
 WRAP_ALL = r"SampletKernel\(k1 \+ k2\)"
-AS_BATCH = "several outputs as a batch"
+WRAP_OUTPUTS = r"SampletKernel\(MultitaskKernel"
 UNCHANGED = "result from `forward` unchanged"
 
 
@@ -53,29 +53,14 @@ class Jittered(PlainGP):
         return super().forward(x).add_jitter(1e-9)
 
 
-def several_outputs(prior, kernel, base=gpytorch.models.ExactGP):
-    """A model of two outputs, whose `forward` returns `prior(zero mean, covariance)`."""
-
-    class Model(base):
+def several_outputs(kernel):
+    class Model(gpytorch.models.ExactGP):
         def forward(self, x):
-            return prior(x.new_zeros(len(x), 2), self.covar_module(x))
+            return MultitaskMultivariateNormal(x.new_zeros(len(x), 2), self.covar_module(x))
 
-    if base is SampletGP:
-        return Model(X, PAIRS.mT, covar_module=kernel)
     model = Model(X, PAIRS, likelihoods.MultitaskGaussianLikelihood(2))
     model.covar_module = kernel
     return model.double()
-
-
-def kronecker():
-    return several_outputs(MultitaskMultivariateNormal, kernels.MultitaskKernel(wrapped(), 2))
-
-
-def from_batch(**options):
-    def prior(mean, covariance):
-        return MultitaskMultivariateNormal.from_batch_mvn(MultivariateNormal(mean.mT, covariance))
-
-    return several_outputs(prior, wrapped(matern(batch_shape=torch.Size([2]))), **options)
 
 
 def dense_twin(model):
@@ -283,7 +268,7 @@ ROUTES = [
     route(
         "MultitaskGaussianLikelihood",
         lambda: SampletGP(X, PAIRS.mT, likelihoods.MultitaskGaussianLikelihood(2)),
-        says=AS_BATCH,
+        says="a column for each output",
     ),
     route(
         "GridInterpolationKernel",
@@ -307,23 +292,16 @@ ROUTES = [
     *refused_routes("sum of wrappers", lambda: own(wrapped() + wrapped()), WRAP_ALL),
     *refused_routes("product outside", lambda: own(wrapped() * kernels.RQKernel()), WRAP_ALL),
     *refused_routes("product of wrappers", lambda: own(wrapped() * wrapped()), WRAP_ALL),
-    *refused_routes("MultitaskKernel outside", kronecker, AS_BATCH),
     *refused_routes(
-        "MultitaskKernel inside",
-        lambda: several_outputs(
-            MultitaskMultivariateNormal, wrapped(kernels.MultitaskKernel(matern(), 2))
-        ),
-        AS_BATCH,
+        "MultitaskKernel outside",
+        lambda: several_outputs(kernels.MultitaskKernel(wrapped(), 2)),
+        WRAP_OUTPUTS,
     ),
     *refused_routes(
-        "LCMKernel",
-        lambda: several_outputs(
-            MultitaskMultivariateNormal, kernels.LCMKernel([wrapped(), wrapped()], 2)
-        ),
-        AS_BATCH,
+        "LCMKernel outside",
+        lambda: several_outputs(kernels.LCMKernel([wrapped(), wrapped()], 2)),
+        WRAP_OUTPUTS,
     ),
-    *refused_routes("from_batch_mvn", from_batch, AS_BATCH),
-    *refused_routes("from_batch_mvn, SampletGP", partial(from_batch, base=SampletGP), AS_BATCH),
     route("SingleTaskGP", posterior_of, partial(single_task, stock_class=True)),
     route("SampletSingleTaskGP", posterior_of, single_task),
     route("two outputs", posterior_of, partial(single_task, targets=PAIRS)),
@@ -336,8 +314,8 @@ ROUTES = [
     route("ModelList", posterior_of, in_list(botorch.models.ModelList)),
     route("conditioned", posterior_of, conditioned(single_task)),
     route("conditioned stock", posterior_of, conditioned(partial(single_task, stock_class=True))),
-    route("MultiTaskGP", posterior_of, multi_task, says=WRAP_ALL),
-    route("KroneckerMultiTaskGP", posterior_of, kronecker_multi_task, says=AS_BATCH),
+    route("MultiTaskGP", posterior_of, multi_task, says="SampletMultiTaskGP"),
+    route("KroneckerMultiTaskGP", posterior_of, kronecker_multi_task, says="SampletKronecker"),
 ]
 
 

@@ -1,18 +1,25 @@
 """The routes on which GPyTorch would leave the compressed factor, announced or refused."""
 
 import warnings
+from typing import Any
 
+from linear_operator.operators import DiagLinearOperator, KroneckerProductLinearOperator
 from linear_operator.utils.warnings import PerformanceWarning
 
 from ..callers import called_from, frames
 from .pointwise import MAX_DENSE_ENTRIES, PointwiseOperator
 
 WRAP_EVERYTHING = (
-    "Wrap the whole kernel, with its sums and products, as in SampletKernel(k1 + k2); only a "
-    "ScaleKernel may stay outside, unless checkpoint_kernel is on. Model several outputs as a "
-    "batch, with targets of shape (outputs, N) and the kernel's batch_shape, in place of "
-    "MultitaskKernel or a MultitaskMultivariateNormal. The likelihood must be Gaussian, with "
-    "constant or per-point noise."
+    "Wrap the whole kernel, with its sums and products, as in SampletKernel(k1 + k2) or "
+    "SampletKernel(MultitaskKernel(k, num_tasks)); only a ScaleKernel may stay outside, unless "
+    "checkpoint_kernel is on, or from_batch_mvn or .mul follows. In place of BoTorch's MultiTaskGP "
+    "or KroneckerMultiTaskGP, use sampletgp_torch.bo.SampletMultiTaskGP or "
+    "SampletKroneckerMultiTaskGP. The likelihood must be Gaussian, with independent noise."
+)
+CORRELATED_NOISE = (
+    "A MultitaskGaussianLikelihood of rank > 0 correlates the noise of a point's outputs, but the "
+    "compressed factor needs independent noise. Use rank=0. For errors that the outputs share, "
+    "add a MultitaskKernel with a very short lengthscale to the kernel."
 )
 _DENSE_REMEDIES = (
     "To train, use SampletMarginalLogLikelihood, SampletGP or, in BoTorch, SampletSingleTaskGP: "
@@ -52,6 +59,14 @@ def check_product(matrix: PointwiseOperator) -> None:
             "bypasses the compression: it is approximate, and each iteration evaluates every "
             f"entry. {WRAP_EVERYTHING}"
         )
+
+
+def refuse_correlated_noise(addend: Any) -> None:
+    """Call before adding anything but a diagonal to a prior covariance."""
+    is_product = isinstance(addend, KroneckerProductLinearOperator)
+    is_correlated = is_product and not isinstance(addend, DiagLinearOperator)
+    if is_correlated and called_from("gpytorch.likelihoods.multitask_gaussian_likelihood"):
+        raise NotImplementedError(CORRELATED_NOISE)
 
 
 def announce_stock_prediction() -> None:

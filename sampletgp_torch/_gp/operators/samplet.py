@@ -108,6 +108,10 @@ class SampletLinearOperator(PointwiseOperator):
         bypass.check_product(self)
         return super()._matmul(rhs)
 
+    def __add__(self, other: Any) -> Any:
+        bypass.refuse_correlated_noise(other)
+        return super().__add__(other)
+
     def _element(self, index: int) -> Element:
         """The tensors of a symmetric operator's batch element at this flat index."""
         if not self.is_symmetric:

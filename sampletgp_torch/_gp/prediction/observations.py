@@ -11,10 +11,9 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from ..._system import Cache
-from ..missing import observed_mask
+from ..layout import Layout
 from ..operators.samplet import SampletLinearOperator, as_samplet_operator
 from ..tensors import broadcast, concatenate, working
-from ..validation import as_targets, require_one_output
 from .posterior import Restore, TrainedPosterior
 
 # In units of what one training point adds to the time of a factor and its preparation: the
@@ -29,6 +28,7 @@ class Observations(NamedTuple):
     Attributes:
         inputs: The model's arguments, each `(*batch, n, d)`.
         observed: The targets' `observed_mask`.
+        layout: Of the model's outputs. All but the inputs are held as its rows.
     """
 
     inputs: Sequence[Tensor]
@@ -36,6 +36,7 @@ class Observations(NamedTuple):
     covariance: SampletLinearOperator
     targets: Tensor
     observed: Tensor | None = None
+    layout: Layout = Layout()
 
     @classmethod
     def of(
@@ -46,11 +47,12 @@ class Observations(NamedTuple):
         likelihood: Likelihood,
     ) -> "Observations":
         """A model's training data, checked."""
-        require_one_output(prior)
+        layout = Layout.of(prior)
         marginal = likelihood(prior, inputs)
-        operator = as_samplet_operator(marginal.lazy_covariance_matrix)
-        targets = as_targets("The training targets", labels, marginal.loc.shape)
-        return cls(inputs, prior, operator, targets, observed_mask(targets))
+        operator = as_samplet_operator(layout.matrix(marginal.lazy_covariance_matrix))
+        targets = layout.targets("The training targets", labels, marginal)
+        observed = layout.observed("the training targets", targets)
+        return cls(inputs, layout.on_rows(prior), operator, targets, observed, layout)
 
     @property
     def residuals(self) -> Tensor:
@@ -66,7 +68,7 @@ class Observations(NamedTuple):
 
 
 def joined(parts: Sequence[Observations]) -> Observations:
-    """The training data and the fantasies after it, as one. Only the first part has gaps."""
+    """The training data and the fantasies after it, as one."""
     first, *others = parts
     if not others:
         return first
@@ -74,10 +76,13 @@ def joined(parts: Sequence[Observations]) -> Observations:
     points = concatenate([part.covariance.x1 for part in parts], 2)
     noise = concatenate([p.covariance.noise.expand(p.covariance.shape[:-1]) for p in parts], 1)
     mean = concatenate([part.prior.loc for part in parts], 1)
-    observed = first.observed
-    if observed is not None:
-        new = torch.ones(points.size(-2) - observed.size(-1), dtype=torch.bool)
-        observed = concatenate([observed, new], 1)
+    observed = None
+    if any(part.observed is not None for part in parts):
+        masks = [
+            torch.ones(p.targets.size(-1), dtype=torch.bool) if p.observed is None else p.observed
+            for p in parts
+        ]
+        observed = concatenate(masks, 1)
     # A cache of its own leaves the model's plans and diagnostics to the training data.
     theta, form = first.covariance.theta, first.covariance.form
     workspace = replace(first.covariance.workspace, cache=Cache())
@@ -88,6 +93,7 @@ def joined(parts: Sequence[Observations]) -> Observations:
         covariance,
         concatenate([part.targets for part in parts], 1),
         observed,
+        first.layout,
     )
 
 

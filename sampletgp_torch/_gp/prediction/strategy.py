@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from gpytorch import settings
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
@@ -30,7 +30,8 @@ class SampletPredictionStrategy:
     leave it out. The members that it shares with GPyTorch's strategy are computed when read.
 
     Attributes:
-        num_train: Observations conditioned on, fantasies included.
+        num_train: Observations conditioned on, fantasies and gaps included.
+        layout: Of the model's outputs.
         trained: The posterior without the fantasies.
     """
 
@@ -43,7 +44,7 @@ class SampletPredictionStrategy:
         restore: Restore | None = None,
     ) -> None:
         data = Observations.of(train_inputs, train_prior_dist, train_labels, likelihood)
-        self.likelihood = likelihood
+        self.likelihood, self.layout = likelihood, data.layout
         self.num_train = train_prior_dist.event_shape.numel()
         self._num_inputs = data.covariance.x1.size(-1)
         self._digests = _digests(data)
@@ -62,7 +63,8 @@ class SampletPredictionStrategy:
 
     @property
     def train_shape(self) -> torch.Size:
-        return torch.Size([self.num_train])
+        count = self.layout.num_outputs
+        return torch.Size([self.num_train // count, count] if count else [self.num_train])
 
     @property
     def train_inputs(self) -> Sequence[Tensor]:
@@ -70,23 +72,27 @@ class SampletPredictionStrategy:
 
     @property
     def train_labels(self) -> Tensor:
-        return joined(self._parts).targets
+        return self.layout.flat(joined(self._parts).targets)
 
     @property
     def train_prior_dist(self) -> MultivariateNormal:
-        return joined(self._parts).prior
+        prior, layout = joined(self._parts).prior, self.layout
+        if not layout.num_outputs:
+            return prior
+        covariance = layout.whole(as_samplet_operator(prior.lazy_covariance_matrix))
+        return MultitaskMultivariateNormal(layout.shaped(prior.loc), covariance)
 
     @property
     def lik_train_train_covar(self) -> LinearOperator:
         """`A`, the kernel matrix with its noise."""
-        return joined(self._parts).covariance
+        return self.layout.whole(joined(self._parts).covariance)
 
     @property
     def mean_cache(self) -> Tensor:
         """`(*batch, N)`: `A⁻¹ (y − mean)`, NaN at missing targets. Fantasies cost a new factor."""
         trained = self._whole() or joined(self._parts).factored()
         weights = trained.weights(detach=settings.detach_test_caches.on())
-        return weights.to(self._parts[0].covariance.x1)
+        return self.layout.flat(weights).to(self._parts[0].covariance.x1)
 
     @property
     def covar_cache(self) -> Tensor:
@@ -129,20 +135,23 @@ class SampletPredictionStrategy:
         test_train_covar: LinearOperator | None = None,
     ) -> tuple[Tensor, LinearOperator]:
         """The `(*batch, M)` posterior mean and the lazy covariance, from the test points' prior."""
-        prior = as_samplet_operator(test_test_covar)
+        layout = self.layout
+        if layout.are_independent:
+            test_mean = layout.rows(test_mean.unflatten(-1, (-1, layout.num_outputs)))
+        prior = as_samplet_operator(layout.matrix(test_test_covar))
         points = self.checked("The test inputs", prior.x1)
         posterior = self._posterior_at(points.shape[:-1])
         mean = (working(test_mean) + posterior.mean(working(points))).to(points).contiguous()
+        flat = layout.flat(mean)
         if settings.skip_posterior_variances.on():
-            shape = (*mean.shape, mean.size(-1))
-            return mean, ZeroLinearOperator(*shape, dtype=mean.dtype, device=mean.device)
+            shape = (*flat.shape, flat.size(-1))
+            return flat, ZeroLinearOperator(*shape, dtype=mean.dtype, device=mean.device)
         # The covariance is computed later, by when the caller may have reused the tensor.
         points = points.clone()
         noise = with_batch(prior.noise, mean.shape[:-1], 1)
         scale = torch.ones(1, dtype=torch.float64)
-        return mean, PosteriorOperator(
-            points, points, scale, noise, covariance=posterior.covariance
-        )
+        matrix = PosteriorOperator(points, points, scale, noise, covariance=posterior.covariance)
+        return flat, layout.whole(matrix)
 
     def conditioned(
         self,
@@ -151,7 +160,7 @@ class SampletPredictionStrategy:
         targets: Tensor,
         **kwargs: Any,
     ) -> "SampletPredictionStrategy":
-        """The strategy that has also seen `(*batch, q)` targets.
+        """The strategy that has also seen `(*batch, q)` targets, or `(*batch, q, T)` with gaps.
 
         A few update this strategy's factor. Many get a new one, at the first prediction.
 
@@ -160,20 +169,26 @@ class SampletPredictionStrategy:
             prior: The model's prior there.
             kwargs: For the likelihood: `noise`, if it is fixed.
         """
-        marginal = self.likelihood(prior, inputs, **kwargs)
-        operator = as_samplet_operator(marginal.lazy_covariance_matrix)
+        marginal, layout = self.likelihood(prior, inputs, **kwargs), self.layout
+        operator = as_samplet_operator(layout.matrix(marginal.lazy_covariance_matrix))
         if operator.size(-1) and not operator.has_noise:
             raise ValueError("With fixed noise, pass the new observations' variances as `noise=`.")
         points = working(self.checked("The new inputs", operator.x1))
-        require_finite("The new targets", targets, row_dim=-1)
+        observed = None
+        if layout.num_outputs:
+            targets = layout.targets("The new targets", targets, prior)
+            observed = _shared_gaps(targets)
+        else:
+            require_finite("The new targets", targets, row_dim=-1)
         noise = working(operator.noise).expand(operator.shape[:-1])
         require_finite("The new noise", noise, row_dim=-1)
         strategy = object.__new__(type(self))
         vars(strategy).update(vars(self))
         x = operator.x1.clone()  # the caller may reuse the tensors before they are factored
-        new = Observations(inputs, prior, operator._rebuild(x, x, operator.noise.clone()), targets)
+        matrix = operator._rebuild(x, x, operator.noise.clone())
+        new = Observations(inputs, layout.on_rows(prior), matrix, targets, observed, layout)
         strategy._parts = (*self._parts, new.frozen())
-        strategy.num_train = self.num_train + points.size(-2)
+        strategy.num_train = self.num_train + prior.event_shape.numel()
         strategy._fantasy = strategy._joined = None
         given = [*inputs, targets, *filter(torch.is_tensor, kwargs.values())]
         is_fixed = not torch.is_grad_enabled() or all(map(is_constant, given))
@@ -182,7 +197,9 @@ class SampletPredictionStrategy:
             count = points.size(-2) + (added.noise.size(-1) if added else 0)
             strategy._joined = JoinedFactor(strategy._parts, count)
         if not (strategy._joined and strategy._joined.is_cheaper()):
-            strategy._fantasy = self.posterior.condition(points, new.residuals, noise)
+            rows = slice(None) if observed is None else observed
+            kept = points[..., rows, :], new.residuals[..., rows], noise[..., rows]
+            strategy._fantasy = self.posterior.condition(*kept)
         return strategy
 
     def get_fantasy_strategy(
@@ -195,20 +212,36 @@ class SampletPredictionStrategy:
         **kwargs: Any,
     ) -> "SampletPredictionStrategy":
         """The hook of `ExactGP.get_fantasy_model`."""
-        new = slice(self.num_train, None)
-        covariance = as_samplet_operator(full_output.lazy_covariance_matrix).principal(new)
-        prior = MultivariateNormal(full_output.loc[..., new], covariance)
+        layout = self.layout
+        full = layout.on_rows(full_output)
+        new = slice(sum(part.targets.size(-1) for part in self._parts), None)
+        covariance = as_samplet_operator(full.lazy_covariance_matrix).principal(new)
+        kind = MultitaskMultivariateNormal if layout.num_outputs else MultivariateNormal
+        prior = kind(layout.shaped(full.loc[..., new]), layout.whole(covariance))
         return self.conditioned(inputs, prior, targets, **kwargs)
 
     def checked(self, name: str, points: Tensor) -> Tensor:
         """The `(*batch, n, d)` points, if the training data's kernel can take them."""
         if points.size(-1) != self._num_inputs:
+            added = self.layout.num_outputs > 1 and not self.layout.are_independent
+            given, expected = points.size(-1) - added, self._num_inputs - added
             raise ValueError(
-                f"{name} have {points.size(-1)} columns, but the training inputs have "
-                f"{self._num_inputs}. A single point has shape (1, {self._num_inputs})."
+                f"{name} have {given} columns, but the training inputs have {expected}. A single "
+                f"point has shape (1, {expected})."
             )
         untransformed(partial(_require_moderate, name), points)
         return points
+
+
+def _shared_gaps(targets: Tensor) -> Tensor | None:
+    """The `(q,)` mask of new `(*batch, q)` targets, which an update needs the batch to share."""
+    gaps = targets.isnan().cpu().reshape(targets.shape[:-1].numel(), targets.size(-1))
+    if (gaps != gaps[:1]).any():
+        raise ValueError(
+            "The new targets must have the same gaps across a batch, and across independent "
+            "outputs. Add them to the training data with set_train_data instead."
+        )
+    return ~gaps[0] if gaps.any() else None
 
 
 def _digests(data: Observations) -> list[str]:
