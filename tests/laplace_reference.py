@@ -14,7 +14,7 @@ from sampletgp_torch import likelihoods
 
 
 def terms(likelihood, y, f):
-    """`log p(y | f)`, its derivative, and minus its second derivative."""
+    """`log p(y | f)`, its derivative, and minus its second derivative or what stands for that."""
     if isinstance(likelihood, stock.BernoulliLikelihood):
         z = (2 * y - 1) * f
         value = torch.special.log_ndtr(z)
@@ -24,6 +24,11 @@ def terms(likelihood, y, f):
         rate, p = torch.logaddexp(f, 0 * f), torch.sigmoid(f)
         value = y * rate.log() - rate - torch.lgamma(y + 1)
         return value, (y / rate - 1) * p, y * (p / rate) ** 2 - (y / rate - 1) * p * (1 - p)
+    if isinstance(likelihood, stock.StudentTLikelihood):
+        nu, noise = likelihood.deg_free.double(), likelihood.noise.double()
+        value = torch.distributions.StudentT(nu, f, noise.sqrt()).log_prob(y)
+        precision = (nu + 1) / (nu * noise + (y - f) ** 2)
+        return value, precision * (y - f), precision * (nu + 1) / (nu + 3)
     size = likelihood.sizes.double()
     if isinstance(likelihood, likelihoods.BinomialLikelihood):
         value = torch.distributions.Binomial(size, logits=f).log_prob(y)
@@ -98,3 +103,37 @@ class DenseLaplace:
         kernel = self._model.covar_module
         white = self._whiten(kernel_matrix(kernel, self._x, test))
         return kernel_matrix(kernel, test, test) - white.T @ white
+
+
+def student_curvature(likelihood, residuals):
+    """Minus the true second derivative, which is negative for an outlier."""
+    nu, noise = likelihood.deg_free.double(), likelihood.noise.double()
+    return (nu + 1) * (nu * noise - residuals**2) / (nu * noise + residuals**2) ** 2
+
+
+class DenseStudent(DenseLaplace):
+    """The same for Student-t noise: plain EM from the prior mean, then Newton's method."""
+
+    def _step(self, f):
+        curvature = student_curvature(self._model.likelihood, self._y - f)
+        slope = terms(self._model.likelihood, self._y, f)[1]
+        system = torch.eye(len(f)) + curvature[:, None] * self._matrix
+        return torch.linalg.solve(system, curvature * (f - self._mean) + slope)
+
+    def _search(self):
+        nu, noise = self._model.likelihood.deg_free, self._model.likelihood.noise
+        f = self._mean
+        for step in range(500):
+            variances = (nu * (noise + 0.5**step) + (self._y - f) ** 2) / (nu + 1)
+            lower = torch.linalg.cholesky(self._matrix + variances.diag())
+            weights = torch.cholesky_solve((self._y - self._mean)[:, None], lower)[:, 0]
+            f, last = self._mean + self._matrix @ weights, f
+            if step > 15 and (f - last).abs().max() < 1e-3 * noise.sqrt():
+                return self._step(self._mean + self._matrix @ self._step(f))
+        raise AssertionError("The reference did not converge.")
+
+    def leave_one_out(self):
+        """Of the latent values: the posterior without each row's own normal term."""
+        posterior = self.predict(self._x)
+        variance = 1 / (1 / posterior.variance - self._root**2)
+        return Prediction(posterior.mean - variance * self._weights, variance)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._gp.tensors import as_array, working
 from .._native.types import Floats, Mask
 from .axes import Axes, Logarithmic, Scaled
-from .floor import Floored, NoiseAxes
+from .floor import Floored, NoiseAxes, is_student_noise
 from .mean import PriorMean
 from .objective import FitObjective
 from .optimizers import PROBE
@@ -50,7 +50,7 @@ class Coordinates:
         constraint = parameter.constraint
         if constraint is None or bool((constraint.lower_bound < 0).any()):
             return Scaled(parameter)
-        if not isinstance(parameter.module, HomoskedasticNoise):
+        if not (isinstance(parameter.module, HomoskedasticNoise) or is_student_noise(parameter)):
             return Logarithmic(parameter)
         noise = NoiseAxes(parameter, variance, is_former)
         self._noises.append(noise)

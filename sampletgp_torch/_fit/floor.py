@@ -8,7 +8,8 @@ from typing import cast
 
 import numpy as np
 import torch
-from gpytorch.constraints import GreaterThan
+from gpytorch.constraints import GreaterThan, Positive
+from gpytorch.likelihoods import StudentTLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.models import GP
 from linear_operator.utils.warnings import NumericalWarning
@@ -43,7 +44,9 @@ class NoiseAxes(Logarithmic):
             super().__init__(parameter, least)
         else:
             super().__init__(parameter, reach=_RANGE)
-        self.is_floored = not is_former and (is_stock or is_default(parameter.constraint))
+        is_unbounded = is_student_noise(parameter) and isinstance(parameter.constraint, Positive)
+        is_unchosen = is_stock or is_unbounded or is_default(parameter.constraint)
+        self.is_floored = not is_former and is_unchosen
 
     def needed(self, objective: FitObjective) -> Tensor:
         """The flat lift at the kernel's current parameters, differentiable in them."""
@@ -153,6 +156,10 @@ def warn_of_stock_bound(model: nn.Module, variance: Tensor) -> None:
 def is_noise_at_floor(model: nn.Module, axes: Floored) -> bool:
     """Whether a floor that the user did not choose holds some noise."""
     return axes.is_on_floor() or bool(_on_stock_bound(model))
+
+
+def is_student_noise(parameter: Parameter) -> bool:
+    return isinstance(parameter.module, StudentTLikelihood) and parameter.name == "raw_noise"
 
 
 def _noises(model: nn.Module) -> list[Parameter]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import StudentTLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor, nn
 
@@ -46,7 +47,7 @@ def set_starting_values(model: nn.Module, problem: Problem, is_former: bool) -> 
     points = without_positions(kernel, working(problem.covariance.x1))
     left = torch.ones_like(variance) if is_former else _left_by_trend(kernel, points, problem)
     for module in model.modules():
-        if isinstance(module, HomoskedasticNoise):
+        if isinstance(module, HomoskedasticNoise | StudentTLikelihood):
             _set_default(module, "raw_noise", _NOISE_SHARE * (left * variance).unsqueeze(-1))
     _share_out(variance, left, whole, points, list(range(points.size(-1))))
     lengthscales = list(_lengthscales(kernel, points, problem.targets - problem.mean))

@@ -6,6 +6,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.likelihoods.likelihood import _OneDimensionalLikelihood
 from gpytorch.means import ConstantMean, Mean
 from gpytorch.models import ExactGP
 from torch import Tensor
@@ -69,6 +70,11 @@ class SampletGP(SampletModelMixin):
         if likelihood is None:
             likelihood = GaussianLikelihood(
                 noise_constraint=default_constraint(y), batch_shape=batch_shape
+            )
+        if isinstance(likelihood, _OneDimensionalLikelihood):
+            raise TypeError(
+                f"SampletGP needs Gaussian noise. For a {type(likelihood).__name__}, use "
+                "SampletLaplaceGP(train_x, train_y, likelihood)."
             )
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
             noise = as_floating("The likelihood's noise", likelihood.noise_covar.noise)

@@ -18,9 +18,14 @@ from .._gp.model import require_exact_gp
 from .._gp.operators.samplet import SampletLinearOperator
 from .._gp.prediction.observations import Observations
 from .._gp.tensors import as_array, broadcast, map_groups, numbered, with_batch, working
+from .._laplace.model import SampletLaplaceGP
+from .._laplace.student import Forecast, StudentT
 from .._system import PREDICTION, System
 from .._system.leave_one_out import weights_and_precisions
 from .units import Units
+
+# Up to this multiple of the least pseudo-noise, a precision's error is small against any variance.
+_ORDINARY_NOISE = 1.5
 
 
 class LeaveOneOut(NamedTuple):
@@ -30,7 +35,7 @@ class LeaveOneOut(NamedTuple):
     variance: Tensor
 
 
-def leave_one_out(model: ExactGP) -> LeaveOneOut:
+def leave_one_out(model: ExactGP | SampletLaplaceGP) -> LeaveOneOut:
     """Predict each training target from all the others, for the cost of a training step or two.
 
     The hyperparameters stay as they are, and the results have no gradient. With several outputs,
@@ -38,16 +43,15 @@ def leave_one_out(model: ExactGP) -> LeaveOneOut:
 
     Args:
         model: Any `ExactGP` whose covariance comes from a `SampletKernel`, in either mode. A
-            BoTorch model's outcome transform is undone.
+            BoTorch model's outcome transform is undone. Or a `SampletLaplaceGP` with a
+            `StudentTLikelihood`, whose other targets keep the weights that they have.
 
     Returns:
         `.mean` and `.variance`, noise included, each shaped like `model.train_targets`.
     """
-    if hasattr(model, "_predict_held_out"):
-        raise TypeError(
-            f"leave_one_out needs a Gaussian likelihood, which a {type(model).__name__} does not "
-            "have. Use cross_validate(model)."
-        )
+    if isinstance(model, SampletLaplaceGP):
+        forecast, like = left_out_forecast(model), model.train_targets
+        return LeaveOneOut(forecast.mean.to(like), forecast.variance.to(like))
     require_exact_gp("leave_one_out", model)
     # A general kernel's factor is differentiated by autograd, which inference mode would stop.
     with torch.inference_mode(False), torch.no_grad():
@@ -59,6 +63,39 @@ def leave_one_out(model: ExactGP) -> LeaveOneOut:
         shaped = (data.layout.shaped(each).to(data.covariance.x1) for each in (mean, variance))
         moments = Units(model, inputs[0]).moments(*shaped)
     return LeaveOneOut(*moments)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def left_out_forecast(model: SampletLaplaceGP) -> Forecast:
+    """`(N,)`, from the regression at the mode; NaN where the target is missing.
+
+    The latent variance is `1 / pᵢ` less the pseudo-noise, which for an outlier leaves no digit.
+    But such a row hardly moves the posterior at its point, so it is taken out of that instead.
+    """
+    if (student := StudentT.of(model.likelihood)) is None:
+        raise TypeError(
+            "leave_one_out needs a Gaussian likelihood or a StudentTLikelihood, not a "
+            f"{type(model.likelihood).__name__} in a SampletLaplaceGP. Use cross_validate(model)."
+        )
+    pseudo = model._pseudo_data()
+    targets, noise = torch.from_numpy(pseudo["targets"]), torch.from_numpy(pseudo["noise"])
+    location, covariance = model._prior()
+    errors, total = _on_observed(covariance.add_diagonal(noise), targets - location, None)
+    mean, variance = targets - errors, (total - noise).clamp_min(0)
+    least = 1 / (student.efficiency * student.precision(0.0))
+    is_weak = (variance < noise) & (noise > _ORDINARY_NOISE * least)
+    given = working(model.train_targets)
+    observed = ~given.isnan()
+    if is_weak.any():
+        points = model.train_inputs[0][observed][is_weak]
+        posterior = model._posterior(Module.__call__(model, points))
+        centre, spread = working(posterior.mean), working(posterior.variance)
+        gain = spread / (noise[is_weak] - spread)
+        mean[is_weak] = centre - gain * (targets[is_weak] - centre)
+        variance[is_weak] = gain * noise[is_weak]
+    mean, variance = (given.masked_scatter(observed, each) for each in (mean, variance))
+    return Forecast(student, given, mean, variance)
 
 
 def _on_observed(

@@ -3,10 +3,12 @@
 Tensors here are `(N,)`, float64 and on the CPU.
 """
 
+import math
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from gpytorch.likelihoods import BernoulliLikelihood, Likelihood
 from linear_operator.utils.warnings import NumericalWarning
@@ -18,7 +20,8 @@ from .._gp.tensors import working
 from .checks import is_count, require_rows
 from .likelihoods import BinomialLikelihood, SizedLikelihood
 from .rows import name_of, on_rows, own_shape
-from .scalar import expand, peak
+from .scalar import derivative, expand, peak
+from .student import StudentT
 
 _LEVEL_PRECISION = 1e-4  # keeps the level of one class finite, and is otherwise as good as flat
 _LEVEL_ROWS = 2**14  # enough for a starting value, even with 0.1% ones
@@ -31,6 +34,10 @@ _PROBES = (0.0, -0.5, 0.5, -1.0, 1.0, -2.0, 2.0, -4.0, 4.0)  # offsets from the 
 _ROUNDING = 1e-6  # a convexity below this share of the largest curvature is none
 # A label whose log probability is higher, at 99.9%, counts as predicted with certainty.
 _CERTAIN = -1e-3
+# Stand-ins of targets with outliers stay within this many interquantile ranges of the central 80%:
+# 3.8 deviations from the mean of normal targets.
+_FENCE = 1.0
+_LARGEST = 1e50  # of a target with Student-t noise, whose fourth power must not overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +86,22 @@ class Density:
     def __call__(self, latent: Tensor) -> Tensor:
         if isinstance(self.likelihood, SizedLikelihood):
             return self.likelihood.log_density(latent, self.targets, self.sizes)
+        if student := self.student:
+            return student.log_density(self.targets - latent)
         if self._is_probit:  # GPyTorch's passes through probabilities, which round to 0 and 1
             return torch.special.log_ndtr((2 * self.targets - 1) * latent)
         distribution = self.conditional(latent)
         return working(distribution.log_prob(self.targets.to(self._device)))
+
+    @property
+    def student(self) -> StudentT | None:
+        return StudentT.of(self.likelihood)
+
+    def curvature(self, latent: Tensor) -> Tensor:
+        """`W`, differentiably, at latent values that require a gradient."""
+        if student := self.student:
+            return student.efficiency * student.precision(self.targets - latent)
+        return -derivative(derivative(self(latent), latent), latent)
 
     def conditional(self, latent: Tensor) -> torch.distributions.Distribution:
         if isinstance(self.likelihood, SizedLikelihood):
@@ -95,6 +114,8 @@ class Density:
 
     @property
     def is_binary(self) -> bool:
+        if self.student:
+            return False
         if self.conditional(torch.zeros_like(self.targets)).support is constraints.boolean:
             return True
         return isinstance(self.likelihood, BinomialLikelihood) and bool((self.sizes == 1).all())
@@ -102,6 +123,10 @@ class Density:
     @cached_property
     def stand_ins(self) -> Tensor:
         """Latent values that each row suggests by itself, such as the logarithm of a count."""
+        if self.student:
+            low, high = np.quantile(self.targets.numpy(), [0.1, 0.9])
+            reach = _FENCE * (high - low) or math.inf
+            return self.targets.clamp(low - reach, high + reach)
         some = self._thinned(_LEVEL_ROWS)
         count = len(some.targets)
         zero = self.targets.new_zeros(1)
@@ -112,6 +137,8 @@ class Density:
 
     def require_log_concave(self) -> None:
         """Refuse a likelihood that is convex or flat near the data; `mode` watches the rest."""
+        if self.student:
+            return
         some = self._thinned(_PROBED_ROWS)
         probes = [expand(some, some.stand_ins + offset)[2] for offset in _PROBES]
         curvatures = -torch.stack(probes).nan_to_num(0.0, 0.0, 0.0)
@@ -128,7 +155,8 @@ class Density:
             raise ValueError(
                 f"{name_of(self.likelihood)} is not log-concave in the latent value on these "
                 "data, so the posterior may have several modes. Use a likelihood from "
-                "sampletgp_torch.likelihoods, or GPyTorch's variational models."
+                "sampletgp_torch.likelihoods, GPyTorch's StudentTLikelihood as it is, or "
+                "GPyTorch's variational models."
             )
 
     def warn_if_degenerate(self, mode: Tensor) -> None:
@@ -165,6 +193,8 @@ class Density:
     def _support(self) -> tuple[str, Tensor]:
         """What the targets must be, and which are."""
         targets = self.targets
+        if self.student:
+            return f"below {_LARGEST:g} in size", targets.abs() < _LARGEST
         if self.is_binary:
             return "labels 0 or 1", (targets == 0) | (targets == 1)
         if isinstance(self.likelihood, BinomialLikelihood):

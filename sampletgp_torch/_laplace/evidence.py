@@ -7,6 +7,8 @@ the mode by `df` then adds `sᵀ df`, where `s = −h (log W)′ / 2`. The mode 
 `u = A⁻¹ D s`, and so `K u = D (s − u)`:
 
     (a + u)ᵀ dm + (a / 2 + u)ᵀ dK a − trace(A⁻¹ dK) / 2 + d log p − hᵀ d log W / 2 + (K u)ᵀ dg
+
+Under Student-t noise `W` is not the curvature, which still governs `df`, and so `u`.
 """
 
 from dataclasses import dataclass
@@ -26,6 +28,7 @@ from .._system import TRAINING, Budget, caveats
 from .density import Density
 from .linear import dot
 from .mode import Expansion, Memory, Newton
+from .reweighting import Reweighting
 from .scalar import derivative, expand
 
 # How far the accurate factor may place the mode from the search's, per unit of tolerance. Two
@@ -51,7 +54,8 @@ class Latent(NamedTuple):
 
     def newton(self, budget: Budget) -> Newton:
         request = self.covariance.system(0, budget).lazy.request
-        return Newton(request, as_array(self.mean).copy(), self.density)
+        search = Newton if self.density.student is None else Reweighting
+        return search(request, as_array(self.mean).copy(), self.density)
 
     def log_evidence(self, memory: Memory) -> Tensor:
         """In nats, differentiable in the prior and the likelihood's parameters."""
@@ -62,7 +66,7 @@ class Latent(NamedTuple):
             latent = torch.from_numpy(mode.at.latent).requires_grad_()
             values = self.density(latent)
             slope = derivative(values, latent)
-            curvature = -derivative(slope, latent)
+            curvature = self.density.curvature(latent)
         own = [values, slope, curvature]
         if not any(each.requires_grad for each in self.density.likelihood.parameters()):
             own = [term.detach() for term in own]
@@ -114,15 +118,14 @@ class _Mode:
         prior = self.lazy.kernel.diagonal(self.lazy.points)
         leverage = np.clip(1 - noise * trace.noise, 0.0, prior / (prior + noise))
         in_curvature = -leverage * noise / 2
-        third = expand(self.newton.density, torch.from_numpy(self.at.latent), 3)[3].numpy()
-        pull = -in_curvature * third
-        adjoint = system.solve((noise * pull)[:, None])[:, 0]
+        change = expand(self.newton.density.curvature, torch.from_numpy(self.at.latent), 1)[1]
+        adjoint, image = self.newton.adjoint(system, self.at, in_curvature * change.numpy())
         left = (weights / 2 + adjoint)[:, None]
         forms = system.gradient(0.0, left, weights[:, None], wrt_points=needs[0])
         in_points = None
         if trace.points is not None and forms.points is not None:
             in_points = forms.points - trace.points / 2
-        in_rows = np.ones(len(noise)), noise * (pull - adjoint), in_curvature
+        in_rows = np.ones(len(noise)), image, in_curvature
         parts = in_points, forms.kernel - trace.kernel / 2, weights + adjoint, *in_rows
         return tuple(None if part is None else cotangent * torch.from_numpy(part) for part in parts)
 

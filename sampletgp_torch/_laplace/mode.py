@@ -18,7 +18,7 @@ from linear_operator.utils.errors import NanError
 
 from .._kernel import Noise
 from .._native.types import Floats
-from .._system import Cache, Request
+from .._system import Cache, Request, System
 from .._system.budget import PRECONDITIONING
 from .density import Density
 from .linear import Preconditioner, dot
@@ -29,12 +29,12 @@ from .scalar import expand
 _FINEST = 1e-6
 # The distance to the mode at which the search stops, per unit of tolerance. It is small enough that
 # finite differences of the gradient give the Hessian.
-_GAP = 1e-3
+GAP = 1e-3
 # The forcing term of inexact Newton: a solve stops once its residual is this share of its step.
 _FORCING = 0.03
 # The factor is renewed beyond this condition number. Up to it, conjugate gradients gain a digit in
 # three iterations.
-_DRIFT = 8.0
+DRIFT = 8.0
 # A step counts as uphill if no more than this share of the change in `g` is nonlinear.
 _BEND = 0.25
 # Newton steps. From far above a count's logarithm, each lowers `f` by only one.
@@ -68,21 +68,29 @@ class Expansion(NamedTuple):
 
 @dataclass
 class Memory:
-    """What one search leaves to the next on the same rows. A pickle leaves it out."""
+    """What one search leaves to the next on the same rows. A pickle leaves it out.
+
+    Attributes:
+        first_weights: Under Student-t noise, those of the latest search that started afresh.
+    """
 
     mode: Expansion | None = None
+    first_weights: Floats | None = None
     cache: Cache = field(default_factory=Cache)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Memory":
-        return Memory(self.mode)
+        return Memory(self.mode, self.first_weights)
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     weights: Floats
     image: Floats  # K times the weights
+
+    def plus(self, multiple: float, other: "Point") -> "Point":
+        return Point(self.weights + multiple * other.weights, self.image + multiple * other.image)
 
 
 @dataclass(frozen=True)
@@ -115,15 +123,15 @@ class Newton:
     def mode(self, memory: Memory) -> Expansion:
         """The expansion at the mode, starting from the remembered one if there is any."""
         at = self._start(memory)
-        point = _Point(np.zeros(len(self.mean)), np.zeros(len(self.mean)))
+        point = Point(np.zeros(len(self.mean)), np.zeros(len(self.mean)))
         height = -math.inf if (prior := self._expand(self.mean)) is None else prior.value
         factor = None
         for step in range(_MOST_STEPS):
-            if factor is None or factor.drift(at.noise) > _DRIFT:
+            if factor is None or factor.drift(at.noise) > DRIFT:
                 del factor  # before the next takes its memory
                 request = replace(self.regression(at), budget=PRECONDITIONING)
                 factor = Preconditioner(memory.cache.factor(request), at.noise)
-                guess = _Point(*factor.solve(at.residuals(self.mean)))
+                guess = Point(*factor.solve(at.residuals(self.mean)))
             else:
                 guess = point
             moved = self._line_search(at, point, height, self._target(factor, at, guess))
@@ -136,13 +144,18 @@ class Newton:
                 at = prior
             self.density.require_concave(torch.from_numpy(at.curvature))
             height = at.value - dot(*point) / 2
-            if at.size(at.noise * (at.slope - point.weights)) <= _GAP * self.tolerance:
+            if at.size(at.noise * (at.slope - point.weights)) <= GAP * self.tolerance:
                 memory.mode = at
                 return at
         raise NanError(
             "Newton's method did not find the posterior's mode. If an optimiser led here, lower "
             "its learning rate or constrain the mean and the outputscale."
         )
+
+    def adjoint(self, system: System, at: Expansion, pull: Floats) -> Point:
+        """`u = (I + W K)⁻¹ pull` and `K u`, from the system of the regression at the mode."""
+        weights = system.solve((at.noise * pull)[:, None])[:, 0]
+        return Point(weights, at.noise * (pull - weights))
 
     def _start(self, memory: Memory) -> Expansion:
         known = memory.mode
@@ -168,23 +181,23 @@ class Newton:
         noise = 1 / (np.maximum(curvature, 0.0) + self.floor)
         return Expansion(latent, value, slope.numpy(), curvature, noise)
 
-    def _target(self, factor: Preconditioner, at: Expansion, guess: _Point) -> _Point:
+    def _target(self, factor: Preconditioner, at: Expansion, guess: Point) -> Point:
         """The mode of the expansion, to within a small share of the way there."""
         miss = at.latent - self.mean - guess.image
 
         def is_near(residual: Floats, image: Floats) -> bool:
             step = at.size(image - miss)
-            return at.size(residual) <= max(_FORCING * step, _GAP * self.tolerance / 2)
+            return at.size(residual) <= max(_FORCING * step, GAP * self.tolerance / 2)
 
         rhs = miss + at.noise * (at.slope - guess.weights)
         if is_near(rhs, np.zeros(len(rhs))):
             return guess
         weights, image = factor.iterate(at.noise, rhs, is_near)
-        return _Point(guess.weights + weights, guess.image + image)
+        return Point(guess.weights + weights, guess.image + image)
 
     def _line_search(
-        self, at: Expansion, point: _Point, height: float, target: _Point
-    ) -> tuple[Expansion, _Point] | None:
+        self, at: Expansion, point: Point, height: float, target: Point
+    ) -> tuple[Expansion, Point] | None:
         """Step back from the target towards the point, where `Ψ` is `height`, until `Ψ` is higher.
 
         A step within the expansion's reach passes too: near the mode, rounding and the error of
@@ -196,8 +209,8 @@ class Newton:
                 step = new.latent - at.latent
                 bend = at.noise * (new.slope - at.slope + at.curvature * step)
                 with np.errstate(over="ignore"):
-                    is_linear = at.size(bend) <= _BEND * at.size(step) + _GAP * self.tolerance
+                    is_linear = at.size(bend) <= _BEND * at.size(step) + GAP * self.tolerance
                 if is_linear or new.value - dot(*target) / 2 > height:
                     return new, target
-            target = _Point(*((near + far) / 2 for near, far in zip(point, target, strict=True)))
+            target = Point(*((near + far) / 2 for near, far in zip(point, target, strict=True)))
         return None

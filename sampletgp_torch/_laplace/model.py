@@ -1,4 +1,4 @@
-"""A ready-made model for labels and counts."""
+"""A ready-made model for labels, counts and data with outliers."""
 
 import copy
 from collections.abc import Callable
@@ -46,7 +46,7 @@ class _PseudoLikelihood(NamedTuple):
 
 
 class SampletLaplaceGP(GP):
-    """A Gaussian process for labels, counts and other targets with a log-concave likelihood.
+    """A Gaussian process for labels, counts, data with outliers, and other non-Gaussian targets.
 
     The posterior of the latent function is the Laplace approximation. In eval mode `model(x)` is
     that posterior, and `model.likelihood(model(x))` the distribution of new targets. Train it by
@@ -55,8 +55,9 @@ class SampletLaplaceGP(GP):
     Args:
         train_x: `(N, d)` or `(N,)`.
         train_y: `(N,)` or `(N, 1)`; labels may be booleans.
-        likelihood: GPyTorch's `BernoulliLikelihood`, one of `sampletgp_torch.likelihoods`, or any
-            one-dimensional likelihood whose log density is smooth and concave in the latent value.
+        likelihood: GPyTorch's `BernoulliLikelihood` or `StudentTLikelihood`, one of
+            `sampletgp_torch.likelihoods`, or any one-dimensional likelihood whose log density is
+            smooth and concave in the latent value.
         mean_module: `ConstantMean()` by default.
         covar_module: A plain GPyTorch kernel, which the model wraps in a `SampletKernel`;
             `ScaleKernel(MaternKernel(nu=2.5))` by default.
@@ -114,9 +115,7 @@ class SampletLaplaceGP(GP):
                 "Predictions of a SampletLaplaceGP have no gradient through the mode, as "
                 "detach_test_caches(False) asks for. Take finite differences in the parameters."
             )
-        strategy = self.prediction_strategy = self.prediction_strategy or self._strategy()
-        posterior = strategy.exact_prediction(prior.loc, prior.lazy_covariance_matrix)
-        return SampletMultivariateNormal(*posterior)
+        return self._posterior(prior)
 
     def train(self, mode: bool = True) -> Self:
         """As for any module. The end of training announces classes that cannot settle a fit."""
@@ -155,6 +154,11 @@ class SampletLaplaceGP(GP):
     def _prior(self) -> tuple[Tensor, SampletLinearOperator]:
         """The float64 mean and the covariance, at the rows that have a target."""
         return _observed_prior(Module.__call__(self, *self.train_inputs), self.train_targets)
+
+    def _posterior(self, prior: MultivariateNormal) -> MultivariateNormal:
+        strategy = self.prediction_strategy = self.prediction_strategy or self._strategy()
+        posterior = strategy.exact_prediction(prior.loc, prior.lazy_covariance_matrix)
+        return SampletMultivariateNormal(*posterior)
 
     def _density(self) -> Density:
         return _observed(Density.of(self.likelihood, self.train_targets))

@@ -12,12 +12,15 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .likelihoods import SizedLikelihood
+from .student import StudentT
 
 
 def own_shape(likelihood: Likelihood, count: int) -> tuple[int, ...]:
     """Of its values: `(1,)` if all rows share them, and `(count,)` if each has its own."""
     if isinstance(likelihood, SizedLikelihood):
         return (1,)  # its sizes travel with the targets
+    if student := StudentT.of(likelihood):  # its distribution would refuse bad values unnamed
+        return (1,) if student.noise.dim() == 0 else tuple(likelihood.noise.shape)
     device = next(likelihood.parameters(), torch.empty(0)).device
     latent = torch.zeros(count, dtype=torch.float64, device=device)
     try:

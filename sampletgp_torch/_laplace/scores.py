@@ -11,8 +11,10 @@ from .._gp.tensors import working
 from .density import Density
 from .likelihoods import SizedLikelihood
 from .scalar import log_average
+from .student import Forecast
 
 _NODES = 64  # of the Gauss-Hermite rule for the moments of a likelihood that brings none
+_REACH = 1.959963984540054  # of the central 95% interval, in standard deviations
 
 
 def held_out_scores(
@@ -21,6 +23,14 @@ def held_out_scores(
     """`(n,)` means, variances and scores of the density's targets, under a latent posterior."""
     likelihood = density.likelihood
     latent = working(posterior.mean), working(posterior.variance)
+    if student := density.student:
+        forecast = Forecast(student, density.targets, *latent)
+        scores = {
+            "crps": forecast.crps(),
+            "log_score": -forecast.log_density(),
+            "coverage": (forecast.z_scores().abs() <= _REACH).double(),
+        }
+        return forecast.mean, forecast.variance, scores
     scores = {"log_score": -log_average(density, *latent)}
     if density.is_binary:
         mean = log_average(replace(density, targets=density.sizes), *latent).exp().clamp_max(1)

@@ -70,6 +70,11 @@ def test_predictive_distributions(likelihood, given, conditional, target):
     assert abs(predictive.sample((4000,)).mean() - mean) < 4 * np.sqrt(variance / 4000)
 
 
+class CauchyLikelihood(stock.StudentTLikelihood):
+    def forward(self, function_samples):
+        return torch.distributions.Cauchy(function_samples, self.noise.sqrt())
+
+
 @pytest.mark.parametrize(
     ("likelihood", "targets", "message"),
     [
@@ -82,7 +87,9 @@ def test_predictive_distributions(likelihood, given, conditional, target):
         (PoissonLikelihood(), [3, 2, 1, np.nan, 1, 0], "row 3 has NaN"),
         (PoissonLikelihood([1.0, 2.0]), LABELS, r"exposure .* shape \(6,\)"),
         (LogitLikelihood(), [LABELS, LABELS], "one output"),
-        (stock.StudentTLikelihood(), LABELS, "StudentTLikelihood is not log-concave"),
+        (CauchyLikelihood(), LABELS, "CauchyLikelihood is not log-concave"),
+        (stock.StudentTLikelihood(), [0, 1, 1e60, 0, 1, 0], "below 1e.50 in size, but row 2"),
+        (stock.StudentTLikelihood(torch.Size([2])), LABELS, r"one value .* shape \(2, 1\)"),
         (stock.LaplaceLikelihood(), LABELS, "LaplaceLikelihood is not strictly log-concave"),
     ],
 )

@@ -229,6 +229,10 @@ class Laplace(_Dense):
         latent = self.prior.location + image
         return terms(self.likelihood, self.y, latent)[0].sum() - alpha @ image / 2, latent
 
+    def _respond(self, pull):
+        """`(I + W K)⁻¹ pull`."""
+        return self._solve(pull * self.noise)
+
     def _backward(self):
         mode = self.mode.clone().requires_grad_()
         density, slope, curvature = terms(self.likelihood, self.y, mode)
@@ -236,7 +240,7 @@ class Laplace(_Dense):
         penalty = -leverage @ curvature.clamp_min(_LEAST_CURVATURE).log() / 2
         # The log-determinant also changes as the mode moves; `adjoint` carries that back.
         (in_mode,) = torch.autograd.grad(penalty, mode, retain_graph=True)
-        adjoint = self._solve(in_mode * self.noise)
+        adjoint = self._respond(in_mode)
         self.prior.pull_back(self.inverse, self.alpha + 2 * adjoint, self.alpha)
         in_mean = (self.alpha + adjoint) @ self.prior.mean(self.prior.x)
         (density.sum() + penalty + (self.prior.matrix @ adjoint) @ slope + in_mean).backward()

@@ -14,7 +14,7 @@ from point_sets import POINT_SETS
 
 from sampletgp_torch import Compression, SampletGP, SampletLaplaceGP, likelihoods
 
-from . import kernels
+from . import kernels, outliers
 from .dense import Gaussian, Laplace, Prior
 from .draws import log_uniform, pick, stream
 
@@ -72,6 +72,7 @@ _DIMENSIONS = {1: 1, 2: 3, 3: 1.5}
 _SOLVERS = {"auto": 4, "multilevel": 3, "supernodal": 2, "cholmod": 1}
 _GAUSSIAN = {"constant": 17, "per-point": 7}
 _LAPLACE = {"probit": 0.8, "logit": 0.8, "binomial": 0.5, "poisson": 0.8, "negative-binomial": 0.6}
+_LAPLACE |= {"student": 2.0}
 _TARGETS = {"drawn": 5, "offset": 1.5, "outliers": 1.5, "misfit": 2}
 
 
@@ -128,6 +129,8 @@ class Problem:
         return likelihood
 
     def _counts(self, rng):
+        if self.observed == "student":
+            return outliers.likelihood(rng)
         self.mean.constant = float(rng.choice([0.0, 1.0, -2.5, -5.0]))  # events may be rare
         if self.observed == "probit":
             return stock.BernoulliLikelihood()
@@ -146,6 +149,8 @@ class Problem:
     def dense(self):
         prior, rng = Prior(self.kernel, self.mean, self.x), stream(self.seed, "targets")
         white = torch.tensor(rng.normal(size=len(self.x)))
+        if self.observed == "student":
+            return outliers.Student(prior, self.likelihood, rng)
         if not self.is_gaussian:
             latent = prior.location + prior.factor(1e-6 * prior.largest) @ white
             return Laplace(prior, self.likelihood, self._events(rng, latent.clamp(-12, 6)))

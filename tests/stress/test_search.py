@@ -7,7 +7,7 @@ import pytest
 import reference
 import torch
 from gpytorch.means import ConstantMean
-from laplace_reference import DenseLaplace
+from laplace_reference import DenseLaplace, DenseStudent
 from linear_operator.utils.warnings import NumericalWarning
 
 from stress import kernels
@@ -87,11 +87,12 @@ def test_the_quick_formulas_are_the_plain_ones(name):
     torch.testing.assert_close(found, expected, rtol=0, atol=error * expected.max().item())
 
 
-@pytest.mark.parametrize("observed", ["constant", "probit", "negative-binomial"])
+@pytest.mark.parametrize("observed", ["constant", "probit", "negative-binomial", "student"])
 def test_the_quick_reference_is_the_plain_one(observed):
     problem = next(p for seed in range(999) if (p := Problem(seed, 130)).observed == observed)
     model, dense = problem.model(), problem.dense
-    plain = (reference.DenseGP if problem.is_gaussian else DenseLaplace)(model)
+    laplace = DenseStudent if observed == "student" else DenseLaplace
+    plain = (reference.DenseGP if problem.is_gaussian else laplace)(model)
     value = plain.log_likelihood()
     assert dense.value == pytest.approx(value.item(), abs=1e-6)
     value.backward()

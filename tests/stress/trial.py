@@ -43,7 +43,8 @@ def chosen_routes(problem, names):
     for name, route in ROUTES.items():
         is_drawn = stream(problem.seed, f"takes {name}").random() < route.share
         is_asked = name in names or (route.group in names and is_drawn)
-        if is_asked and (problem.is_gaussian or not route.needs_gaussian):
+        is_student_route = (problem.observed, name) == ("student", "leave_one_out")
+        if is_asked and (problem.is_gaussian or is_student_route or not route.needs_gaussian):
             yield name
 
 
