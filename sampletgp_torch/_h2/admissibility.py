@@ -70,6 +70,8 @@ def tabulate_errors(
     tree, skeletons = clusters.tree, clusters.skeletons
     parents = np.flatnonzero(tree.child >= 0)
     errors = _skeleton_errors(clusters, kernel, parents, slice(None), outside)
+    mixed = np.flatnonzero(clusters.is_mixed)
+    errors[ranges(skeletons.first[mixed], np.diff(skeletons.first)[mixed])] = np.inf
     is_exact = tree.count <= WIDTH * skeletons.size[skeletons.top]
     errors[skeletons.top[is_exact]] = -np.inf
     shape = tree.child, tree.count, tree.low, tree.high, tree.radius
@@ -109,6 +111,7 @@ def _skeleton_errors(
     Each skeleton interpolates the kernel's columns at eight probes per distance.
     """
     skeletons, partition = clusters.skeletons, clusters.partition
+    kernel = outputs.envelope if (outputs := kernel.outputs) else kernel
     errors = np.full((len(skeletons.size), len(DISTANCES)), np.inf, np.float32)
     ridges = find_ridges(clusters, kernel, outside)
     is_own = partition.answers_for(parents)

@@ -1,9 +1,11 @@
 """The part of an H² matrix that depends on the points alone, and so outlives any kernel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from .._kernel.function import Outputs
 from .._native.ranks import ALONE, Ranks
 from .._native.registers import WIDTH
 from .._native.types import Floats, Ints
@@ -22,6 +24,7 @@ class Clusters:
         skeleton_points: `(tiles, d, 8)` the unscaled points that `skeletons.rows` names.
         places: `(N,)` where each point is in the tree's order.
         distribution: Which points each rank holds, in that order.
+        outputs: `(N,)` each point's output, if the kernel has several.
     """
 
     points: Floats
@@ -32,6 +35,7 @@ class Clusters:
     places: Ints
     partition: Partition
     distribution: RowDistribution
+    outputs: Ints | None = None
 
     @classmethod
     def build(
@@ -41,9 +45,11 @@ class Clusters:
         max_memory: float | None,
         ranks: Ranks = ALONE,
         tree: Tree | None = None,
+        outputs: Outputs | None = None,
     ) -> "Clusters":
         coordinates = coordinates_of(points, axis_scales)
-        tree = tree or build_tree(coordinates)
+        numbers = outputs.of(points) if outputs else None
+        tree = tree or build_tree(coordinates, numbers)
         ranks.require_same({"the cluster tree": tree.order})
         partition = Partition.of(tree, ranks)
         skeletons = build_skeletons(tree, partition, coordinates, max_memory)
@@ -53,7 +59,28 @@ class Clusters:
         length = partition.leaves.stop - partition.leaves.start
         distribution = RowDistribution(ranks, rows, slice(len(rows[ranks.rank])), length)
         tiles, places = tiles_of(points[skeletons.rows]), np.argsort(order)
-        return cls(points, axis_scales, tree, skeletons, tiles, places, partition, distribution)
+        division = partition, distribution
+        return cls(points, axis_scales, tree, skeletons, tiles, places, *division, numbers)
+
+    @cached_property
+    def num_outputs(self) -> int:
+        """Those that have any points."""
+        return 1 if self.outputs is None else int(np.count_nonzero(np.bincount(self.outputs)))
+
+    @cached_property
+    def is_mixed(self) -> np.ndarray:
+        """`(clusters,)` whether each has points of several outputs, and so cannot interpolate."""
+        tree = self.tree
+        if self.outputs is None:
+            return np.zeros(len(tree.child), bool)
+        changes = np.append(0, np.cumsum(np.diff(self.outputs[tree.order]) != 0))
+        return changes[tree.start + tree.count - 1] > changes[tree.start]
+
+    @property
+    def is_above_outputs(self) -> np.ndarray:
+        """`(clusters,)` whether each is one of those that join the outputs' subtrees."""
+        left_over = 0 if self.outputs is None else (np.bincount(self.outputs) % WIDTH).sum()
+        return self.is_mixed & (self.tree.start < len(self.points) - left_over)
 
     @property
     def dimension(self) -> int:

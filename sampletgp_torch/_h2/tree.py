@@ -51,14 +51,20 @@ class Tree(NamedTuple):
         return np.append(0, np.repeat(np.flatnonzero(self.child >= 0), 2))
 
 
-def build_tree(coordinates: Floats) -> Tree:
+def build_tree(coordinates: Floats, outputs: Ints | None = None) -> Tree:
     """Cut `(N, d)` points at their mean along the axis of most variance, to whole leaves.
 
     Unlike the median, the mean parts outliers from the bulk within a few levels.
+
+    Args:
+        outputs: `(N,)` numbers. The first cuts then give each output a subtree of its own. The
+            points that would not fill an output's last leaf share one more subtree, at the end.
     """
     size = len(coordinates)
     ranks = axis_ranks(coordinates)
-    order = np.arange(size)
+    subtrees = None if outputs is None else _subtrees(coordinates, outputs)
+    order = np.arange(size) if subtrees is None else np.argsort(subtrees, kind="stable")
+    bounds = np.zeros(1) if subtrees is None else np.unique(np.cumsum(np.bincount(subtrees)))
     start = np.zeros(1, np.int64)
     count = np.array([size])
     levels: list[tuple[np.ndarray, ...]] = []
@@ -76,13 +82,20 @@ def build_tree(coordinates: Floats) -> Tree:
         variances = np.add.reduceat(placed**2, edges) / count[:, None]
 
         axes = variances.argmax(axis=1)[cluster]
-        order[places] = rows[np.argsort(cluster * size + ranks[axes, rows])]
+        inner = np.searchsorted(bounds, start, "right"), np.searchsorted(bounds, start + count)
+        has_several = inner[0] < inner[1]
+        keys = ranks[axes, rows]
+        if has_several.any():
+            keys = np.where(has_several[cluster], places, keys)
+        order[places] = rows[np.argsort(cluster * size + keys)]
         sides = np.add.reduceat(np.sign(placed[np.arange(len(rows)), axes]), edges)
         leaves = -(-count // WIDTH)
         least = -(-leaves // _LEAST_SHARE)
         below = np.rint((count - sides) / (2 * WIDTH)).astype(np.int64)
         left = WIDTH * np.minimum(np.maximum(below, least), leaves - least)
 
+        middle = (inner[0] + inner[1] - 1)[has_several] // 2
+        left[has_several] = bounds[middle] - start[has_several]
         splits = leaves > 1
         child = np.where(splits, numbered + 2 * (np.cumsum(splits) - 1), -1)
         levels.append((start, count, child, low, high, np.sqrt(variances.sum(axis=1))))
@@ -94,6 +107,16 @@ def build_tree(coordinates: Floats) -> Tree:
     radius = np.linalg.norm(high - low, axis=1) / 2
     firsts = np.cumsum([0, *(len(level[0]) for level in levels)])
     return Tree(padded, start, count, child, low, high, radius, spread, firsts)
+
+
+def _subtrees(coordinates: Floats, outputs: Ints) -> Ints:
+    """`(N,)` the outputs, and one more number for those left over, which come from one corner."""
+    order = np.lexsort([coordinates.sum(axis=1), outputs])
+    counts = np.bincount(outputs)
+    places = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+    subtrees = outputs.copy()
+    subtrees[order[places < np.repeat(counts % WIDTH, counts)]] = len(counts)
+    return subtrees
 
 
 def axis_ranks(coordinates: Floats) -> Ints:

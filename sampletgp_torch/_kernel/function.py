@@ -1,6 +1,6 @@
 """What the numerical layers need of a kernel."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,6 +22,7 @@ class Traits(NamedTuple):
         sensitivity: How many times faster it changes in some hyperparameter than in the logarithm
             of a lengthscale. For an angle, that is the ratio of the lengthscales that it rotates.
         periods: The most periods that a term goes through before it decays or the data end.
+        is_categorical: Whether it reads only the numbers of groups, which no tree can order.
     """
 
     cost: float = 1.0
@@ -30,6 +31,7 @@ class Traits(NamedTuple):
     elongation: float = 1.0
     sensitivity: float = 1.0
     periods: float = 0.0
+    is_categorical: bool = False
 
 
 class Factor(NamedTuple):
@@ -121,9 +123,90 @@ class KernelFunction(Protocol):
         """The kernel itself, if it can be expressed in rotated coordinates."""
         return None
 
+    @property
+    def outputs(self) -> "Outputs | None":
+        """How the rows are divided among several outputs, if they are."""
+        return None
+
+    @property
+    def flat(self) -> "KernelFunction":
+        """The same kernel for a tree that knows no outputs, and cuts along their column."""
+        return self
+
+    def rescaling(self, points: Floats, deviations: "Deviations") -> "Rescaling | None":
+        """A way to take a factor out of each row and column, that leaves an easier kernel."""
+        return None
+
+    @property
+    def term_columns(self) -> list[tuple[int, ...]]:
+        """The inputs that each term of a sum reads; empty if the terms cannot be taken apart."""
+        return []
+
+    def only(self, terms: list[int]) -> "tuple[KernelFunction, Ints]":
+        """The sum of some of those terms, and where its hyperparameters are in `theta`."""
+        raise TypeError(f"{type(self).__name__} has no terms to take apart.")
+
     def matern_terms(self) -> Iterator[list[Factor]]:
         """Each term's factors. Only kernels whose form `has_prior_paths` have them."""
         raise TypeError(f"{type(self).__name__} is not made of Matérn kernels.")
+
+
+class Outputs(NamedTuple):
+    """Of a kernel `Σ_q B_q[s, t] k_q(x, y)`, whose points hold their output's number in `column`.
+
+    Attributes:
+        envelope: A kernel that, between two points of one output, is as hard to interpolate as
+            this one is between that output and any other.
+        separable: If there is only one term, its `(T, T)` `B` and its `k`. The hyperparameters
+            are then those of `k`, followed by the entries of `B`.
+    """
+
+    column: int
+    size: int
+    envelope: KernelFunction
+    separable: tuple[Floats, KernelFunction] | None
+
+    def of(self, points: Floats) -> Ints:
+        """The number of each of `(..., d)` points."""
+        return group_numbers(points[..., self.column], self.size)
+
+
+Deviations = Callable[[Outputs], Floats]
+"""Gives the `(T,)` root of the size of each output's small eigenvalues."""
+
+
+class Rescaling(NamedTuple):
+    """The kernel as `s(x) kernel(x, y) s(y)`.
+
+    Attributes:
+        column: The input that gives `s`.
+        units: `(T,)` `s` by the number in that column; `None` if the column holds `s` itself.
+        slopes: `(P,)` the factors that take the hyperparameters to those of `kernel`.
+        moves: Whether a gradient in the points is wanted in the other columns too.
+    """
+
+    kernel: KernelFunction
+    column: int
+    units: Floats | None
+    slopes: Floats
+    moves: bool = True
+
+    def scales(self, points: Floats) -> Floats:
+        """`(n,)` at `(n, d)` points."""
+        values = points[:, self.column]
+        return values if self.units is None else self.units[group_numbers(values, len(self.units))]
+
+
+def group_numbers(values: Floats, count: int) -> Ints:
+    """The values of an `IndexKernel`'s column as integers, truncated as GPyTorch does."""
+    is_known = (values > -1) & (values < count)
+    if not is_known.all():
+        raise ValueError(
+            f"IndexKernel has num_tasks={count}, so its input column must hold whole numbers from "
+            f"0 to {count - 1}, not {values[~is_known][0]:g}. Number the outputs or groups from 0, "
+            "and select their column with active_dims."
+        )
+    return values.astype(np.int64)
 
 
 class Rotatable(KernelFunction, Protocol):

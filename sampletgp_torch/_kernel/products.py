@@ -41,8 +41,8 @@ class ProductSum(KernelFunction):
         parameters: `(F, 2 + c²)`: each factor's amplitude, its ν, and the rows of its `M`. If the
             kernel is radial they are `(F, 1 + c)`: the amplitude and the diagonal of `M`.
         rotated: The factors whose axes are learned.
-        is_radial: Whether the kernel is a plain sum with fixed ν and diagonal `M`, on all of at
-            most three inputs. Such a kernel takes cheaper inner loops.
+        is_radial: Whether the kernel is a plain sum with fixed ν and diagonal `M`, on at most
+            three columns. Such a kernel takes cheaper inner loops.
         spans: `(F,)` the data's extent along the first row of each `M`, if it is known.
     """
 
@@ -77,7 +77,7 @@ class ProductSum(KernelFunction):
     def maps(self) -> Floats:
         """`(F, c, c)`: each factor's `M`."""
         if self.is_radial:
-            return self.parameters[:, 1:, None] * np.eye(self.num_inputs)
+            return self.parameters[:, 1:, None] * np.eye(len(self.columns))
         return self.parameters[:, 2:].reshape(-1, len(self.columns), len(self.columns))
 
     @cached_property
@@ -106,9 +106,10 @@ class ProductSum(KernelFunction):
     @property
     def axis_scales(self) -> Floats:
         """The largest inverse lengthscale on each axis, adjusted to the shape of `metric`."""
-        if self.is_radial:
-            return np.abs(self.parameters[:, 1:]).max(axis=0)
         scales = np.zeros(self.num_inputs)
+        if self.is_radial:
+            scales[list(self.columns)] = np.abs(self.parameters[:, 1:]).max(axis=0)
+            return scales
         squares = np.square(self._local_maps).sum(axis=1)
         turned = self.metric.diagonal() / np.maximum(squares.sum(axis=0), _TINY)
         scales[list(self.columns)] = np.sqrt(turned * squares.max(axis=0))
@@ -123,6 +124,22 @@ class ProductSum(KernelFunction):
         maps = replace(self, parameters=parameters).maps @ frame.T
         parameters[:, 2:] = maps.reshape(len(maps), -1)
         return replace(self, parameters=parameters)
+
+    @property
+    def term_columns(self) -> list[tuple[int, ...]]:
+        is_read = np.logical_or.reduceat(self.maps.any(axis=1), self._starts)
+        return [tuple(np.array(self.columns)[row].tolist()) for row in is_read]
+
+    def only(self, terms: list[int]) -> tuple["ProductSum", Ints]:
+        factors = [self._starts[t] + f for t in terms for f in range(len(self.terms[t]))]
+        part = replace(
+            self,
+            terms=tuple(self.terms[t] for t in terms),
+            parameters=self.parameters[factors],
+            rotated=tuple(n for n, f in enumerate(factors) if f in self.rotated),
+            spans=None if self.spans is None else self.spans[factors],
+        )
+        return part, np.arange(self.theta.size).reshape(self.parameters.shape)[factors].ravel()
 
     def matern_terms(self) -> Iterator[list[Factor]]:
         maps = self.maps @ np.eye(self.num_inputs)[list(self.columns)]
@@ -174,7 +191,7 @@ class ProductSum(KernelFunction):
         self._tile_loops.derivative_tiles(self._packed, points, rows, columns, order, out)
 
     def formula(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
-        if not self.is_radial:
+        if self.columns != tuple(range(self.num_inputs)):
             left, right = left[..., self.columns], right[..., self.columns]
         deltas = left.mT.unsqueeze(-1) - right.mT.unsqueeze(-2)  # (B, c, n, k)
         rows = iter(theta.view(self.parameters.shape))

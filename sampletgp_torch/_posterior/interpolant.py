@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +12,9 @@ from .._h2.covers import sum_covers
 from .._h2.evaluator import runs_of
 from .._h2.skeletons import raise_multipoles
 from .._kernel import exact_product
-from .._native.memory import require_memory
+from .._native.memory import free_memory, require_memory
 from .._native.registers import WIDTH, new_tiles
-from .._native.threads import serial_blas
+from .._native.threads import serial_blas, spans
 from .._native.types import Floats
 from .._system.sampled import rms
 from .cells import Batches, Sharing
@@ -30,6 +31,8 @@ _ALLOWED = 10.0  # limits on a column, at the checked points: a hundredth of the
 _CHECKED = 16  # points among the data, and as many around them
 _TIGHTENINGS = (1.0, 0.1, 1e-2, 1e-4, 0.0)
 _TASK = 2e-3  # seconds
+_MEMORY_SHARE = 0.15  # of the free memory, which the multipoles that are kept may take
+_STREAMED = 32  # columns at a time otherwise, as many as the draws have
 _NO_SCALING = new_tiles(0), new_tiles(0)
 
 
@@ -117,6 +120,29 @@ class Interpolant:
         return out
 
 
+Sums = Callable[[Floats, int], Floats]
+"""As `Interpolant.__call__`."""
+
+
+def sums_of(code: TreeCode, weights: Floats) -> Sums:
+    """An `Interpolant`. If its multipoles would crowd the memory, each call raises them anew."""
+    tile_bytes = 512.0 * code.clusters.skeletons.num_multipoles
+    room = code.request.options.max_memory or _MEMORY_SHARE * free_memory()
+    if weights.shape[1] <= _STREAMED or tile_bytes * weights.shape[1] / WIDTH <= room:
+        return Interpolant.of(code, weights)
+    runs = spans(weights.shape[1], _STREAMED)
+    limits = [Interpolant.of(code, weights[:, run]).limit for run in runs]
+
+    def stream(points: Floats, order: int) -> Floats:
+        own = zip(runs, limits, strict=True)
+        parts = [
+            Interpolant.unchecked(code, weights[:, r], limit)(points, order) for r, limit in own
+        ]
+        return np.concatenate(parts, axis=2)
+
+    return stream
+
+
 def by_point(potentials: Floats) -> Floats:
     """`(B, J, k, 8, 8)` tiles of `sum_covers` as `(B, 8, J, 8 k)`."""
     return np.moveaxis(potentials, -1, 1).reshape(len(potentials), WIDTH, potentials.shape[1], -1)
@@ -128,5 +154,7 @@ def _checked_points(code: TreeCode) -> Floats:
     if not code.request.kernel.traits.is_stationary:
         return inside
     extent, generator = np.ptp(code.request.points, axis=0), np.random.default_rng(0)
+    if outputs := code.request.kernel.outputs:
+        extent[outputs.column] = 0.0
     reach = np.geomspace(0.1, 2.0, _CHECKED)[:, None] * generator.normal(size=inside.shape)
     return np.concatenate([inside, inside + reach * extent])

@@ -243,9 +243,10 @@ class LocalKriging:
         return Cells(box, root, root, np.zeros_like(cells.of_point), cells.order)
 
     def _first_widths(self, cells: Cells, least: float) -> Floats:
-        """`(C,)` for the cells, from that of a single point's usual one."""
+        """`(C,)` for the cells, from a single point's usual one for each output."""
         slope = max(_WIDTH_PER_LOAD, least / _DOUBLING_LOAD[self._dimension])
-        return least + slope * np.maximum(cells.load - _USUAL_LOAD, 0.0)
+        each = least + slope * np.maximum(cells.load - _USUAL_LOAD, 0.0)
+        return each * self.code.clusters.num_outputs
 
     @property
     def _dimension(self) -> int:

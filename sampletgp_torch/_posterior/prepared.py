@@ -11,13 +11,16 @@ from .._native.registers import WIDTH
 from .._native.types import Floats
 from .._system import Request, System
 from .._system.effort import seconds_of
+from .._system.grouped import announce_levels
 from .._system.reduction import Reduction
-from .interpolant import Interpolant
+from .interpolant import Sums, sums_of
 from .kriging import Draws, LocalKriging
 from .treecode import TreeCode
 
 _Value = TypeVar("_Value")
 _Owner = TypeVar("_Owner", bound="PreparedPosterior")
+# Up to so many features of grouped terms are prepared even for one point: some ten training steps.
+_MOST_FEATURES = 512
 _ITERATIONS = 8  # of a solve with the multilevel factor
 _POINT_FLOPS = 5e3  # for each point of a solve's column: the transforms, bound by memory traffic
 _SOLVE_SLOWNESS = 4.0  # a substitution's operations run that much slower than a factor's
@@ -41,11 +44,11 @@ class KernelSum(NamedTuple):
     """The function `k(·, X) weights`, for `k` columns of weights.
 
     Attributes:
-        sums: Of the compressed part, at reduced points.
+        sums: Of the compressed part, at reduced points and in its own units.
         coefficients: `(r, k)` of the low-rank terms' features.
     """
 
-    sums: Interpolant | None
+    sums: Sums | None
     coefficients: Floats | None
 
 
@@ -61,10 +64,11 @@ class PreparedPosterior:
         self._system = system
         self._made: dict[Callable[..., Any], Any] = {}
         self._lock = threading.RLock()
+        self._has_root = False
 
     def kernel_sum(self, weights: Floats) -> KernelSum:
         """For `(N, k)` weights `A⁻¹ y`, where `y` is about as large as data from the model."""
-        coefficients = self.project(weights) if self.reduction.features else None
+        coefficients = self.project(weights) if self.reduction.rank else None
         return KernelSum(self._sums(weights), coefficients)
 
     def project(self, weights: Floats) -> Floats:
@@ -73,17 +77,25 @@ class PreparedPosterior:
         assert low_rank
         return low_rank.project(weights)
 
+    @once
     def coefficient_root(self) -> tuple[Floats, Floats]:
         """As `LowRankPosterior.covariance_root`."""
-        low_rank = self._system().parts.low_rank
+        low_rank, count = self._system().parts.low_rank, self.reduction.grouped_rank
         assert low_rank
-        return low_rank.covariance_root()
+        if own := self.reduction.request:
+            announce_levels(own, count, count * self.solving_seconds()[1])
+        found, self._has_root = low_rank.covariance_root(), True
+        return found
 
     def jitter(self) -> float:
         return self._system().diagnostics.jitter
 
-    def _sums(self, weights: Floats) -> Interpolant | None:
-        return Interpolant.of(self.code(), weights) if self.reduction.request else None
+    def _sums(self, weights: Floats) -> Sums | None:
+        if self.reduction.request is None:
+            return None
+        if self.reduction.rescalings:
+            weights = weights * self.reduction.scales(self.reduction.request.points)
+        return sums_of(self.code(), weights)
 
     def code_request(self) -> Request:
         """Of the compressed part. Like `code`, `draws` and `kriging`, it needs there to be one."""
@@ -116,6 +128,11 @@ class PreparedPosterior:
         """
         root, weights = self.coefficient_root()
         return KernelSum(self._sums(-weights), root)
+
+    def prefers_solves(self, count: int) -> bool:
+        """Whether so many points are better solved for than every one of very many features."""
+        rank = self.reduction.grouped_rank if self.reduction.request else 0
+        return not self._has_root and rank > max(_MOST_FEATURES, count)
 
     def solve_seconds(self) -> tuple[float, float]:
         """Exact rows and solves for some points: the time of any, and of each, on one core."""

@@ -8,6 +8,7 @@ solve's residual, which checks the weights.
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,8 +27,8 @@ from .._system import Request, System, geometry
 from .._system.budget import NOISE_FREE
 from .._system.conjugate_gradients import dots
 from .._system.fast_product import FastProduct
+from .._system.multilevel import eigenvalue_for
 from .._system.multilevel.plans import BLOCK_PER_ROW
-from .._system.sampled import small_eigenvalue
 from .kriging import ROUNDING
 
 # Of the limit on the blocks of the solver's own matrix. Their errors add up for smooth weights.
@@ -38,18 +39,19 @@ _TIGHTENING = 0.03
 _SUMS, _RESIDUAL = 5.0, 15.0
 _CHECKED_ROWS = 64
 _MOST_ROUNDS = 6
-_PATCH = 32  # patches of neighbours, and points in each, that give the small eigenvalues
 
 
 class Terms(NamedTuple):
     """A kernel's split into low-rank terms and a rest `B`, at `M` test points.
 
     Attributes:
-        features: `(N + M, r)` at the data and the test points.
+        project: The transposed features of the data and the test points: `(N + M, k)` to `(r, k)`.
+        combine: The transpose of that.
         root, solved: As `LowRankPosterior.covariance_root` gives them.
     """
 
-    features: Floats
+    project: Callable[[Floats], Floats]
+    combine: Callable[[Floats], Floats | float]
     root: Floats
     solved: Floats
 
@@ -60,30 +62,35 @@ class CovarianceProduct:
     Args:
         request, system: Of the kernel without its low-rank `terms`.
         points: As that kernel takes them. They must `suit` the request.
+        scales: `(N + M, 1)` the factors from that kernel's units to the model's.
     """
 
     @serial_blas()
     def __init__(
-        self, request: Request, system: System, points: Floats, terms: Terms | None
+        self,
+        request: Request,
+        system: System,
+        points: Floats,
+        terms: Terms | None,
+        scales: Floats | None,
     ) -> None:
         size, options = request.size, request.options
         self._request, self._system = request, system
         self._points = np.concatenate([request.points, points])
-        none = np.zeros((len(self._points), 0))
-        self._terms = terms or Terms(none, none[:0], none[:size])
-        scales = geometry.rounded(geometry.axis_scales(replace(request, points=self._points)))
-        clusters = Clusters.build(self._points, scales, options.max_memory)
+        self._scales = np.ones((len(self._points), 1)) if scales is None else scales
+        none = np.zeros((size, 0))
+        self._terms = terms or Terms(lambda charges: charges[:0], lambda _: 0.0, none[:0], none)
+        axes = geometry.rounded(geometry.axis_scales(replace(request, points=self._points)))
+        outputs = request.kernel.outputs
+        clusters = Clusters.build(self._points, axes, options.max_memory, outputs=outputs)
         self._clusters, self._table = clusters, tabulate_errors(clusters, request.kernel)
         self._evaluator = BlockEvaluator.of(
             request.kernel, clusters, options.max_memory, options.progress
         )
-        order = clusters.tree.order[: len(self._points)]
-        order, width = order[order < size], min(_PATCH, size)
-        starts = np.linspace(0, size - width, _PATCH).astype(np.int64)
-        patches = order[starts[:, None] + np.arange(width)]
-        eigenvalue = small_eigenvalue(request.kernel, request.noise, request.points, patches)
-        self._noise = request.noise.per_point(size)[:, None] + system.diagnostics.jitter
-        self._precision = 1 / np.maximum(self._noise, NOISE_FREE * eigenvalue)
+        eigenvalue, squares = eigenvalue_for(request, clusters), self._scales[:size] ** 2
+        noise = request.noise.per_point(size)[:, None] + system.diagnostics.jitter
+        self._noise = squares * noise
+        self._precision = 1 / (squares * np.maximum(noise, NOISE_FREE * eigenvalue))
         self._plan(_BLOCK_SHARE * BLOCK_PER_ROW * request.row_limit(eigenvalue))
 
     @staticmethod
@@ -96,29 +103,31 @@ class CovarianceProduct:
     @serial_blas()
     def __call__(self, columns: Floats) -> Floats:
         """Both are `(M, k)`."""
-        request, size, features = self._request, self._request.size, self._terms.features
-        tolerance = request.options.tolerance
+        request, size, terms = self._request, self._request.size, self._terms
+        tolerance, scales = request.options.tolerance, self._scales
         charges = np.concatenate([np.zeros((size, columns.shape[1])), columns])
-        across = self._product.multiply(charges)[:size]
-        weights, coefficients = self._solve(across, features[size:].T @ columns)
+        across = (scales * self._product.multiply(scales * charges))[:size]
+        weights, coefficients = self._solve(across, charges)
+        typical = (self._precision * scales[:size] ** 2).mean()
         for _ in range(_MOST_ROUNDS):
             charges[:size] = -weights
-            sums = self._product.multiply(charges)
-            field = sums + features @ coefficients if features.size else sums
+            scaled = scales * charges
+            sums = self._product.multiply(scaled)
+            field = scales * sums + terms.combine(coefficients)
             out, residual = field[size:], field[:size] - self._noise * weights
             # In this form, a variance errs only by the square of the weights' error.
             variances = np.maximum(dots(columns, out) - dots(weights, residual), 0.0)
-            rounding = ROUNDING * request.variance * np.abs(charges).sum(axis=0) ** 2
-            if not self._is_accurate(charges, sums, _SUMS * tolerance * variances + rounding):
+            rounding = ROUNDING * request.variance * np.abs(scaled).sum(axis=0) ** 2
+            if not self._is_accurate(scaled, sums, _SUMS * tolerance * variances + rounding):
                 self._plan(_TIGHTENING * self._product.h2.limit)
                 continue
             # A residual `r` moves a covariance by at most `‖r / σ‖` times the other's deviation.
             allowed = (_RESIDUAL * tolerance) ** 2 * variances
-            allowed += request.rounding**2 * dots(charges, charges) * self._precision.mean()
+            allowed += request.rounding**2 * dots(scaled, scaled) * typical
             is_open = dots(residual, self._precision * residual) > allowed
             if not is_open.any():
                 return out
-            steps = self._solve(residual[:, is_open], 0.0)
+            steps = self._solve(residual[:, is_open], np.zeros_like(charges[:, is_open]))
             weights[:, is_open] += steps[0]
             coefficients[:, is_open] += steps[1]
         warnings.warn(
@@ -132,26 +141,27 @@ class CovarianceProduct:
     @serial_blas()
     def kernel_sum(self, weights: Floats) -> Floats:
         """`(M, k)` values of `k(·, X) weights`, whose errors are small beside an average's too."""
-        size, features = self._request.size, self._terms.features
+        size, scales, terms = self._request.size, self._scales, self._terms
         charges = np.pad(weights, ((0, len(self._points) - size), (0, 0)))
-        low_rank = features[size:] @ (features[:size].T @ weights)
-        return self._product.multiply(charges)[size:] + low_rank
+        field = scales * self._product.multiply(scales * charges)
+        return (field + terms.combine(terms.project(charges)))[size:]
 
     def _plan(self, limit: float) -> None:
         limit = max(limit, _TIGHTENING * self._request.rounding)
         h2 = H2Matrix.plan(self._clusters, self._table, limit, self._request.options.max_memory)
         self._product = FastProduct(h2, self._evaluator)
 
-    def _solve(self, across: Floats, loadings: Floats | float) -> tuple[Floats, Floats]:
+    def _solve(self, across: Floats, charges: Floats) -> tuple[Floats, Floats]:
         """The `(N, k)` kriging weights of sums, and the sums' covariances with the coefficients.
 
         Args:
-            across, loadings: The sums' covariances with the data under the rest, and their
-                `(r, k)` features.
+            across: The sums' covariances with the data under the rest.
+            charges: `(N + M, k)` their weights on the test points; those on the data are ignored.
         """
-        features, root, solved = self._terms
-        weights = self._system.solve(across)
-        left_over = root.T @ (loadings - features[: len(weights)].T @ weights)
+        project, _, root, solved = self._terms
+        scales = self._scales[: len(across)]
+        weights = self._system.solve(across / scales) / scales
+        left_over = root.T @ project(np.concatenate([-weights, charges[len(across) :]]))
         return weights + solved @ left_over, root @ left_over
 
     def _is_accurate(self, charges: Floats, sums: Floats, allowed: Floats) -> bool:

@@ -27,7 +27,7 @@ from .._native.types import Floats
 from .._system import Request, System
 from .._system.choice import candidates
 from .._system.effort import NOTICEABLE, dense_seconds
-from .._system.lowrank import compressed_part
+from .._system.reduction import Reduction
 from .kriging import Draws, LocalKriging
 from .prepared import PreparedPosterior, once
 from .treecode import TreeCode
@@ -43,9 +43,9 @@ _REBUILT_SHARE = 0.5  # of a factor's time: roughly that of the tree, its table 
 def arrays_of(prepared: PreparedPosterior) -> dict[str, np.ndarray]:
     """All that `RestoredPosterior` needs. Whatever has not been prepared yet is prepared now."""
     out = {"solve_seconds": np.array(prepared.solving_seconds())}
-    if features := prepared.reduction.features:
+    if prepared.reduction.rank:
         out["low_rank/root"], out["low_rank/weights"] = prepared.coefficient_root()
-        out["low_rank/features"] = _sketch(features(prepared.request.points))
+        out["low_rank/features"] = _sketch(prepared)
     if prepared.reduction.request is None:
         return out
     data, weights = prepared.draws()
@@ -100,18 +100,19 @@ class RestoredPosterior(PreparedPosterior):
 
     @serial_blas()
     def project(self, weights: Floats) -> Floats:
-        assert self.reduction.features
-        return self.reduction.features(self.request.points).T @ weights
+        return self.reduction.project(self.request.points, weights)
 
     def coefficient_root(self) -> tuple[Floats, Floats]:
         """The stored one, unless the features have another basis here."""
-        assert self.reduction.features
-        ours = _sketch(self.reduction.features(self.request.points))
+        ours = _sketch(self)
         theirs = self._arrays.get("low_rank/features", ours[:0])
         is_same = theirs.shape == ours.shape
         if not (is_same and np.abs(ours - theirs).max() <= _SAME_FEATURES * np.abs(ours).max()):
             return super().coefficient_root()
         return self._arrays["low_rank/root"], self._arrays["low_rank/weights"]
+
+    def prefers_solves(self, count: int) -> bool:
+        return False
 
     def solving_seconds(self) -> tuple[float, float]:
         fixed, each = self._arrays["solve_seconds"].tolist()
@@ -164,7 +165,9 @@ class RestoredPosterior(PreparedPosterior):
             return None
         tree = Tree(*(cache[f"tree/{name}"] for name in Tree._fields))
         max_memory = request.options.max_memory
-        clusters = Clusters.build(request.points, cache["axis_scales"], max_memory, tree=tree)
+        clusters = Clusters.build(
+            request.points, cache["axis_scales"], max_memory, ALONE, tree, request.kernel.outputs
+        )
         if str(cache["skeletons"]) != digest(clusters.skeletons.rows):
             return None
         rotations = new_tiles(4 * len(cache["rotations"]))
@@ -180,7 +183,7 @@ def factor_seconds(request: Request) -> float:
     """An estimate for one core."""
     if request.size < request.options.dense_below:
         return dense_seconds(request)
-    part = compressed_part(replace(request, ranks=ALONE))
+    part = Reduction.of(replace(request, ranks=ALONE)).request
     if part is None:
         return 0.0
     method, seconds = candidates(part)[0]
@@ -192,9 +195,11 @@ def _scaling_tiles(rotations: Floats) -> Floats:
     return rotations.reshape(-1, 4, WIDTH, WIDTH)[:, :2]
 
 
-def _sketch(columns: Floats) -> Floats:
-    """`(r,)` sums that tell one basis of `(N, r)` features from another."""
-    return np.einsum("n,nr->r", np.cos(np.arange(len(columns))), columns)
+@serial_blas()
+def _sketch(prepared: PreparedPosterior) -> Floats:
+    """`(r,)` sums that tell one basis of the features from another."""
+    points = prepared.request.points
+    return prepared.reduction.project(points, np.cos(np.arange(len(points)))[:, None])[:, 0]
 
 
 def _key(request: Request) -> str:

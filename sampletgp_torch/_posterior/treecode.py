@@ -124,7 +124,7 @@ class TreeCode:
     @property
     def cover_tiles(self) -> float:
         """Roughly the size of a cover."""
-        usual = _COVER_TILES * _COVER_GROWTH**self.clusters.dimension
+        usual = _COVER_TILES * _COVER_GROWTH**self.clusters.dimension * self.clusters.num_outputs
         return min(usual, self.request.size / WIDTH)
 
     @property
@@ -149,9 +149,12 @@ class TreeCode:
         data's box for other stationary ones. Elsewhere a sum must take every training point.
         """
         coordinates = coordinates_of(points, self.clusters.axis_scales)
-        cells = find_cells(
-            self.resolution, coordinates, sharing._replace(per_point=0.0) if is_few else sharing
-        )
+        # A cell meets the clusters of every output, and serves the points of every output.
+        count = self.clusters.num_outputs
+        per_point = 0.0 if is_few else sharing.per_point
+        sharing = Sharing(count * sharing.least, per_point, count * sharing.most)
+        cells = find_cells(self.resolution, coordinates, sharing)
+        cells = cells._replace(load=-(-cells.load // count))
         is_tabulated, traits = np.ones(len(cells.load), bool), self.request.kernel.traits
         if traits.has_ridges or not traits.is_stationary:
             tree = self.clusters.tree

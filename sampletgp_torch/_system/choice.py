@@ -63,6 +63,7 @@ def candidates(request: Request, previous: str | None = None) -> list[tuple[Meth
     if request.points_move and not options._is_for_sparse_cholesky:
         names = [_MOVING]
     names.sort(key=lambda name: costs[name] / (_LOYALTY if name == previous else 1))
+    names.sort(key=lambda name: name != request.prefers)
     is_free = options.dense_below and not options._needs_sparse_cholesky
     if is_free and dense_bytes(request) <= _dense_room(request):
         names.append(_DENSE)

@@ -41,7 +41,7 @@ class FastProduct:
         if not 0 < scales.max() < np.inf or np.count_nonzero(scales) > geometry.MOST_INPUTS:
             return None
         scales = geometry.rounded(scales / scales.max())
-        clusters = Clusters.build(points, scales, options.max_memory)
+        clusters = Clusters.build(points, scales, options.max_memory, outputs=kernel.outputs)
         evaluator = BlockEvaluator.of(kernel, clusters, options.max_memory, options.progress)
         table = tabulate_errors(clusters, kernel)
         generator = np.random.default_rng(0)

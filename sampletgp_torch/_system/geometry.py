@@ -11,6 +11,9 @@ MOST_INPUTS = 4
 # A term that is this many times longer than wide, across round clusters, doubles the time of a
 # step. It is a rough fit to one observation: two crossed terms of 10 : 1 take five times as long.
 _DOUBLING = 5.0
+# For each row, the kernel's values grow with the number of outputs, and the Cholesky factors with
+# its square.
+_OUTPUT_POWER = 1.3
 
 
 def varying_scales(kernel: KernelFunction, points: Floats) -> Floats:
@@ -79,6 +82,12 @@ def decay_order(request: Request, eigenvalue: float) -> float:
     if not len(seen) or detail[seen[0] + 1] <= 0:
         return 0.0
     return float(np.log2(detail[seen[0] + 1] / detail[seen[0]]))
+
+
+def output_factor(request: Request) -> float:
+    """The same for several outputs, whose conditioning sets hold them all."""
+    outputs = request.kernel.outputs
+    return outputs.size**_OUTPUT_POWER if outputs else 1.0
 
 
 def ridge_factor(request: Request) -> float:

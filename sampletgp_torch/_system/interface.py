@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 from .._h2.admissibility import ErrorTable
 from .._h2.scaling import ScalingBasis
 from .._native.types import Floats, Ints
+from .design import Design, GramWeights
 from .effort import Effort
 from .request import Request
 
@@ -139,6 +140,15 @@ class System(Protocol):
     def color(self, rhs: Floats) -> Floats:
         """`R rhs`, both `(N, k)`; turns white noise into draws with covariance `A`."""
 
+    def gram(self, design: Design, expect: Callable[[float], None]) -> Floats | None:
+        """`Zᵀ R⁻ᵀ R⁻¹ Z`, if there is a quicker way than to whiten every column.
+
+        A system that has one also takes `in_gram` in `gradient`; see `gradient_with`.
+
+        Args:
+            expect: Is told of the floating-point operations before they are done.
+        """
+
     def gradient(
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
@@ -151,6 +161,19 @@ class System(Protocol):
 
     def precisions(self, allowed: Allowed) -> Floats:
         """`(N,)` diagonal of `A⁻¹`. The request's noise must be per point."""
+
+
+def gradient_with(
+    system: System,
+    in_gram: GramWeights | None,
+    logdet_weight: float,
+    left: Floats,
+    right: Floats,
+    wrt_points: bool,
+) -> Gradient:
+    """`System.gradient`, where a term in the system's `gram` may be part of the log-determinant."""
+    more = {"in_gram": in_gram} if in_gram else {}
+    return system.gradient(logdet_weight, left, right, wrt_points=wrt_points, **more)
 
 
 class Method(Protocol):

@@ -2,13 +2,18 @@
 
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from .._kernel.function import Rescaling
 from .._native.types import Floats
 from .frames import frame_for, in_frame, rotated
+from .grouped import Grouping, grouping_for
 from .lowrank import compressed_part, features_of, is_split, unsplit
 from .lowrank.kernel import Features
 from .request import Request
+from .rescaled import rescaled, rescaling_for
 
 
 class Reduction(NamedTuple):
@@ -18,12 +23,16 @@ class Reduction(NamedTuple):
         request: For the compressed part; `None` if there is none.
         features: Of the low-rank terms that are split off, if any.
         columns: The inputs that are left for the rest of such a sum.
-        frame: The rotation of those, if any.
+        grouping: The grouped terms of that rest, if any. Their features come after the others.
+        rescalings: Of what is then left.
+        frame: The rotation of its inputs, if any.
     """
 
     request: Request | None
     features: Features | None = None
     columns: list[int] | None = None
+    grouping: Grouping | None = None
+    rescalings: tuple[Rescaling, ...] = ()
     frame: Floats | None = None
 
     @classmethod
@@ -32,16 +41,58 @@ class Reduction(NamedTuple):
         if features and features.rank > request.size:
             request, features = unsplit(request), None
         columns = request.kernel.columns if features else None  # type: ignore[attr-defined]
-        rest = compressed_part(request)
+        rest, grouping, rescalings = compressed_part(request), None, []
+        if rest and (grouping := grouping_for(rest)):
+            rest = grouping.rest_of(rest)
+        while rest and (rescaling := rescaling_for(rest)):
+            rest = rescaled(rest, rescaling)
+            rescalings.append(rescaling)
         frame = frame_for(rest, None) if rest else None
-        if rest is None or frame is None:
-            return cls(rest, features, columns)
-        return cls(in_frame(frame, rest), features, columns, frame)
+        rest = rest if rest is None or frame is None else in_frame(frame, rest)
+        return cls(rest, features, columns, grouping, tuple(rescalings), frame)
+
+    @property
+    def rank(self) -> int:
+        """The number of all features."""
+        return (self.features.rank if self.features else 0) + self.grouped_rank
+
+    @property
+    def grouped_rank(self) -> int:
+        return sum(term.rank for term in self.grouping.terms) if self.grouping else 0
+
+    def training_features(self, points: Floats) -> Floats:
+        """`(N, rank)` at the request's own points."""
+        own = [self.features(points)] if self.features else []
+        return np.hstack([*own, self.grouping.features()] if self.grouping else own)
+
+    def project(self, points: Floats, weights: Floats) -> Floats:
+        """Their transpose times `(N, k)` weights."""
+        own = [self.features(points).T @ weights] if self.features else []
+        return np.vstack([*own, self.grouping.project(weights)] if self.grouping else own)
+
+    def select(self, points: Tensor) -> Tensor:
+        """`(..., d)` points as the grouped terms take them."""
+        return points if self.columns is None else points[..., self.columns]
 
     def reduce(self, points: Tensor) -> Tensor:
         """`(n, d)` points as the compressed part's kernel takes them."""
-        points = points if self.columns is None else points[:, self.columns]
         if self.frame is None:
-            return points
+            return self.select(points)
         assert self.request and self.request.kernel.rotatable
-        return rotated(points, self.request.kernel.rotatable.columns, self.frame)
+        return rotated(self.select(points), self.request.kernel.rotatable.columns, self.frame)
+
+    def scaled(self, values: Tensor, points: Tensor, power: int = 1) -> Tensor:
+        """`(n, ...)` values of the compressed part at `(n, d)` points, in the model's units."""
+        for rescaling in self.rescalings:
+            scales = self.select(points)[:, rescaling.column]
+            if rescaling.units is not None:
+                scales = torch.from_numpy(rescaling.units)[scales.detach().long()]
+            values = values * scales.view(-1, *[1] * (values.dim() - 1)) ** power
+        return values
+
+    def scales(self, reduced: Floats) -> Floats:
+        """`(n, 1)` the same factors, at reduced points. An unknown output is refused."""
+        out = np.ones((len(reduced), 1))
+        for rescaling in self.rescalings:
+            out[:, 0] *= rescaling.scales(reduced)
+        return out

@@ -1,7 +1,7 @@
 """What a method is asked to factor."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,7 @@ class Request:
         targets: `(N, k)` residuals about to be solved for; the accuracy adapts to them.
         ranks: The processes that all make this request, and may share its work.
         points_move: Whether the points are learned, so that a gradient in them may be asked for.
+        prefers: The solver that `"auto"` tries first, because its caller needs less of it.
     """
 
     points: Floats
@@ -45,10 +46,16 @@ class Request:
     targets: Floats | None = None
     ranks: Ranks = ALONE
     points_move: bool = False
+    prefers: str | None = None
 
     @property
     def size(self) -> int:
         return len(self.points)
+
+    def flat(self) -> "Request":
+        """For a tree that knows no outputs; see `KernelFunction.flat`."""
+        kernel = self.kernel.flat
+        return self if kernel is self.kernel else replace(self, kernel=kernel)
 
     @cached_property
     def variance(self) -> float:

@@ -61,6 +61,14 @@ def small_eigenvalue(kernel: KernelFunction, noise: Noise, points: Floats, patch
     return 1 / rms(1 / np.maximum(spectra, floor))
 
 
+def nearest_patches(coordinates: Floats, count: int, size: int) -> Ints:
+    """`(count, size)` rows of the points that are nearest to some of `(N, d)` points."""
+    size, centred = min(size, len(coordinates)), coordinates - coordinates[0]
+    seeds = centred[np.linspace(0, len(centred) - 1, count).astype(np.int64)]
+    distances = np.square(centred).sum(axis=1) - 2 * np.einsum("sd,nd->sn", seeds, centred)
+    return np.argpartition(distances, size - 1, axis=1)[:, :size]
+
+
 def active_share(kernel: KernelFunction, points: Floats, floors: Floats) -> float:
     """The share of the kernel's eigenvalues that are above `(N,)` floors, from a few patches.
 

@@ -60,7 +60,7 @@ def kernel_product(
         kernel = form.bind(rows[group])
         multiplied = KernelProduct(kernel)
         if options and left is right:
-            multiplied = _SquareProduct(kernel, options=options)
+            multiplied = SquareProduct(kernel, options=options)
         elements = zip(*operands, strict=True)
         return torch.stack([multiplied(*each, rows[group]) for each in elements])
 
@@ -186,7 +186,7 @@ class KernelProduct(Operation):
 
 
 @dataclass(frozen=True)
-class _SquareProduct(KernelProduct):
+class SquareProduct(KernelProduct):
     """The same for equal sides, in O(N) where that is accurate enough."""
 
     options: Compression = field(kw_only=True)

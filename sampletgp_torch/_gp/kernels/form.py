@@ -1,7 +1,7 @@
 """A GPyTorch kernel, split into its structure and a tensor of hyperparameters."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from gpytorch.kernels import Kernel
@@ -20,14 +20,19 @@ from .tree import leaves
 
 @dataclass(frozen=True)
 class RadialForm(KernelForm):
-    """The form of a radial `ProductSum`."""
+    """The form of a radial `ProductSum`: on those `columns` of `num_inputs`, or else on all."""
 
     smoothness: tuple[float, ...]
+    columns: tuple[int, ...] = ()
+    num_inputs: int = 0
     has_prior_paths = True
 
     def bind(self, theta: Tensor, points: Floats | None = None) -> ProductSum:
         parameters = as_array(theta).reshape(len(self.smoothness), -1).copy()
-        return ProductSum.radial(self.smoothness, parameters)
+        kernel = ProductSum.radial(self.smoothness, parameters)
+        if not self.columns:
+            return kernel
+        return replace(kernel, columns=self.columns, num_inputs=self.num_inputs)
 
     def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
         is_amplitude = torch.arange(theta.size(-1)) % (theta.size(-1) // len(self.smoothness)) == 0
@@ -72,8 +77,9 @@ def split(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:
     if not 0 < len(used) <= MAX_COLUMNS:
         form = GeneralForm(kernel, num_inputs)
         return form, _concatenate(form.flatten(kernel))
-    if num_inputs <= MAX_RADIAL_INPUTS and all(map(_is_radial, terms)):
-        return _split_radial([factor for (factor,) in terms], num_inputs)
+    if len(used) <= MAX_RADIAL_INPUTS and all(map(_is_radial, terms)):
+        used = columns if num_inputs <= MAX_RADIAL_INPUTS else used
+        return _split_radial([factor for (factor,) in terms], used, num_inputs)
     return _split_products(terms, used, num_inputs)
 
 
@@ -81,11 +87,15 @@ def _is_radial(term: MaternTerm) -> bool:
     return len(term) == 1 and term[0].axes is None and not isinstance(term[0].nu, Tensor | str)
 
 
-def _split_radial(factors: list[MaternFactor], num_inputs: int) -> tuple[RadialForm, Tensor]:
+def _split_radial(
+    factors: list[MaternFactor], used: list[int], num_inputs: int
+) -> tuple[RadialForm, Tensor]:
     pieces = []
     for factor in factors:
-        pieces += [factor.amplitude, _placed(factor.rates, factor.columns, num_inputs)]
-    return RadialForm(tuple(float(factor.nu) for factor in factors)), _concatenate(pieces)
+        places = [used.index(column) for column in factor.columns]
+        pieces += [factor.amplitude, _placed(factor.rates, places, len(used))]
+    subset = (tuple(used), num_inputs) if len(used) < num_inputs else ((), 0)
+    return RadialForm(tuple(float(factor.nu) for factor in factors), *subset), _concatenate(pieces)
 
 
 def _split_products(

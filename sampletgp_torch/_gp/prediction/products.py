@@ -23,6 +23,7 @@ from ..tensors import CHUNK_ENTRIES, as_array, chunks
 from . import conditioning
 from .conditioning import Added
 from .expansion import order_for
+from .features import combined, projected, unseen_product
 from .training import TrainingSet
 
 # With an exact factor, exact sums are taken up to this many kernel values for each point, data
@@ -120,11 +121,19 @@ def _route(training: TrainingSet, added: Added | None, left: Tensor, right: Tens
 def _trained(training: TrainingSet, left: Tensor, right: Tensor) -> _Route:
     """The same given the training data alone."""
     lazy, train, theta, _ = training.matrix
+
+    def of_new_levels(rhs: Tensor) -> Tensor | float:
+        reduction = training.prepared and training.prepared.reduction
+        return (
+            unseen_product(reduction, left, right, rhs, lazy.request.options) if reduction else 0.0
+        )
+
     if training.is_local and training.prepared and not training.prepared.reduction.request:
         function = training.prepared.left_over()  # all terms have low rank
         first, second = (training.evaluate(function, points) for points in (left, right))
         return _Route(
-            lambda rhs: first @ (second.mT @ rhs), lambda solved: training.kernel_sum(solved)(left)
+            lambda rhs: first @ (second.mT @ rhs) + of_new_levels(rhs),
+            lambda solved: training.kernel_sum(solved)(left),
         )
     exact = KernelProduct(lazy.kernel)
 
@@ -146,7 +155,10 @@ def _trained(training: TrainingSet, left: Tensor, right: Tensor) -> _Route:
                 slice(len(points) - len(left), None),
             )
             return _Route(
-                lambda rhs: _Symmetric.apply(fast, torch.nn.functional.pad(rhs, padding))[rows],
+                lambda rhs: (
+                    _Symmetric.apply(fast, torch.nn.functional.pad(rhs, padding))[rows]
+                    + of_new_levels(rhs)
+                ),
                 lambda solved: (
                     torch.from_numpy(fast.kernel_sum(as_array(solved))[rows])
                     if is_constant(solved)
@@ -163,19 +175,23 @@ def _trained(training: TrainingSet, left: Tensor, right: Tensor) -> _Route:
 
 
 def _fast_product(training: TrainingSet, points: Tensor) -> CovarianceProduct | None:
-    lazy, prepared, terms = training.matrix.lazy, training.prepared, None
+    lazy, prepared, terms, scales = training.matrix.lazy, training.prepared, None, None
     request, system, array = unsplit(lazy.request), lazy.system, as_array(points)
     if prepared:
-        reduction, parts = prepared.reduction, system.parts
-        assert reduction.request and parts.compressed
-        if reduction.features and parts.low_rank:
-            features = reduction.features(np.concatenate([lazy.points, array]))
-            terms = Terms(features, *parts.low_rank.covariance_root())
-        request, system = reduction.request, parts.compressed
-        array = as_array(reduction.reduce(points))
+        reduction, compressed = prepared.reduction, system.parts.compressed
+        assert reduction.request and compressed
+        request, system, array = reduction.request, compressed, as_array(reduction.reduce(points))
+        scales = reduction.scales(np.concatenate([request.points, array]))
+        if reduction.rank:
+            both = torch.cat([torch.from_numpy(lazy.points), points.detach()])
+            terms = Terms(
+                lambda charges: as_array(projected(reduction, both, torch.tensor(charges))),
+                lambda weights: as_array(combined(reduction, both, torch.tensor(weights))),
+                *prepared.coefficient_root(),
+            )
     if not CovarianceProduct.suits(request, array):
         return None
-    return CovarianceProduct(request, system, array, terms)
+    return CovarianceProduct(request, system, array, terms, scales)
 
 
 def _announce(cause: str, remedy: str) -> None:

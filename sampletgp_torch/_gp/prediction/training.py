@@ -26,6 +26,7 @@ from ..operators.systems import DifferentiableSystem
 from ..tensors import as_array, chunks
 from .exact import CrossCovariances, ExactPosterior
 from .expansion import Tables, expanded, order_for
+from .features import combined, unseen, unseen_variance
 
 _NO_PAIRS = np.zeros((0, 2), np.int64)
 _UNLIMITED = (math.inf, math.inf)
@@ -105,18 +106,16 @@ class TrainingSet:
         if sums is not None:
             reduced = reduction.reduce(points)
             array = as_array(reduced).copy()
+            reduction.scales(array)  # refuses an unknown output
 
             def compute(order: int) -> Tables:
                 singles = sums(array, order)
                 return Tables(singles, np.zeros((0, *singles.shape[1:2] * 2)))
 
-            parts.append(expanded(reduced, _NO_PAIRS, compute(order_for(reduced)), compute)[0])
-        if reduction.features and coefficients is not None:
-            runs, matrix = (
-                chunks(max(len(points), 1), len(coefficients)),
-                torch.tensor(coefficients),
-            )
-            parts.append(torch.cat([reduction.features.at(points[run]) @ matrix for run in runs]))
+            values = expanded(reduced, _NO_PAIRS, compute(order_for(reduced)), compute)[0]
+            parts.append(reduction.scaled(values, points))
+        if coefficients is not None:
+            parts.append(combined(reduction, points, torch.tensor(coefficients)))
         return sum(parts[1:], parts[0])
 
     def variance(self, points: Tensor) -> Tensor:
@@ -124,9 +123,13 @@ class TrainingSet:
         if not (self.prepared and self.is_local and len(points)):
             return self.exact.variance(points)
         prepared, out = self.prepared, points.new_zeros(len(points))
-        if features := prepared.reduction.features:
-            parts = (points[run] for run in chunks(len(points), features.rank))
+        if prepared.prefers_solves(len(points)):
+            self.announce_solves(len(points))
+            return self.exact.variance(points)
+        if rank := prepared.reduction.rank:
+            parts = (points[run] for run in chunks(len(points), rank))
             out = torch.cat([self.evaluate(prepared.left_over(), x).square().sum(1) for x in parts])
+            out = out + unseen_variance(prepared.reduction, points)
         if prepared.reduction.request is None:
             return out
         reduced = prepared.reduction.reduce(points)
@@ -140,8 +143,9 @@ class TrainingSet:
             return tables(prepared.kriging().explained(query._replace(order=order))[0])
 
         pairs = np.arange(len(points))[:, None].repeat(2, axis=1)
-        out = out + self._prior(reduced[:, None], reduced[:, None])[:, 0, 0]
-        out = out - expanded(reduced, pairs, tables(explained), compute)[1]
+        own = self._prior(reduced[:, None], reduced[:, None])[:, 0, 0]
+        own = own - expanded(reduced, pairs, tables(explained), compute)[1]
+        out = out + prepared.reduction.scaled(own, points, 2)
         if is_settled.all():
             return out
         (rows,) = torch.from_numpy(~is_settled).nonzero(as_tuple=True)
@@ -163,6 +167,8 @@ class TrainingSet:
         if not (self.is_local and is_small and len(groups[0])):
             return None
         size = sum(group.size(1) for group in groups)
+        if self.prepared and self.prepared.prefers_solves(size * len(groups[0])):
+            return None
         load, parts = max(sum(counts), size * _MOST_PAIRS // _MOST_POINTS), []
         for run in chunks(len(groups[0]), load, _MOST_PAIRS):
             part = self._estimate([group[run] for group in groups], blocks, strictness)
@@ -203,10 +209,25 @@ class TrainingSet:
             values = [
                 prior - part.view(prior.shape) for prior, part in zip(priors, parts, strict=True)
             ]
-        if prepared.reduction.features:
+            if prepared.reduction.rescalings:
+                scales = prepared.reduction.scaled(torch.ones_like(variance), points)
+                variance, misses, sides = (
+                    variance * scales**2,
+                    misses * scales[:, None],
+                    by_group(scales),
+                )
+                values = [
+                    v * sides[i][:, :, None] * sides[j][:, None]
+                    for v, (i, j) in zip(values, blocks, strict=True)
+                ]
+        if prepared.reduction.rank:
             left_over = self.evaluate(prepared.left_over(), points)
             variance, sides = variance + left_over.square().sum(1), by_group(left_over)
-            values = [v + sides[i] @ sides[j].mT for v, (i, j) in zip(values, blocks, strict=True)]
+            variance = variance + unseen_variance(prepared.reduction, points)
+            values = [
+                v + sides[i] @ sides[j].mT + unseen(prepared.reduction, groups[i], groups[j])
+                for v, (i, j) in zip(values, blocks, strict=True)
+            ]
         marginals = zip(by_group(variance), by_group(misses), by_group(sets), strict=True)
         return Estimate(values, [Marginals(*each) for each in marginals])  # type: ignore[arg-type]
 

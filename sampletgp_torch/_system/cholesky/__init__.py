@@ -58,6 +58,8 @@ class SparseCholesky:
         """Nested dissection's powers, with factors fitted to measured steps."""
         if self.name == "cholmod":
             return math.inf  # optional, and no faster than the embedded solver
+        if request.kernel.outputs and not request.options._needs_sparse_cholesky:
+            return math.inf  # its tree cuts across the outputs, so the factor fills in
         options, least = request.options, float(request.noise.variances.min())
         bearable = max(options.tolerance * least, _WILD * request.rounding)
         if mixed_rounding(request) > bearable and not options._needs_sparse_cholesky:
@@ -81,6 +83,7 @@ class SparseCholesky:
         self, request: Request, kept: CholeskyCache | None, effort: Effort
     ) -> tuple[System, CholeskyCache]:
         seconds: dict[str, float] = {}
+        request = request.flat()
         with serial_blas():
             with timed(seconds, "basis"):
                 kept = _updated(kept, request)  # frees a basis that no longer fits
@@ -100,6 +103,7 @@ METHODS: tuple[Method, ...] = (SparseCholesky("supernodal"), SparseCholesky("cho
 @serial_blas()
 def compressed_matrix(request: Request) -> tuple[scipy.sparse.csc_array, SampletBasis]:
     """The `(N, N)` matrix that the first try would factor, and the basis that it is in."""
+    request = request.flat()
     task = CholeskyTask.of(request, _new_probe(request), {}, Effort(request))
     matrix = new_pattern(task, task.first_limit, steepness=1.0).matrix
     return matrix.to_scipy(), SampletBasis._of(task.probe.basis)

@@ -12,6 +12,7 @@ from ..._kernel.noise import Noise
 from ..._native.progress import ticking
 from ..._native.threads import serial_blas
 from ..._native.types import Floats
+from ..design import Design
 from ..interface import Allowed, Diagnostics, Gradient, Parts
 from ..precisions import precisions_by_gradient
 from ..timing import timed
@@ -126,6 +127,9 @@ class SampletSystem(SampletCholesky):
 
     def solve(self, rhs: Floats) -> Floats:
         return self.weights.copy() if np.array_equal(rhs, self.targets) else super().solve(rhs)
+
+    def gram(self, design: Design, expect: Callable[[float], None]) -> None:
+        return None
 
     @serial_blas()
     def gradient(

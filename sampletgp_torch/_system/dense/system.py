@@ -1,5 +1,7 @@
 """The whole matrix and its Cholesky factor."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg as linalg
 
@@ -8,6 +10,7 @@ from ..._kernel.function import KernelFunction
 from ..._kernel.noise import Noise
 from ..._native.threads import serial_blas, threaded_blas
 from ..._native.types import Floats
+from ..design import Design
 from ..interface import Allowed, Diagnostics, Gradient, Parts
 from ..jitter import SMALL_NOISE, factor_with_jitter, least_jitter
 from ..precisions import precisions_by_gradient
@@ -66,6 +69,9 @@ class DenseSystem:
 
     def color(self, rhs: Floats) -> Floats:
         return self._lower @ rhs
+
+    def gram(self, design: Design, expect: Callable[[float], None]) -> None:
+        return None
 
     def gradient(
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False

@@ -49,7 +49,10 @@ def is_split(request: Request) -> bool:
 def unsplit(request: Request) -> Request:
     """The request with its whole kernel to be compressed."""
     kernel = _low_rank_sum(request)
-    return replace(request, kernel=replace(kernel, is_split=False)) if kernel else request
+    if kernel is None:
+        return request
+    rest = kernel.rest and kernel.rest.flat
+    return replace(request, kernel=replace(kernel, rest=rest, is_split=False))
 
 
 def compressed_part(request: Request) -> Request | None:
@@ -99,7 +102,7 @@ def factor_split(request: Request, factor: Callable[[Request], System]) -> Syste
             guess = Guess(request.targets, coefficients, residuals)
             own = replace(own, targets=residuals)
         rest = factor(own)
-    system = WoodburySystem(request, kernel, rest, features, values, guess)
+    system = WoodburySystem(request, rest, features, values, guess)
     if request.budget.holds_pointwise:
         _warn_if_rounded(request, system)
     return system

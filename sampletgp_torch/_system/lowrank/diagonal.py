@@ -1,9 +1,12 @@
 """The system of the noise alone, which is the rest where every term has low rank."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._native.types import Floats
 from ..dense.system import exact_diagnostics
+from ..design import Design, GramWeights
 from ..interface import Allowed, Gradient, Parts
 from ..jitter import SMALL_NOISE, factor_with_jitter, least_jitter
 from ..request import Request
@@ -50,10 +53,26 @@ class DiagonalSystem:
     def color(self, rhs: Floats) -> Floats:
         return rhs * self._roots
 
+    def gram(self, design: Design, expect: Callable[[float], None]) -> Floats:
+        white = design.divided(self._roots).matrix()
+        return (white.T @ white).toarray()
+
     def gradient(
-        self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
+        self,
+        logdet_weight: float,
+        left: Floats,
+        right: Floats,
+        *,
+        wrt_points: bool = False,
+        in_gram: GramWeights | None = None,
     ) -> Gradient:
-        in_noise = logdet_weight / self._roots[:, 0] ** 2 + np.einsum("ik,ik->i", left, right)
+        shares = np.ones(len(left))
+        if in_gram:
+            columns, values, _ = in_gram.design.divided(self._roots)
+            weights = in_gram.weights[columns[:, :, None], columns[:, None]]
+            shares -= np.einsum("ni,nij,nj->n", values, weights, values)
+        in_noise = logdet_weight * shares / self._roots[:, 0] ** 2
+        in_noise += np.einsum("ik,ik->i", left, right)
         return Gradient(np.zeros(0), self._noise.pull_back(in_noise), None)
 
     def precisions(self, allowed: Allowed) -> Floats:

@@ -20,6 +20,7 @@ import scipy.linalg as linalg
 
 from ..._native.threads import serial_blas
 from ..._native.types import Floats, Ints
+from ..design import Design
 from ..interface import Allowed, Gradient, Parts, System
 from ..precisions import precisions_by_solves
 from ..request import Request
@@ -40,10 +41,11 @@ class Guess(NamedTuple):
 
 
 class WoodburySystem:
-    """The `System` of a request whose kernel is `kernel`.
+    """The `System` of a request whose kernel has low-rank terms.
 
     Args:
         rest: The system of `B`.
+        features: Only the gradient needs them.
         values: `U`, the `(N, r)` features at the request's points.
         guess: Its residuals were the targets of `rest`.
     """
@@ -52,14 +54,12 @@ class WoodburySystem:
     def __init__(
         self,
         request: Request,
-        kernel: LowRankSum,
         rest: System,
-        features: Features,
+        features: Features | None,
         values: Floats,
         guess: Guess | None,
     ) -> None:
         self._request = request
-        self._kernel = kernel
         self._rest = rest
         self._features = features
         self._guess = guess
@@ -70,7 +70,7 @@ class WoodburySystem:
             self._solved = rest.solve(self._basis)
         else:  # `R` is as accurate as the log-determinant must be, and takes no iterations
             self._solved = rest.whiten_transposed(self._in_basis(white))
-        self._inverse_lower = self._divide(np.eye(features.rank), "N")
+        self._inverse_lower = self._divide(np.eye(values.shape[1]), "N")
         prior = self._inverse_lower @ self._inverse_lower.T
         self._covariance = np.linalg.inv(prior + self._basis.T @ self._solved)
         self.logdet = rest.logdet + 2 * float(np.log(self._lower.diagonal()).sum())
@@ -84,11 +84,22 @@ class WoodburySystem:
     @serial_blas()
     def covariance_root(self) -> tuple[Floats, Floats]:
         root = linalg.cholesky((self._covariance + self._covariance.T) / 2, lower=True)
-        return self._divide(root, "T"), self._solved @ root
+        own, weights = self._divide(root, "T"), self._solved @ root
+        if (grouped := self._rest.parts.low_rank) is None:
+            return own, weights
+        # The rest has grouped terms, whose features come after these and share in predicting them.
+        inner, inner_weights = grouped.covariance_root()
+        both = linalg.block_diag(own, inner)
+        both[len(own) :, : len(own)] = -grouped.project(weights)
+        return both, np.hstack([weights, inner_weights])
+
+    def project(self, columns: Floats) -> Floats:
+        own, grouped = self._project(columns), self._rest.parts.low_rank
+        return np.vstack([own, grouped.project(columns)]) if grouped else own
 
     @serial_blas()
     def multiply(self, columns: Floats) -> Floats:
-        return self._rest.multiply(columns) + self._combine(self.project(columns))
+        return self._rest.multiply(columns) + self._combine(self._project(columns))
 
     @serial_blas()
     def precondition(self, columns: Floats) -> Floats:
@@ -129,12 +140,16 @@ class WoodburySystem:
     def color(self, rhs: Floats) -> Floats:
         return self._rest.color(self._update(self._lower.T @ self._shrinkage, rhs))
 
+    def gram(self, design: Design, expect: Callable[[float], None]) -> None:
+        return None
+
     @serial_blas()
     def gradient(
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
         """`d logdet A = d logdet B − trace(C⁻¹ Wᵀ dB W) + 2 ⟨W C⁻¹ L⁻¹, dU⟩`."""
-        points, in_points = self._request.points, None
+        points, kernel, in_points = self._request.points, self._request.kernel, None
+        assert self._features and isinstance(kernel, LowRankSum)
         cotangent = self._cotangent_of_features(logdet_weight, left, right)
         in_low_rank = self._features.pull_back(points, cotangent)
         if wrt_points:
@@ -145,7 +160,7 @@ class WoodburySystem:
             right = np.hstack([right, self._solved])
         in_rest = self._rest.gradient(logdet_weight, left, right, wrt_points=wrt_points)
         if in_points is not None and in_rest.points is not None:
-            np.add.at(in_points.T, self._kernel.columns, in_rest.points.T)
+            np.add.at(in_points.T, kernel.columns, in_rest.points.T)
         return in_rest._replace(kernel=np.append(in_rest.kernel, in_low_rank), points=in_points)
 
     @serial_blas()
@@ -163,7 +178,7 @@ class WoodburySystem:
         return out
 
     def _cotangent_of_features(self, logdet_weight: float, left: Floats, right: Floats) -> Floats:
-        cotangent = np.hstack([left, right]) @ self.project(np.hstack([right, left])).T
+        cotangent = np.hstack([left, right]) @ self._project(np.hstack([right, left])).T
         if logdet_weight:
             cotangent += self._solved @ (2 * logdet_weight * self._covariance @ self._inverse_lower)
         return cotangent
@@ -175,7 +190,7 @@ class WoodburySystem:
     def _divide(self, columns: Floats, trans: str) -> Floats:
         return linalg.solve_triangular(self._lower, columns, trans, lower=True, check_finite=False)
 
-    def project(self, columns: Floats) -> Floats:
+    def _project(self, columns: Floats) -> Floats:
         """`Uᵀ columns`."""
         return self._lower @ (self._basis.T @ columns)
 
@@ -188,7 +203,7 @@ class WoodburySystem:
 
         Whoever multiplies `x` by the kernel multiplies the error of that equation by the prior.
         """
-        return self._covariance @ self._divide(self.project(solution) - coefficients, "N")
+        return self._covariance @ self._divide(self._project(solution) - coefficients, "N")
 
     @cached_property
     def _white(self) -> Floats:

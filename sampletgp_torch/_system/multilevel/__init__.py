@@ -50,7 +50,7 @@ from ..effort import NOTICEABLE, Effort
 from ..interface import Method, System
 from ..options import DEFAULT_TOLERANCE, Compression
 from ..request import Request
-from ..sampled import rms, small_eigenvalue
+from ..sampled import nearest_patches, rms, small_eigenvalue
 from ..timing import timed
 from . import step, widths
 from .factor import InverseFactor
@@ -122,6 +122,7 @@ class Multilevel:
         per_point = least + sets * (DEFAULT_TOLERANCE / options.tolerance) ** 0.6
         # Half of a step goes into the values of a fused kernel.
         structure = geometry.ridge_factor(request) * (1 + request.kernel.traits.cost) / 2
+        structure *= geometry.output_factor(request)
         return _OVERHEAD + per_point * request.size * structure
 
     def factor(
@@ -198,8 +199,12 @@ def basis_for(request: Request) -> ScalingBasis:
 
 
 def eigenvalue_for(request: Request, clusters: Clusters) -> float:
-    """The size of the matrix's small eigenvalues, as guessed from some patches of its points."""
-    guess = small_eigenvalue(request.kernel, request.noise, request.points, _patches(clusters))
+    """The size of the matrix's small eigenvalues, as guessed from some patches of its points.
+
+    The clusters may have further points after the request's.
+    """
+    patches = _patches(clusters, request.size)
+    guess = small_eigenvalue(request.kernel, request.noise, request.points, patches)
     return request.ranks.decide(guess)
 
 
@@ -213,20 +218,26 @@ def _fits(clusters: Clusters, request: Request) -> bool:
         return False
     if not np.array_equal(clusters.points, request.points):
         return False
+    if (clusters.outputs is None) != (request.kernel.outputs is None):
+        return False
     return geometry.still_serves(clusters.axis_scales, geometry.axis_scales(request), request)
 
 
 def _new_clusters(request: Request) -> Clusters:
     scales = geometry.rounded(geometry.axis_scales(request))
-    return Clusters.build(request.points, scales, request.options.max_memory, _ranks(request))
+    shared = request.options.max_memory, _ranks(request)
+    return Clusters.build(request.points, scales, *shared, outputs=request.kernel.outputs)
 
 
-def _patches(clusters: Clusters) -> Ints:
-    """`(n, k)` rows of some compact sets of points."""
-    count = len(clusters.points)
+def _patches(clusters: Clusters, count: int) -> Ints:
+    """`(n, k)` rows of some compact sets among the first `count` points."""
+    if clusters.num_outputs > 1:  # together, correlated outputs have far smaller eigenvalues
+        coordinates = clusters.points[:count] * clusters.axis_scales
+        return nearest_patches(coordinates, _PATCHES // 2, 2 * _PATCH_SIZE)
     size = min(_PATCH_SIZE, count)
     starts = np.unique(np.linspace(0, count // size - 1, _PATCHES).astype(np.int64)) * size
-    return clusters.tree.order[starts[:, None] + np.arange(size)]
+    order = clusters.tree.order
+    return order[order < count][starts[:, None] + np.arange(size)]
 
 
 def _scales(request: Request, clusters: Clusters, eigenvalue: float) -> Floats:
@@ -237,7 +248,7 @@ def _scales(request: Request, clusters: Clusters, eigenvalue: float) -> Floats:
     if request.noise.is_constant:
         return np.ones(request.size)
     noise = request.noise.variances + NOISE_FREE * eigenvalue
-    detail = max(eigenvalue - 1 / rms(1 / noise[_patches(clusters)]), 0.0)
+    detail = max(eigenvalue - 1 / rms(1 / noise[_patches(clusters, request.size)]), 0.0)
     return np.sqrt(eigenvalue / (noise + _DETAIL_SHARE * detail))
 
 
@@ -245,7 +256,7 @@ def _with_scales(
     kept: MultilevelPlans | None, clusters: Clusters, scales: Floats, request: Request
 ) -> MultilevelPlans:
     if kept is None:
-        return MultilevelPlans(ScalingBasis.build(clusters, scales), form_groups(clusters.tree))
+        return MultilevelPlans(ScalingBasis.build(clusters, scales), form_groups(clusters))
     ratios = kept.basis.scales / scales
     drift = _SCALE_DRIFT if request.budget.follows_history else 1.0
     if ratios.max() <= drift * ratios.min():
@@ -257,5 +268,5 @@ def _first_state(setting: MultilevelSetting) -> MultilevelState:
     clusters, tolerance = setting.basis.clusters, setting.request.options.tolerance
     width = len(clusters.tree.child)  # which takes in everything
     if tolerance:
-        width = min(widths.first_width(clusters.dimension, tolerance), width)
+        width = min(clusters.num_outputs * widths.first_width(clusters.dimension, tolerance), width)
     return MultilevelState(np.full(len(setting.groups.size_class), width))

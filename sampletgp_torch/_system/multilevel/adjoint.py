@@ -23,19 +23,23 @@ from ..._h2.forces import BlockForces
 from ..._native.compile import compiled
 from ..._native.registers import WIDTH, add, add_flipped, add_product, load, store, transpose, zero
 from ..._native.types import Floats
-from .conditioning import ConditioningSets
-from .factor import InverseFactor, TaskRows, prepare_set, scratch_multipoles, set_rows
-from .packed import BAND, factor_packed, place, rotate_pair, solve_packed
+from .factor import InverseFactor, TaskRows, factor_given, scratch_multipoles, set_rows, solve_given
+from .gram import Averages, gram_cotangent, subtract_cotangent
+from .packed import BAND, place
 
 
 class FactorCotangent(NamedTuple):
     """A term `−2 trace(whiteᵀ R⁻¹ vectors)` to differentiate in `R`, with both sides held fixed.
 
     Both are `(k, leaves, 8, 8)` tiles.
+
+    Attributes:
+        in_gram: A design matrix, and the weights of a further term in its `gram`.
     """
 
     white: Floats
     vectors: Sequence[Floats]
+    in_gram: tuple[Averages, Floats] | None = None
 
 
 def pull_back_factor(
@@ -82,7 +86,7 @@ def _pull_back_sets(
         scaling = basis.scaling(cotangent.vectors, plan.cluster_halo)
         noise_blocks = basis.noise_blocks(noise)
         plan.cluster_halo.fetch(noise_blocks)
-        operands = basis.rotations, noise_blocks, cotangent.white, scaling
+        operands = basis.rotations, cotangent.white, scaling
     shared = plan.shared.new_cotangent()
     diagonal = clusters.partition.tiles(len(clusters.tree.child))
     gradients: list[Floats | float] = []
@@ -93,13 +97,18 @@ def _pull_back_sets(
         rows = factor.rows_of(task, evaluator.scratch)
         if not cotangent:
             own = _square_sets(rows, matrices)
-        elif factor.triangles is None:
-            evaluate_blocks(evaluator, multipoles, sources, blocks, matrices)
-            own = _square_with_cotangent(rows, matrices, operands, False)
         else:
-            kept, places = plan.triangles_of(task)
-            matrices[places] = factor.triangles[kept]
-            own = _square_with_cotangent(rows, matrices, operands, True)
+            if factor.triangles is None:
+                evaluate_blocks(evaluator, multipoles, sources, blocks, matrices)
+                factor_given(rows, basis.rotations, noise_blocks, matrices)
+            else:
+                kept, places = plan.triangles_of(task)
+                matrices[places] = factor.triangles[kept]
+            if in_gram := cotangent.in_gram:
+                others = gram_cotangent(rows, *in_gram, basis.rotations, matrices)
+            own = _square_with_cotangent(rows, matrices, operands)
+            if in_gram:
+                subtract_cotangent(rows, others, matrices, own)
         close = np.flatnonzero(sources[:, 0] == SHARED)
         gradient = pull_back_blocks(evaluator, multipoles, sources, matrices)
         sums = forces.sums(sources, matrices) if forces else None
@@ -147,14 +156,14 @@ def _square_sets(task: TaskRows, matrices: Floats) -> Floats:
 
 @compiled
 def _square_with_cotangent(
-    task: TaskRows, matrices: Floats, operands: tuple[Floats, ...], is_factored: bool
+    task: TaskRows, matrices: Floats, operands: tuple[Floats, ...]
 ) -> Floats:
     """`_square_sets` with the cotangent's term added.
 
-    On entry `matrices` holds the sets' kernel blocks, or their factors `C` if `is_factored`.
+    On entry `matrices` holds the factors `C` of what the sets condition on.
     """
     sets, offsets, _, start, stop = task
-    rotations, noise, white, scaling = operands
+    rotations, white, scaling = operands
     diagonal = np.empty((sets.edges[stop] - sets.edges[start], WIDTH, WIDTH))
     rank = len(white)  # of the cotangent, in tiles
     for s in range(start, stop):
@@ -163,10 +172,6 @@ def _square_with_cotangent(
         count = size - given
         own = set_rows(task, s)
         offset = offsets.packed[s] - offsets.packed[start]
-        if not is_factored:
-            prepare_set(sets, s, rotations, noise, matrices, offset)
-            factor_packed(matrices, offset, given)
-
         # With `Y = U f`, the rows of `left` are `[(I + T + Tᵀ) Uᵀ; Xᵀ; Yᵀ]`, and `[Uᵀ; Yᵀ; Xᵀ]`.
         left = np.empty(((count + 2 * rank) * size, WIDTH, WIDTH))
         right = np.empty_like(left)
@@ -177,7 +182,7 @@ def _square_with_cotangent(
             for i in range(size):
                 store(column, i, load(scaling[k], sets.clusters[first + i]))
             _add_upper(own, column, f, middle)
-            _solve_given(sets, s, rotations, matrices, offset, column)
+            solve_given(sets, s, rotations, matrices, offset, column)
             for i in range(size):
                 total = zero()
                 for q in range(count):
@@ -223,21 +228,3 @@ def _mirror(middle: Floats, count: int) -> None:
                 middle[q * count + q, i, j] = middle[q * count + q, j, i]
         for r in range(q):
             store(middle, q * count + r, transpose(load(middle, r * count + q)))
-
-
-@compiled
-def _solve_given(
-    sets: ConditioningSets, s: int, rotations: Floats, tiles: Floats, offset: int, column: Floats
-) -> None:
-    """Overwrite `g` by `X`, both on the Φ of the conditioning set's clusters."""
-    first, given = sets.edges[s], sets.given[s]
-    for j in range(len(column) - 1, given - 1, -1):
-        sibling, rotation = sets.siblings[first + j], sets.rotation_starts[first + j]
-        if sibling >= 0:
-            rotate_pair(column, sibling, j, rotations, rotation, False)
-        store(column, j, zero())
-    solve_packed(tiles, offset, given, column)
-    for j in range(given, len(column)):
-        sibling, rotation = sets.siblings[first + j], sets.rotation_starts[first + j]
-        if sibling >= 0:
-            rotate_pair(column, sibling, j, rotations, rotation, True)

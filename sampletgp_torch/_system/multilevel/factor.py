@@ -22,11 +22,18 @@ from ..._h2.product import multipole_buffer
 from ..._h2.scaling import ScalingBasis
 from ..._native.compile import compiled, inlined
 from ..._native.memory import free_memory, require_memory, trim_heap
-from ..._native.registers import WIDTH, add, load, new_tiles, store, transpose
+from ..._native.registers import WIDTH, add, load, new_tiles, store, transpose, zero
 from ..._native.types import Floats, Ints
 from .conditioning import ConditioningSets, packed_pairs
 from .groups import Groups
-from .packed import factor_packed, invert_last_columns, place, rotate_packed, rotate_pair
+from .packed import (
+    factor_packed,
+    invert_last_columns,
+    place,
+    rotate_packed,
+    rotate_pair,
+    solve_packed,
+)
 
 _PURPOSE = "The multilevel factor"
 # The memory for each tile of a set's matrix while its source is found.
@@ -298,3 +305,30 @@ def _factor_sets(task: TaskRows, rotations: Floats, diagonal: Floats, matrices: 
         for tile in range(len(columns)):
             store(columns, tile, transpose(load(columns, tile)))
     return logdet
+
+
+@compiled
+def solve_given(
+    sets: ConditioningSets, s: int, rotations: Floats, tiles: Floats, offset: int, column: Floats
+) -> None:
+    """Solve with the part of a set that is conditioned on, in place, on the Φ of its clusters."""
+    first, given = sets.edges[s], sets.given[s]
+    for j in range(len(column) - 1, given - 1, -1):
+        sibling, rotation = sets.siblings[first + j], sets.rotation_starts[first + j]
+        if sibling >= 0:
+            rotate_pair(column, sibling, j, rotations, rotation, False)
+        store(column, j, zero())
+    solve_packed(tiles, offset, given, column)
+    for j in range(given, len(column)):
+        sibling, rotation = sets.siblings[first + j], sets.rotation_starts[first + j]
+        if sibling >= 0:
+            rotate_pair(column, sibling, j, rotations, rotation, True)
+
+
+@compiled
+def factor_given(task: TaskRows, rotations: Floats, noise: Floats, matrices: Floats) -> None:
+    """From the sets' kernel blocks to the factors of what is conditioned on."""
+    sets, offsets, _, start, stop = task
+    for s in range(start, stop):
+        prepare_set(sets, s, rotations, noise, matrices, offsets.packed[s] - offsets.packed[start])
+        factor_packed(matrices, offsets.packed[s] - offsets.packed[start], sets.given[s])

@@ -103,6 +103,7 @@ class Precisions:
         out = np.full(rows.shape, np.nan)
         is_own = (np.arange(rows.size) < len(scales)).reshape(rows.shape)  # the rest is padding
         widths = np.full(subtree[-1] + 1, float(_FIRST_WIDTH[self._basis.clusters.dimension]))
+        widths *= self._basis.clusters.num_outputs
         breakdowns = 0
         while True:
             is_open = np.isnan(out) & is_own

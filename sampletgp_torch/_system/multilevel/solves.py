@@ -1,22 +1,11 @@
-"""When conjugate gradients on the multilevel factor may stop."""
-
-import numpy as np
+"""Conjugate gradients on the H² matrix, with the multilevel factor as their preconditioner."""
 
 from ..._native.progress import ticking
-from ..._native.types import Floats, Ints
-from ..budget import NOISE_FREE
-from ..conjugate_gradients import Known, Progress, conjugate_gradients, dots
+from ..._native.types import Floats
+from ..conjugate_gradients import Known, Progress, conjugate_gradients
+from ..stopping import stopping_rule
 from .matrix import NoisyMatrix
 from .products import FactorProducts
-
-ROUNDING = 1e-13  # the tolerance below which iterating gains nothing
-# The three limits on residuals, per unit of tolerance. By the bounds in `iterate`, at the default
-# means move by at most 0.05 deviations and covariances by 0.2%. The quadratic form errs by 1e-6 a
-# point, and its gradient, whose error is of first order, by about 1e-5. Adding the last
-# preconditioned residual, which costs nothing, improves each further.
-_MEAN = 50.0
-_COVARIANCE = 2.0
-_FORM = 1.0
 
 
 def iterate(
@@ -28,29 +17,9 @@ def iterate(
     are_targets: bool,
     known: Known | None = None,
 ) -> Progress:
-    """Conjugate gradients for `(N, k)` columns, to the accuracy that the budget asks for.
-
-    Kriging weights `w` have `‖σ w‖ ≤ sd`, so a residual `r` moves a mean by at most
-    `‖r / σ‖` posterior deviations, and a covariance by `‖r / σ‖ / ‖σ w‖` of their product.
-
-    Args:
-        eigenvalue: The size of the small eigenvalues.
-    """
+    """For `(N, k)` columns, given the size of the small eigenvalues."""
     request = matrix.request
-    tolerance = max(request.options.tolerance, ROUNDING)
-    noise = np.maximum(matrix.diagonal, NOISE_FREE * eigenvalue)[:, None]
-
-    def suits_predictions(now: Progress, active: Ints) -> np.ndarray:
-        residual = dots(now.residual, now.residual / noise)
-        if are_targets:
-            return residual <= (_MEAN * tolerance) ** 2
-        return residual <= (_COVARIANCE * tolerance) ** 2 * dots(now.solution, noise * now.solution)
-
-    def suits_training(now: Progress, active: Ints) -> np.ndarray:
-        return dots(now.residual, now.correction) <= (_FORM * tolerance) ** 2 * request.size
-
-    is_training = are_targets and not request.budget.holds_pointwise
-    is_done = suits_training if is_training else suits_predictions
+    is_done = stopping_rule(request, matrix.diagonal, eigenvalue, are_targets=are_targets)
     with ticking("Solving", request.options.progress):
         return conjugate_gradients(
             matrix.multiply, factor_products.precondition, rhs, is_done, known, matrix.ranks

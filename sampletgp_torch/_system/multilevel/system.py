@@ -16,6 +16,7 @@ from ..._native.ranks import Ranks
 from ..._native.registers import WIDTH
 from ..._native.threads import serial_blas, spans
 from ..._native.types import Floats
+from ..design import Design, GramWeights
 from ..interface import Allowed, Diagnostics, Gradient, KernelTree, Parts
 from ..jitter import cause_of_failure
 from ..precisions import precisions_by_solves
@@ -23,6 +24,7 @@ from ..request import Request
 from ..timing import timed
 from .adjoint import pull_back_factor
 from .correction import Correction
+from .gram import Averages, gram
 from .matrix import NoisyMatrix
 from .precisions import Precisions
 from .products import FactorProducts
@@ -136,9 +138,23 @@ class MultilevelSystem:
         tiles = self.factor_products.color(self.factor_products.white.to_tiles(rhs))
         return self.matrix.clusters.from_tiles(tiles, rhs.shape[1])
 
+    @serial_blas()
+    def gram(self, design: Design, expect: Callable[[float], None]) -> Floats | None:
+        if self.ranks.size > 1:
+            return None
+        factor = self.factor_products.factor
+        with timed(self.matrix.seconds, "groups"):
+            return gram(factor, self.matrix.evaluator, Averages.of(factor.basis, design), expect)
+
     @_on_all_ranks
     def gradient(
-        self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
+        self,
+        logdet_weight: float,
+        left: Floats,
+        right: Floats,
+        *,
+        wrt_points: bool = False,
+        in_gram: GramWeights | None = None,
     ) -> Gradient:
         matrix, request = self.matrix, self.matrix.request
         kernel = request.kernel.pull_back_diagonal(request.points[:1], np.zeros(1))  # (P,) zeros
@@ -150,6 +166,10 @@ class MultilevelSystem:
         kernel += in_kernel
         if logdet_weight:
             cotangent = correction.in_factor if correction else None
+            if in_gram:
+                assert cotangent
+                averages = Averages.of(self.factor_products.factor.basis, in_gram.design)
+                cotangent = cotangent._replace(in_gram=(averages, in_gram.weights))
             with timed(self.matrix.seconds, "factor adjoint"):
                 in_kernel, in_noise, in_points = pull_back_factor(
                     self.factor_products.factor,

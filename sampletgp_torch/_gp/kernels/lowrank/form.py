@@ -13,14 +13,18 @@ from torch import Tensor
 from ...._native.types import Floats
 from ...._system.lowrank import LowRankSum
 from ...tensors import as_array, concatenate, working
-from ..form import split
+from ..amplified import Amplitude
 from ..interface import KernelForm
+from ..summands import has_row_factors, sum_of, summands
+from ..sums import split_sum
 from ..tree import active_columns, view
 from .factors import Index, Linear, LowRankFactor, Periodic
 from .terms import LowRankTerm, LowRankTerms, num_parameters
 
 # Each multiplies a term's features by about 25. With a third, they would outnumber most data.
 _MOST_PERIODIC_FACTORS = 2
+# With more, an `IndexKernel`'s features cost more than its sparse indicators (`_system/grouped`).
+_MOST_GROUPS = 32
 
 
 @dataclass(frozen=True)
@@ -76,36 +80,42 @@ class _TermWithValues(NamedTuple):
 
 
 def split_low_rank(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:
-    """As `split`, with the low-rank terms of a sum set apart."""
+    """As `split_sum`, with the low-rank terms of a sum set apart."""
+    if has_row_factors(products := summands(kernel, list(range(num_inputs)))):
+        kernel = sum_of(products)  # a table times a sum may hold low-rank terms
     terms, rest = _separate(kernel, list(range(num_inputs)))
     if not terms:
-        return split(kernel, num_inputs)
+        return split_sum(kernel, num_inputs)
     pieces = [piece for term in terms for piece in (term.amplitude, *term.parameters)]
     places: dict[int, int] = {}
     form = None
     if rest is not None:
         rest = AdditiveKernel(_renumbered(rest, list(range(num_inputs)), places))
-        form, theta = split(rest, len(places))
+        form, theta = split_sum(rest, len(places))
         pieces.insert(0, theta)
-    products = tuple(term.factors for term in terms)
-    return LowRankForm(form, list(places), products, num_inputs), concatenate(pieces, 1)
+    factors = tuple(term.factors for term in terms)
+    return LowRankForm(form, list(places), factors, num_inputs), concatenate(pieces, 1)
 
 
-def _separate(kernel: Kernel, columns: list[int]) -> tuple[list[_TermWithValues], Kernel | None]:
+def _separate(
+    kernel: Kernel, columns: list[int], is_factor: bool = False
+) -> tuple[list[_TermWithValues], Kernel | None]:
     """The low-rank terms, and a kernel of the others, if `kernel.forward` sees `columns`.
 
     Subclasses may have formulas of their own, so they belong to the rest.
     """
     if type(kernel) is ScaleKernel:
-        terms, rest = _separate(kernel.base_kernel, columns)
+        terms, rest = _separate(kernel.base_kernel, columns, is_factor)
         if not terms:
             return [], kernel
         scale = _TermWithValues(working(kernel.outputscale).unsqueeze(-1))
         return [scale.times(term) for term in terms], rest and view(kernel, base_kernel=rest)
     if type(kernel) not in (AdditiveKernel, ProductKernel):
-        term = _leaf_term(kernel, columns)
+        is_grouped = type(kernel) is kernels.IndexKernel and kernel.var.size(-1) > _MOST_GROUPS
+        term = None if is_grouped and not is_factor else _leaf_term(kernel, columns)
         return ([], kernel) if term is None else ([term], None)
-    parts = [_separate(part, active_columns(part, columns)) for part in kernel.kernels]
+    is_factor |= type(kernel) is ProductKernel
+    parts = [_separate(part, active_columns(part, columns), is_factor) for part in kernel.kernels]
     rests = [rest for _, rest in parts if rest is not None]
     if not any(terms for terms, _ in parts):
         return [], kernel
@@ -135,6 +145,8 @@ def _leaf_term(kernel: Kernel, columns: list[int]) -> _TermWithValues | None:
         return _TermWithValues(working(kernel.constant))
     if type(kernel) is kernels.LinearKernel:
         return term([Linear(columns)], per_column(kernel.variance))
+    if type(kernel) is Amplitude:
+        return term([Linear(columns)], torch.ones(1, dtype=torch.float64))
     if type(kernel) is kernels.PeriodicKernel:
         pairs = torch.stack([per_column(kernel.period_length), per_column(kernel.lengthscale)], -1)
         return term([Periodic([column]) for column in columns], pairs.flatten(-2))

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ...._kernel.function import TORCH_COST, KernelFunction, Traits
-from ...._native.types import Floats
+from ...._native.types import Floats, Ints
 from ...tensors import as_array, chunks
-from .factors import LowRankFactor, safe_sqrt
+from .factors import Index, LowRankFactor, safe_sqrt
 
 LowRankTerm = tuple[LowRankFactor, ...]
 """A product of factors. Its parameters are an amplitude, and then those of each factor."""
@@ -48,7 +48,16 @@ class LowRankTerms(KernelFunction):
     @property
     def traits(self) -> Traits:
         cost = TORCH_COST * sum(map(len, self.terms))
-        return Traits(cost, is_stationary=False, has_ridges=True)
+        are_groups = all(isinstance(factor, Index) for term in self.terms for factor in term)
+        return Traits(cost, is_stationary=False, has_ridges=True, is_categorical=are_groups)
+
+    @property
+    def term_columns(self) -> list[tuple[int, ...]]:
+        """All terms count as one."""
+        return [tuple({n for term in self.terms for factor in term for n in factor.columns})]
+
+    def only(self, terms: list[int]) -> tuple["LowRankTerms", Ints]:
+        return self, np.arange(len(self.values))
 
     def unpack(self, theta: Tensor) -> Iterator[tuple[Tensor, list[tuple[LowRankFactor, Tensor]]]]:
         """Each term's amplitude, and its factors with their parameters."""

@@ -1,0 +1,188 @@
+"""Outputs that share all their points and one kernel, as independent systems.
+
+Then `A = B ⊗ K + D ⊗ diag(w)`, for the outputs' covariance `B` and their diagonal noise `D`. The
+generalised eigenvectors of `B` and `D` are the rows of a matrix `P`, for which `P B Pᵀ = I` and
+`P D Pᵀ` is diagonal. So the combinations `P y` are independent, each with the kernel `K` and a
+noise of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernel.noise import Noise
+from .._native.types import Floats, Ints
+from .design import Design
+from .interface import Allowed, Diagnostics, Gradient, Parts, System
+from .request import Request
+
+# An eigenvalue of `B` counts as no less than this share of the largest, which is near its rounding.
+_LEAST_SHARE = 1e-13
+_SAME_NOISE = 1e-12  # relative; the noise is a product of the output's and the point's to rounding
+
+
+def factor_separable(request: Request, factor: Callable[[Request, int | None], System]) -> System:
+    """The request's system. `factor` also takes the combination's number, if it is for one."""
+    return _separated(request, factor) or factor(request, None)
+
+
+def _separated(request: Request, factor: Callable[[Request, int | None], System]) -> System | None:
+    outputs = request.kernel.outputs
+    if not (outputs and outputs.separable) or request.size < request.options.dense_below:
+        return None
+    # The gradients in the points, and in the `gram` of grouped terms, have blocks across outputs.
+    if request.points_move or request.prefers:
+        return None
+    numbers = outputs.of(request.points)
+    present, counts = np.unique(numbers, return_counts=True)
+    if counts.min() < counts.max():
+        return None
+    table, kernel = outputs.separable
+    read = request.points[:, kernel.axis_scales > 0]
+    rows = np.lexsort([*read.T, numbers]).reshape(len(present), -1)
+    noise = request.noise.per_point(request.size)[rows]
+    if (read[rows] != read[rows[0]]).any() or not noise.min() > 0:
+        return None
+    units = np.sqrt(noise[:, 0])
+    shape = noise[0] / noise[0, 0]
+    if np.abs(noise / np.outer(units**2, shape) - 1).max() > _SAME_NOISE:
+        return None
+    values, vectors = np.linalg.eigh(table[np.ix_(present, present)] / np.outer(units, units))
+    if not values[-1] > 0:
+        return None
+    values, vectors = request.ranks.decide((values[::-1], vectors[:, ::-1]))
+    values = np.maximum(values, _LEAST_SHARE * values[0])[:, None]
+    mixing = vectors.T / units / np.sqrt(values)
+    unmixing = units[:, None] * vectors * np.sqrt(values.T)
+    # `dense_below` counts the rows of all outputs.
+    options = replace(request.options, dense_below=-(-request.options.dense_below // len(present)))
+    common = replace(request, points=request.points[rows[0]], kernel=kernel, options=options)
+    targets = None if request.targets is None else _mixed(mixing, request.targets[rows])
+    noise = shape / values
+    systems = [
+        factor(
+            replace(common, noise=Noise(own), targets=None if targets is None else targets[s]), s
+        )
+        for s, own in enumerate(noise)
+    ]
+    return _SeparableSystem(request, present, rows, mixing, unmixing, noise, systems)
+
+
+def _mixed(matrix: Floats, columns: Floats) -> Floats:
+    """`(T, T)` times `(T, n, k)`, with the same rounding at every call."""
+    return np.einsum("st,tnk->snk", matrix, columns)
+
+
+@dataclass(frozen=True, eq=False)
+class _SeparableSystem:
+    """The `System` of all rows, from those of the `T` combinations, the least noisy first.
+
+    Attributes:
+        _present: `(T,)` the outputs that have rows.
+        _rows: `(T, n)` their rows, point by point.
+        _mixing, _unmixing: `P` and its inverse.
+        _noise: `(T, n)` of the combinations.
+    """
+
+    _request: Request
+    _present: Ints
+    _rows: Ints
+    _mixing: Floats
+    _unmixing: Floats
+    _noise: Floats
+    _systems: list[System]
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        each = [system.diagnostics for system in self._systems]
+        phases = {phase for own in each for phase in own.seconds}
+        return replace(
+            each[0],
+            num_points=self._request.size,
+            assembly_flops=sum(own.assembly_flops for own in each),
+            factor_flops=sum(own.factor_flops for own in each),
+            estimated_error=max(own.estimated_error for own in each),
+            seconds={phase: sum(own.seconds.get(phase, 0.0) for own in each) for phase in phases},
+        )
+
+    @property
+    def is_iterative(self) -> bool:
+        return any(system.is_iterative for system in self._systems)
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(self)
+
+    @property
+    def logdet(self) -> float:
+        own = -2 * self._rows.shape[1] * float(np.linalg.slogdet(self._mixing)[1])
+        return own + sum(system.logdet for system in self._systems)
+
+    def multiply(self, columns: Floats) -> Floats:
+        return self._each("multiply", self._unmixing, self._unmixing.T, columns)
+
+    def precondition(self, columns: Floats) -> Floats:
+        return self._each("precondition", self._mixing.T, self._mixing, columns)
+
+    def solve(self, rhs: Floats) -> Floats:
+        return self._each("solve", self._mixing.T, self._mixing, rhs)
+
+    def whiten(self, rhs: Floats) -> Floats:
+        return self._each("whiten", np.eye(len(self._rows)), self._mixing, rhs)
+
+    def whiten_transposed(self, rhs: Floats) -> Floats:
+        return self._each("whiten_transposed", self._mixing.T, np.eye(len(self._rows)), rhs)
+
+    def color(self, rhs: Floats) -> Floats:
+        return self._each("color", self._unmixing, np.eye(len(self._rows)), rhs)
+
+    def gram(self, design: Design, expect: Callable[[float], None]) -> None:
+        return None
+
+    def gradient(
+        self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
+    ) -> Gradient:
+        """`A⁻¹` has no blocks between the combinations, so only the trace has terms across them."""
+        assert not wrt_points
+        request, rows, noise = self._request, self._rows, self._noise
+        lefts, rights = (_mixed(self._unmixing.T, side[rows]) for side in (left, right))
+        each = [
+            system.gradient(logdet_weight, *sides)
+            for system, *sides in zip(self._systems, lefts, rights, strict=True)
+        ]
+        # The weighted diagonals of the combinations' inverses.
+        inverses = np.array([own.noise for own in each]) - (lefts * rights).sum(axis=2)
+        in_noise = (left * right).sum(axis=1)
+        in_noise[rows] += (self._mixing**2).T @ inverses
+        stacked = np.hstack(rights)
+        first = noise[0, :, None] + self._systems[0].diagnostics.jitter
+        products = np.array(
+            np.hsplit(self._systems[0].multiply(stacked) - first * stacked, len(rows))
+        )
+        in_mixed = np.einsum("snk,tnk->st", lefts, products)
+        in_mixed += np.diag(logdet_weight * rows.shape[1] - (noise * inverses).sum(axis=1))
+        assert request.kernel.outputs
+        in_table = np.zeros((request.kernel.outputs.size,) * 2)
+        in_table[np.ix_(self._present, self._present)] = self._mixing.T @ in_mixed @ self._mixing
+        in_kernel = np.append(np.sum([own.kernel for own in each], axis=0), in_table)
+        return Gradient(in_kernel, request.noise.pull_back(in_noise), None)
+
+    def precisions(self, allowed: Allowed) -> Floats:
+        squares, out = self._mixing**2, np.zeros(self._request.size)
+        for system, shares in zip(self._systems, squares, strict=True):
+            # Each output's precision is at least this part of it, so the limit is a safe one.
+            def for_one(rows: Ints, precisions: Floats, shares: Floats = shares) -> Floats:
+                parts = shares.clip(_LEAST_SHARE * shares.max())[:, None] * precisions.ravel()
+                limits = allowed(self._rows[:, rows.ravel()], parts) / parts
+                return precisions * limits.min(axis=0).reshape(precisions.shape)
+
+            out[self._rows] += shares[:, None] * system.precisions(for_one)
+        return out
+
+    def _each(self, name: str, after: Floats, before: Floats, columns: Floats) -> Floats:
+        """One method of each combination's system, between two `(T, T)` matrices."""
+        mixed = zip(self._systems, _mixed(before, columns[self._rows]), strict=True)
+        out = np.empty(columns.shape)
+        out[self._rows] = _mixed(after, np.array([getattr(own, name)(x) for own, x in mixed]))
+        return out
