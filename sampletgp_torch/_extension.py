@@ -6,6 +6,7 @@
   `holds_times` and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
 - To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
+- To check a model against its targets: `pair_differences`, `left_out_forecast` and `StudentT`.
 - To keep a posterior as named arrays: `take_snapshot` and `restore_snapshot`.
 - To put a model on several processes: `Ranks`, `ALONE`, `share_work` and `OutOfTime`.
 
@@ -34,6 +35,9 @@ from ._gp.serving import restore_snapshot, take_snapshot
 from ._gp.sharing import share_work
 from ._gp.tensors import chunks, concatenate, numbered, working
 from ._gp.validation import as_floating, require_finite
+from ._holdout.loo import left_out_forecast
+from ._holdout.pairs import pair_differences
+from ._laplace.student import StudentT
 from ._native.deadline import OutOfTime
 from ._native.inputs import columns_of, holds_times
 from ._native.ranks import ALONE, Ranks
@@ -44,6 +48,7 @@ __all__ = [
     "Ranks",
     "SampletModelMixin",
     "SampletMultivariateNormal",
+    "StudentT",
     "as_floating",
     "chunks",
     "columns_of",
@@ -51,6 +56,8 @@ __all__ = [
     "default_constraint",
     "has_wave_prior",
     "holds_times",
+    "left_out_forecast",
+    "pair_differences",
     "posterior_paths",
     "require_finite",
     "restore_snapshot",

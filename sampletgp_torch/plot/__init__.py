@@ -13,5 +13,7 @@ except ModuleNotFoundError as error:
 
 from ._calibration import plot_calibration
 from ._posterior import plot_posterior
+from ._variogram import plot_variogram
+from ._z_scores import plot_z_scores
 
-__all__ = ["plot_calibration", "plot_posterior"]
+__all__ = ["plot_calibration", "plot_posterior", "plot_variogram", "plot_z_scores"]

@@ -1,6 +1,5 @@
 """Whether the errors are as large as the model says."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,9 @@ from matplotlib.ticker import PercentFormatter
 from numpy.typing import NDArray
 from scipy.stats import binom, norm
 
-from .. import leave_one_out
 from ._canvas import figure_of, given_axes, new_axes
 from ._subject import model_of, one_output
+from ._z_scores import z_scores
 
 _REACH = 5.0  # standard deviations; a normal error exceeds it once in 1.7 million
 
@@ -31,11 +30,7 @@ def plot_calibration(model: Any, *, output: int | None = None, axes: Any = None)
     model = model_of(model)
     panels = given_axes(axes, 2)
     one_output(model.train_targets, output)  # refuse before factoring
-    if hasattr(model, "outcome_transform"):  # the errors are normal only before it is undone
-        model = copy.deepcopy(model)
-        del model.outcome_transform
-    mean, variance = leave_one_out(model)
-    errors = one_output((model.train_targets.detach() - mean) / variance.sqrt(), output)
+    errors = one_output(z_scores(model), output)
     observed = errors[~errors.isnan()].cpu().double().numpy()
     panels = panels or new_axes(2, (9.5, 4.2))
     _histogram(panels[0], observed)
