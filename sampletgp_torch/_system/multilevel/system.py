@@ -24,6 +24,7 @@ from ..request import Request
 from ..timing import timed
 from .adjoint import pull_back_factor
 from .correction import Correction
+from .forces import checked_forces
 from .gram import Averages, gram
 from .matrix import NoisyMatrix
 from .precisions import Precisions
@@ -204,7 +205,13 @@ class MultilevelSystem:
         noise = matrix.clusters.by_point(np.einsum("knij,knij->ni", lefts, rights))
         if not (more or left.any()):
             return 0.0, noise, np.zeros(matrix.request.points.shape) if wrt_points else None
-        points = product_forces(matrix.h2, matrix.evaluator, lefts, rights) if wrt_points else None
+        points = None
+        if wrt_points and left.any():
+            points = checked_forces(
+                matrix, self.admissibility.table, self.eigenvalue, lefts, rights
+            )
+        elif wrt_points:  # the correction alone is too small to need a check
+            points = product_forces(matrix.h2, matrix.evaluator, lefts, rights)
         return matrix.h2.pull_back(matrix.evaluator, lefts, rights), noise, points
 
     def precisions(self, allowed: Allowed) -> Floats:
