@@ -1,7 +1,8 @@
 """All that a package on top of the GP layer, such as `bo`, may use besides the public names.
 
-- To build a model class: `SampletModelMixin`, `SampletMultivariateNormal`, `wrapped`,
-  `samplet_kernels` and `default_constraint` for the noise.
+- To build a model class: `SampletModelMixin`, `SampletMultivariateNormal`,
+  `SampletMultitaskNormal`, `wrapped`, `samplet_kernels`, `default_constraint` for the noise, and
+  `RescaledOperator` for the outputs' units.
 - To take data: `as_floating`, the one conversion of arrays and tables, `columns_of`,
   `holds_times` and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
@@ -23,13 +24,14 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ._gp.kernel import samplet_kernels
-from ._gp.likelihood import SampletMultivariateNormal
+from ._gp.likelihood import SampletMultitaskNormal, SampletMultivariateNormal
 from ._gp.mixin import SampletModelMixin
 from ._gp.model import wrapped
 from ._gp.noise import default_constraint
 from ._gp.operators.samplet import as_samplet_operator
 from ._gp.prediction.paths import PosteriorPaths
 from ._gp.prediction.posterior import Posterior, TrainedPosterior
+from ._gp.prediction.rescaled import RescaledOperator
 from ._gp.prediction.strategy import SampletPredictionStrategy
 from ._gp.serving import restore_snapshot, take_snapshot
 from ._gp.sharing import share_work
@@ -46,7 +48,9 @@ __all__ = [
     "ALONE",
     "OutOfTime",
     "Ranks",
+    "RescaledOperator",
     "SampletModelMixin",
+    "SampletMultitaskNormal",
     "SampletMultivariateNormal",
     "StudentT",
     "as_floating",

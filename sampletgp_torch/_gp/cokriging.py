@@ -9,13 +9,9 @@ from gpytorch.means import ConstantMean, Mean, MultitaskMean
 from torch import Tensor
 
 from .kernel import samplet_kernels
+from .layout import has_columns
 from .noise import default_constraint
 from .operators.bypass import CORRELATED_NOISE
-
-
-def has_columns(likelihood: Any) -> bool:
-    """Whether its targets have a column for each output."""
-    return isinstance(likelihood, MultitaskGaussianLikelihood)
 
 
 def _counts(kernel: Any) -> set[int]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -12,6 +13,16 @@ from .missing import observed_mask
 from .operators.blocks import OutputBlocks
 from .operators.bypass import WRAP_EVERYTHING
 from .validation import as_table, as_targets, require_every_output
+
+
+def has_columns(likelihood: Any) -> bool:
+    """Whether its targets have a column for each output."""
+    return isinstance(likelihood, MultitaskGaussianLikelihood)
+
+
+def batches_outputs(model: Any) -> bool:
+    """Whether it is a BoTorch model whose last batch dimension stands for several outputs."""
+    return hasattr(model, "_aug_batch_shape") and model.num_outputs > 1
 
 
 class Layout(NamedTuple):

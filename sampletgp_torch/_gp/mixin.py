@@ -14,7 +14,7 @@ from torch import Tensor
 from .._system import Diagnostics
 from .derivatives import untransformed
 from .kernel import samplet_kernels
-from .layout import Layout
+from .layout import Layout, has_columns
 from .likelihood import samplet_normal
 from .prediction.strategy import SampletPredictionStrategy
 from .tensors import broadcast, compact, concatenate, with_batch
@@ -24,7 +24,6 @@ from .validation import as_argument, as_points, as_table, as_targets
 class _Observations(NamedTuple):
     inputs: tuple[Tensor, ...]  # each (*batch, q, d)
     targets: Tensor  # (*batch, q), or (*batch, q, T)
-    event_dims: int = 1  # of the targets
 
 
 class SampletModelMixin(ExactGP):
@@ -65,14 +64,18 @@ class SampletModelMixin(ExactGP):
     @property
     def train_batch_shape(self) -> torch.Size:
         """The batch shape of `train_targets`, without joining the fantasies."""
-        shapes = [shape for new in self._fantasies for shape in _batch_shapes(new)]
-        event_dims = self._fantasies[0].event_dims if self._fantasies else 1
-        return broadcast(self._train_targets.shape[:-event_dims], *shapes)
+        targets = [self._train_targets, *(new.targets for new in self._fantasies)]
+        shapes = [x.shape[:-2] for new in self._fantasies for x in new.inputs]
+        return broadcast(*(y.shape[: -self._target_dims] for y in targets), *shapes)
+
+    @property
+    def _target_dims(self) -> int:
+        return 2 if has_columns(self.likelihood) else 1
 
     def _join_fantasies(self) -> None:
         if not self._fantasies:
             return
-        batch_shape, event_dims = self.train_batch_shape, self._fantasies[0].event_dims
+        batch_shape, event_dims = self.train_batch_shape, self._target_dims
         parts = [_Observations(self._train_inputs, self._train_targets), *self._fantasies]
         self._fantasies = ()
         self.train_inputs = tuple(
@@ -90,8 +93,7 @@ class SampletModelMixin(ExactGP):
             return untransformed(partial(super()._apply, fn))
         finally:
             self._fantasies = tuple(
-                new._replace(inputs=tuple(map(fn, new.inputs)), targets=fn(new.targets))
-                for new in fantasies
+                _Observations(tuple(map(fn, new.inputs)), fn(new.targets)) for new in fantasies
             )
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
@@ -138,16 +140,17 @@ class SampletModelMixin(ExactGP):
             raise RuntimeError("Fantasy observations need a model in eval mode: call model.eval().")
         inputs = inputs if isinstance(inputs, list | tuple) else [inputs]
         inputs = tuple(as_points("inputs", x) for x in inputs)
-        prior = Module.__call__(self, *inputs, **{k: v for k, v in kwargs.items() if k != "noise"})
-        if Layout.of(prior).num_outputs:
-            new = _Observations(inputs, as_table("targets", targets, *prior.event_shape), 2)
+        if has_columns(self.likelihood):
+            targets = as_table("targets", targets, inputs[0].size(-2), self.likelihood.num_tasks)
         else:
-            new = _Observations(inputs, as_targets("targets", targets, inputs[0].shape[:-1]))
+            targets = as_targets("targets", targets, inputs[0].shape[:-1])
+        new = _Observations(inputs, targets)
         noise = {}
         if (variances := kwargs.pop("noise", None)) is not None:
             variances = compact(as_argument("noise", variances), 1)
             noise["noise"] = variances.expand(*variances.shape[:-1], new.targets.size(-1))
         likelihood = self.likelihood.get_fantasy_likelihood(**noise)
+        prior = Module.__call__(self, *inputs, **kwargs)
         strategy = self.samplet_strategy(**kwargs).conditioned(inputs, prior, new.targets, **noise)
 
         shared = [self._train_inputs, self._train_targets, self._fantasies]
@@ -156,8 +159,3 @@ class SampletModelMixin(ExactGP):
         model = copy.deepcopy(self, {**memo, id(self.likelihood): likelihood})
         model._fantasies, model.prediction_strategy = (*self._fantasies, new), strategy
         return model
-
-
-def _batch_shapes(observations: _Observations) -> list[torch.Size]:
-    inputs, targets, event_dims = observations
-    return [targets.shape[:-event_dims], *(x.shape[:-2] for x in inputs)]

@@ -12,8 +12,9 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .._system import Compression
-from .cokriging import count_outputs, has_columns, output_modules
+from .cokriging import count_outputs, output_modules
 from .kernel import SampletKernel, samplet_kernels
+from .layout import has_columns
 from .likelihood import SampletMultitaskNormal, SampletMultivariateNormal
 from .mixin import SampletModelMixin
 from .noise import default_constraint

@@ -1,11 +1,11 @@
 """Gaussian draws from a generator of the caller's choice; `None` stands for torch's global one."""
 
+from inspect import signature
+
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import LinearOperator
 from torch import Tensor
-
-from .operators.pointwise import PointwiseOperator
 
 _NO_SHAPE = torch.Size()
 
@@ -51,7 +51,7 @@ class SeedableNormal(MultivariateNormal):
             raise ValueError("base_samples are the random numbers: give them or a generator.")
         covariance = self.lazy_covariance_matrix.evaluate_kernel()
         count = torch.Size(sample_shape).numel()
-        if isinstance(covariance, PointwiseOperator) or hasattr(covariance, "per_output"):
+        if "generator" in signature(covariance.zero_mean_mvn_samples).parameters:  # ours
             draws = covariance.zero_mean_mvn_samples(count, generator=generator)
         else:
             draws = root_samples(covariance, count, generator)

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from .kernels.evaluation import kernel_pairs
 from .prediction.operator import PosteriorOperator
+from .prediction.rescaled import RescaledOperator
 from .tensors import working
 
 
 def floored_variance(covariance: LinearOperator) -> Tensor:
     """The `(*batch, n)` diagonal, at least `min_variance` times a prior variance below one."""
+    if isinstance(covariance, RescaledOperator):
+        return covariance.scales.square() * floored_variance(covariance.base)
     variance = covariance._diagonal()
     least = settings.min_variance.value(variance.dtype)
     if not (variance < least).any():

@@ -19,9 +19,10 @@ from gpytorch.models import GP, ExactGP
 from torch import Tensor
 
 from .._fit import fit
+from .._gp.layout import has_columns
 from .._gp.model import require_exact_gp
 from .._gp.tensors import as_array
-from .._gp.validation import as_targets
+from .._gp.validation import as_table, as_targets
 from .._native.types import Floats
 from .folds import Split, blocks_by_count, blocks_of_size, given_splits, random_splits
 from .result import CrossValidation, HeldOut
@@ -62,6 +63,7 @@ def cross_validate(
     Returns:
         The held-out `.mean` and `.variance`, noise included, and `.rmse`, `.crps`, `.log_score`
         (minus the mean log density) and `.coverage` of the 95% intervals. It prints as a table.
+        With a column for each output, a fold holds out whole points, and each output is scored.
     """
     if not (isinstance(refit, bool) or callable(refit)):
         raise TypeError(f"refit must be True, False or a function of a model, not {refit!r}.")
@@ -80,13 +82,16 @@ def cross_validate(
         except Exception as error:
             error.add_note(f"This happened in fold {number} of cross_validate.")
             raise
-    return CrossValidation.of(held_out, model.train_inputs[0].size(-2))
+    return CrossValidation.of(
+        held_out, model.train_inputs[0].size(-2), has_columns(model.likelihood)
+    )
 
 
 def _splits(
     model: GP, folds: Any, blocks: int | None, size: Any, columns: Sequence[int] | None, seed: int
 ) -> list[Split]:
-    points = _given_inputs(model)[0]
+    inputs = _given_inputs(model)
+    points = next(filter(torch.is_floating_point, inputs), inputs[0])  # not an output's number
     count = points.size(-2)
     has_blocks = blocks is not None or size is not None
     if blocks is not None and size is not None:
@@ -104,7 +109,7 @@ def _splits(
     if has_blocks:
         raise ValueError("With blocks or block_size, folds must be the number of folds.")
     if hasattr(folds, "get_n_splits"):
-        targets = as_array(model.train_targets).reshape(-1, count)[0]
+        targets = as_array(_by_output(model, model.train_targets)).reshape(-1, count)[0]
         folds = folds.split(as_array(points).reshape(-1, count, points.size(-1))[0], targets)
     return given_splits(folds, count)
 
@@ -138,11 +143,17 @@ def _gaussian_fold(model: ExactGP, train: Tensor, test: Tensor, refit: Refit | N
     # Eval mode keeps an input transform from adapting to the fold, under fixed lengthscales.
     twin = copy.deepcopy(model)
     twin.train(refit is not None)
-    targets = as_targets(
-        "The training targets", twin.train_targets, twin.train_inputs[0].shape[:-1]
-    )
+    name, rows = "The training targets", twin.train_inputs[0].shape[:-1]
+    if has_columns(twin.likelihood):
+        targets = as_table(name, twin.train_targets, rows[-1], twin.likelihood.num_tasks)
+    else:
+        targets = as_targets(name, twin.train_targets, rows)
+
+    def targets_at(chosen: Tensor) -> Tensor:
+        return _by_output(twin, _by_output(twin, targets)[..., chosen])
+
     inputs = tuple(x[..., train, :] for x in twin.train_inputs)
-    twin.set_train_data(inputs, targets[..., train], strict=False)
+    twin.set_train_data(inputs, targets_at(train), strict=False)
     _select_noise(twin, model, train)
     if refit is not None:
         refit(twin)
@@ -154,12 +165,21 @@ def _gaussian_fold(model: ExactGP, train: Tensor, test: Tensor, refit: Refit | N
         latent = twin(*inputs)
         _select_noise(twin, model, test)
         predictive = twin.likelihood(latent, inputs)
-        mean, variance, targets = torch.broadcast_tensors(
-            predictive.mean, predictive.variance, targets[..., test]
+        mean, variance, truth = torch.broadcast_tensors(
+            predictive.mean, predictive.variance, targets_at(test)
         )
         units = Units(twin, inputs[0])
-        scores = gaussian_scores(mean, variance, targets, units)
-        return HeldOut(test, units(targets), *units.moments(mean, variance), scores)
+        scores = gaussian_scores(mean, variance, truth, units)
+        scores = {name: _by_output(twin, values) for name, values in scores.items()}
+        truth, mean, variance = (
+            _by_output(twin, values) for values in (units(truth), *units.moments(mean, variance))
+        )
+        return HeldOut(test, truth, mean, variance, scores)
+
+
+def _by_output(model: GP, values: Tensor) -> Tensor:
+    """Values that are shaped like the targets, with the points last; and back."""
+    return values.mT if has_columns(model.likelihood) else values
 
 
 def _select_noise(twin: ExactGP, model: ExactGP, rows: Tensor) -> None:

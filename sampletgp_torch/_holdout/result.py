@@ -36,6 +36,8 @@ class CrossValidation:
         scores: `(*batch,)` by name, over all held-out predictions.
         fold_scores: `(*batch, folds)` by name.
         folds: The rows that each fold held out.
+        has_columns: The targets are `(*batch, N, T)`, and so are `mean` and `variance`. The scores
+            are then `(*batch, T)`.
     """
 
     mean: Tensor
@@ -43,9 +45,11 @@ class CrossValidation:
     scores: dict[str, Tensor]
     fold_scores: dict[str, Tensor]
     folds: tuple[Tensor, ...]
+    has_columns: bool = False
 
     @classmethod
-    def of(cls, folds: list[HeldOut], size: int) -> "CrossValidation":
+    def of(cls, folds: list[HeldOut], size: int, has_columns: bool = False) -> "CrossValidation":
+        """With `has_columns`, the outputs are the last batch dimension of the folds."""
         rows = torch.cat([fold.rows for fold in folds])
 
         def average(parts: list[Tensor]) -> Tensor:
@@ -59,7 +63,8 @@ class CrossValidation:
         scores = _scores(folds)
         each = [_scores([fold]) for fold in folds]
         by_fold = {name: torch.stack([own[name] for own in each], dim=-1) for name in scores}
-        return cls(mean, variance, scores, by_fold, tuple(fold.rows for fold in folds))
+        moments = (mean.mT, variance.mT) if has_columns else (mean, variance)
+        return cls(*moments, scores, by_fold, tuple(fold.rows for fold in folds), has_columns)
 
     def __getattr__(self, name: str) -> Tensor:
         scores = vars(self).get("scores", {})
@@ -73,9 +78,11 @@ class CrossValidation:
 
         sizes = [len(rows) for rows in self.folds]
         held_out = len(torch.cat(self.folds).unique())
-        lines = [f"Cross-validation: {held_out:,} of {self.mean.size(-1):,} rows held out"]
-        for place in np.ndindex(*self.mean.shape[:-1]):
-            lines += [f"batch element {list(place)}"] if place else []
+        *batch_shape, size = (self.mean.mT if self.has_columns else self.mean).shape
+        lines = [f"Cross-validation: {held_out:,} of {size:,} rows held out"]
+        kind = "output" if self.has_columns and len(batch_shape) == 1 else "batch element"
+        for place in np.ndindex(*batch_shape):
+            lines += [f"{kind} {list(place)}"] if place else []
             lines.append(line("fold", "rows", list(self.scores)))
             for fold, count in enumerate(sizes if len(sizes) <= _MOST_PRINTED else []):
                 cells = [f"{score[place][fold]:.4g}" for score in self.fold_scores.values()]

@@ -7,6 +7,8 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from .._gp.layout import batches_outputs, has_columns
+
 # Gauss-Hermite nodes: a log-normal variance is right to 1e-6 up to a deviation of 3.
 _NODES = 48
 
@@ -14,12 +16,14 @@ _NODES = 48
 class Units:
     """Undoes a BoTorch model's outcome transform, if it has one, at `(*batch, n, d)` inputs.
 
-    Values are `(*batch, n)` as in `train_targets`, where several outputs end the batch.
+    Values are as in `train_targets`: `(*batch, n)`, where several outputs may end the batch, or
+    `(*batch, n, T)`.
     """
 
     def __init__(self, model: ExactGP, inputs: Tensor) -> None:
         self._transform = getattr(model, "outcome_transform", None)
-        self._has_outputs = getattr(model, "_num_outputs", 1) > 1
+        self._has_outputs = batches_outputs(model)
+        self._has_columns = has_columns(model.likelihood)
         self._inputs = inputs[..., 0, :, :] if self._has_outputs else inputs
 
     @property
@@ -29,6 +33,8 @@ class Units:
     def __call__(self, values: Tensor) -> Tensor:
         if self._transform is None:
             return values
+        if self._has_columns:
+            return self._transform.untransform(values, X=self._inputs)[0]
         columns = values.mT if self._has_outputs else values.unsqueeze(-1)
         columns = self._transform.untransform(columns, X=self._inputs)[0]
         return columns.mT if self._has_outputs else columns.squeeze(-1)

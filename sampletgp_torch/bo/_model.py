@@ -1,16 +1,12 @@
 """`SingleTaskGP` on the compressed factor."""
 
-import warnings
 from typing import Any, Self
 
-import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import OptimizationWarning
-from botorch.fit import _fit_fallback
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
+from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from botorch.models.utils.assorted import (
     add_output_dim,
     fantasize,
@@ -18,31 +14,24 @@ from botorch.models.utils.assorted import (
     multioutput_to_batch_mode_transform,
 )
 from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
-from botorch.sampling import MCSampler
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
-from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
-from .. import Compression, SampletMarginalLogLikelihood, fit
+from .. import Compression
 from .._extension import (
-    SampletModelMixin,
     SampletMultivariateNormal,
     as_floating,
-    concatenate,
-    require_finite,
-    samplet_kernels,
     wrapped,
 )
+from ._base import BoTorchMixin, as_noise, stages
 
-_EXACT_LIKELIHOODS = (ExactMarginalLogLikelihood, SampletMarginalLogLikelihood)
 
-
-class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc]
+class SampletSingleTaskGP(BoTorchMixin, SingleTaskGP):  # type: ignore[misc]
     """BoTorch's `SingleTaskGP`, with its arguments and defaults, for many points in few inputs.
 
     The two classes have the same `state_dict`. Arrays, masked arrays, pandas and xarray objects
@@ -55,10 +44,6 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         covar_module: A plain GPyTorch kernel, which the model wraps in a `SampletKernel`.
         compression: Accuracy and resource options; `Compression()` by default.
     """
-
-    # A fantasy model keeps its untransformed inputs in pieces, as it does the transformed ones.
-    _original_inputs: Tensor | None = None
-    _original_fantasies: tuple[Tensor, ...] = ()
 
     def __init__(
         self,
@@ -90,32 +75,6 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
                 "covar_module.raw_lengthscale"
             )
 
-    @property
-    def _original_train_inputs(self) -> Tensor | None:
-        if self._original_inputs is None or not self._original_fantasies:
-            return self._original_inputs
-        return concatenate([self._original_inputs, *self._original_fantasies], 2)
-
-    @_original_train_inputs.setter
-    def _original_train_inputs(self, value: Tensor | None) -> None:
-        self._original_inputs, self._original_fantasies = value, ()
-
-    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
-        """The hook of `fit_gpytorch_mll`: on the compressed path, and by default, it runs `fit`.
-
-        That reaches the same optimum in a few passes over the data, where L-BFGS from the priors
-        takes dozens. With any option but `max_attempts`, BoTorch's own routine runs.
-        """
-        is_default = all(v is None for name, v in options.items() if name != "max_attempts")
-        is_exact = type(mll) in _EXACT_LIKELIHOODS and getattr(mll, "_probes", None) is None
-        dense_below = samplet_kernels(self)[0].compression.dense_below
-        if not (is_default and is_exact) or self.train_targets.size(-1) < dense_below:
-            return _fit_fallback(mll, **options)
-        report = fit(self, progress=False)
-        if not report.converged:
-            warnings.warn(f"The fit {report.message}.", OptimizationWarning, stacklevel=3)
-        return mll.eval()
-
     def posterior(  # type: ignore[override]  # BoTorch's base classes disagree on it
         self,
         X: Tensor,
@@ -130,12 +89,12 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         """
         self.eval()
         X = self.transform_inputs(as_floating("X", X))
-        observation_noise = _as_noise("observation_noise", observation_noise)
+        observation_noise = as_noise("observation_noise", observation_noise)
         with gpt_posterior_settings():
             if self._num_outputs > 1:
                 X = add_output_dim(X, self._input_batch_shape)[0]
             normal = self._apply_noise(X, self(X), observation_noise)
-        transforms = _stages(getattr(self, "outcome_transform", None))
+        transforms = stages(getattr(self, "outcome_transform", None))
         while transforms and _is_plain_standardize(transforms[-1]):
             normal = _unstandardized(normal, transforms.pop(), self._num_outputs)
         if self._num_outputs > 1:
@@ -161,7 +120,7 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
         self.eval()
         X = as_floating("X", X)
         Y = as_floating("Y", Y)
-        noise = _as_noise("noise", noise)
+        noise = as_noise("noise", noise)
         if hasattr(self, "outcome_transform"):
             Y = self.outcome_transform(Y, X=X)[0]
         if fantasize.off():
@@ -172,39 +131,10 @@ class SampletSingleTaskGP(SampletModelMixin, SingleTaskGP):  # type: ignore[misc
             Y, noise = Y.squeeze(-1), None if noise is None else noise.squeeze(-1)
         # As a column, since one point's batch of size one would itself be taken for a column.
         column = Y.unsqueeze(-1) if Y.dim() >= X.dim() - 1 else Y
-        model = self.get_fantasy_model(self.transform_inputs(X), column, noise=noise, **kwargs)
-        if hasattr(self, "input_transform"):
-            model._original_fantasies = (*self._original_fantasies, X.detach().clone())
+        model = self._fantasy(X, column, noise, **kwargs)
         shape = model._aug_batch_shape = model.train_batch_shape
         model._input_batch_shape = shape[:-1] if self._num_outputs > 1 else shape
         return model
-
-    def fantasize(
-        self,
-        X: Tensor,
-        sampler: MCSampler,
-        observation_noise: Tensor | None = None,
-        **kwargs: Any,
-    ) -> Self:
-        """As in `SingleTaskGP`: a batch of models that have seen samples at `(*batch, q, d)`."""
-        noise = _as_noise("observation_noise", observation_noise)
-        return super().fantasize(as_floating("X", X), sampler, noise, **kwargs)
-
-
-def _as_noise(name: str, variances: Any) -> Any:
-    """Finite `(*batch, q, m)` or `(m,)` variances as a tensor. `None` and flags pass."""
-    if not np.ndim(variances):
-        return variances
-    noise = as_floating(name, variances)
-    require_finite(name, torch.atleast_2d(noise), row_dim=-2)
-    return noise
-
-
-def _stages(transform: Any) -> list[Any]:
-    """The outcome transforms of a chain, of a single one or of `None`, in order."""
-    if isinstance(transform, ChainedOutcomeTransform):
-        return [stage for part in transform.values() for stage in _stages(part)]
-    return [] if transform is None else [transform]
 
 
 def _is_plain_standardize(transform: OutcomeTransform) -> bool:

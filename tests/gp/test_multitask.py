@@ -33,6 +33,9 @@ from reference import (
 from sampletgp_torch import (
     SampletGP,
     SampletMarginalLogLikelihood,
+    aggregate,
+    cross_validate,
+    fit,
     leave_one_out,
     load_posterior,
     save_posterior,
@@ -238,6 +241,68 @@ def test_leave_one_out(build):
     errors = precision @ dense.residuals / precision.diagonal()
     expected = Prediction(GAPS[~GAPS.isnan()] - errors, 1 / precision.diagonal())
     assert_prediction_promise(*(values[~values.isnan()] for values in found), expected)
+
+
+@each(TABLES)
+@torch.no_grad()
+def test_cross_validation_holds_out_points_and_scores_each_output(build):
+    model = build(GAPS)
+    found = cross_validate(model, [list(range(10))])
+    dense = DenseOutputs(model, X[10:], GAPS[10:])
+    mean, variance = dense.predict(X[:10])
+    expected = Prediction(mean, variance + dense.noise)
+    assert_prediction_promise(found.mean[:10], found.variance[:10], expected)
+    rmse = (mean - GAPS[:10]).square().nanmean(dim=0).sqrt()
+    torch.testing.assert_close(found.rmse, rmse, rtol=0.02, atol=0)
+    assert "10 of 60 rows" in repr(found) and "output [2]" in repr(found)
+
+
+def test_blocks_of_the_hadamard_recipe_hold_out_places():
+    model = Hadamard(X, Y)
+    for rows in cross_validate(model, 2, blocks=2).folds:
+        assert model.train_inputs[0][rows].flatten().bincount().tolist() == [30] * OUTPUTS
+
+
+def assert_sums(found, shares, dense):
+    """`shares` has a row for each of the flattened sums."""
+    mean, covariance = dense.posterior(TEST)
+    covariance = shares @ covariance @ shares.T
+    expected = Prediction(shares @ mean, covariance.diagonal())
+    assert_prediction_promise(found.mean.flatten(), found.variance.flatten(), expected)
+    assert_covariance_promise(found.covariance_matrix, covariance)
+
+
+@each(RECIPES)
+@torch.no_grad()
+def test_aggregate_within_and_across_outputs(build):
+    model = build(GAPS).eval()
+    dense, is_stacked = DenseOutputs(model, X, GAPS), isinstance(model, Hadamard)
+    groups, weights = torch.arange(len(TEST)) % 2, 1 + TEST[:, 0]
+    if not is_stacked:
+        found = aggregate(model, TEST, groups=groups, weights=weights)
+        assert found.mean.shape == (2, OUTPUTS)
+        shares = torch.nn.functional.normalize((groups == torch.arange(2)[:, None]) * weights, p=1)
+        assert_sums(found, torch.kron(shares, torch.eye(OUTPUTS)), dense)
+
+    groups = torch.tensor([0, 1, 0]).expand(len(TEST), -1)
+    if isinstance(model, Independent):
+        with pytest.raises(ValueError, match="add their means"):
+            aggregate(model, TEST, groups=groups)
+        return
+    x = arguments(model, TEST) if is_stacked else TEST
+    found = aggregate(model, x, groups=groups.flatten() if is_stacked else groups)
+    members = (groups.flatten() == torch.arange(2)[:, None]).double()
+    assert_sums(found, torch.nn.functional.normalize(members, p=1), dense)
+
+
+@each(RECIPES)
+def test_fit_ends_at_a_maximum_of_the_dense_likelihood(build):
+    targets = GAPS + 0.1 * torch.randn_like(GAPS)
+    model = build(targets)
+    report = fit(model, progress=False)
+    density = DenseOutputs(model, X, targets).log_density() / (~targets.isnan()).sum()
+    assert report.converged
+    assert flat_gradient(density, model).abs().max() < 0.02
 
 
 @each(RECIPES)
