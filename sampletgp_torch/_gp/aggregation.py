@@ -136,7 +136,8 @@ def _numbered(groups: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Tensor]:
         ) from error
     if is_missing.any():
         raise ValueError(
-            f"groups has no label in row {np.argwhere(is_missing)[0, 0]}. Drop the rows that have none."
+            f"groups has no label in row {np.argwhere(is_missing)[0, 0]}. Drop the rows that "
+            "have none."
         )
     return labels, torch.from_numpy(index).view(shape)
 

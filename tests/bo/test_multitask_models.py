@@ -19,6 +19,7 @@ from botorch.models.transforms.outcome import StratifiedStandardize
 from botorch.sampling import SobolQMCNormalSampler
 from gp.helpers import assert_compressed, host_settings
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.settings import observation_nan_policy
 from linear_operator.utils.warnings import PerformanceWarning
 from reference import assert_covariance_promise, assert_prediction_promise, flat_gradient
 
@@ -116,13 +117,14 @@ def test_options_of_multi_task_gp(options):
         assert_same_posterior(ours, stock, points(3))
 
 
-def test_gaps_of_the_kronecker_model_are_filled_in():
-    is_kept = TASKS == torch.arange(2)
-    model = SampletKroneckerMultiTaskGP(
-        X, Y.where(is_kept, torch.nan), outcome_transform=Standardize(2), compression=COMPRESSED
-    )
-    errors = (model.posterior(X).mean - Y)[~is_kept]
-    assert errors.square().mean() < Y.var(dim=0).mean() / 2
+def test_gaps_of_the_kronecker_model_are_left_out():
+    targets = Y.where(torch.arange(2) == TASKS, torch.nan)
+    ours = SampletKroneckerMultiTaskGP(X, targets, compression=COMPRESSED)
+    found, stock = ours.posterior(points(5)), DenseKronecker(X, targets)
+    stock.load_state_dict(ours.state_dict())
+    with observation_nan_policy("mask"):  # under which only GPyTorch's means are right
+        expected = stock.posterior(points(5)).mean
+    assert ((found.mean - expected).abs() < 0.1 * found.variance.sqrt()).all()
 
 
 def test_chosen_outputs_and_given_noise_of_the_kronecker_model():

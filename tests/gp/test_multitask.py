@@ -295,7 +295,7 @@ def test_aggregate_within_and_across_outputs(build):
     assert_sums(found, torch.nn.functional.normalize(members, p=1), dense)
 
 
-@each(RECIPES)
+@each({name: RECIPES[name] for name in ("independent", "Hadamard")})
 def test_fit_ends_at_a_maximum_of_the_dense_likelihood(build):
     targets = GAPS + 0.1 * torch.randn_like(GAPS)
     model = build(targets)

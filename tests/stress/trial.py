@@ -13,7 +13,7 @@ from prediction_routes import costly_solves, counted_solves
 
 import sampletgp_torch
 
-from . import kernels
+from . import hosts, kernels  # noqa: F401  (`hosts` registers its route)
 from .clock import CutOff, stopwatch
 from .draws import stream
 from .routes import ROUTES, moments
