@@ -77,7 +77,7 @@ _Function = Callable[[Tensor], Tensor]
 
 
 def has_wave_prior(model: ExactGP) -> bool:
-    """Whether the kernel is made of Matérn and RBF kernels, plus any low-rank terms."""
+    """Whether the kernel is made of Matérn, RBF and periodic kernels, plus any low-rank terms."""
     return _posterior(model).covariance.form.has_prior_paths
 
 

@@ -98,7 +98,7 @@ class ProductSum(KernelFunction):
             cost=sum(1.0 if nu else _TABLE_COST for nu in self._fixed),
             # The ridge of a single factor does not count, since rotating the points aligns it.
             has_ridges=(bool(self.rotated) and len(self.parameters) > 1) or bool(periods.any()),
-            elongation=max(elongation(self._term_metrics, self.metric), lengths),
+            elongation=elongation(self._term_metrics, self.metric),
             sensitivity=max(1.0, lengths, *ratios),
             periods=float(periods.max()),
         )

@@ -74,6 +74,7 @@ class TermSum(KernelFunction):
             has_ridges=jumps or any(traits.has_ridges for traits in each),
             elongation=math.inf if jumps else max(across, *(traits.elongation for traits in each)),
             sensitivity=max(traits.sensitivity for traits in each),
+            periods=max(traits.periods for traits in each),
             is_categorical=all(traits.is_categorical for traits in each),
         )
 

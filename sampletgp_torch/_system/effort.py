@@ -25,12 +25,19 @@ _USUAL_SECONDS = {1: 6e-6, 2: 2.5e-5, 3: 1e-4, 4: 2e-4}
 # since the tally is only good to a factor of two. Without ridges or crossed terms it errs upwards,
 # so those kernels get the whole allowance.
 _UNUSUAL = 5.0
+# Nor may such a kernel quietly take this many times as long as dense Cholesky.
+_OVER_DENSE = 3.0
 # A plain kernel's leave-one-out spends at most about this share of a step on its conditioning sets.
 _SETS_SHARE = 1 / 3
 NOTICEABLE = 0.5  # seconds; less is neither announced nor worth a change of solver
 # A term that is this many times longer than wide at least doubles the work; see `ridge_factor`.
 _ELONGATED = 6.0
 _ROUND = 1.5  # and below this it adds a twentieth
+
+SEASON_REMEDY = (
+    "Let it decay sooner, or add a PeriodicKernel as a term of its own. In a time series with a "
+    "known period, an RBFKernel of the phase's cosine and sine is the same factor, and is fast"
+)
 
 
 class GaveUp(Exception):
@@ -54,13 +61,16 @@ def dense_seconds(request: Request) -> float:
 
 def unusual_seconds(request: Request) -> float:
     """From here on, a step takes far longer than a plain kernel's on the same points."""
-    return _unusual(request.kernel, _USUAL_SECONDS[geometry.dimension(request)] * request.size)
+    usual = _USUAL_SECONDS[geometry.dimension(request)] * request.size
+    return _unusual(request.kernel, usual, dense_seconds(request))
 
 
-def _unusual(kernel: KernelFunction, usual: float) -> float:
+def _unusual(kernel: KernelFunction, usual: float, dense: float = math.inf) -> float:
     traits = kernel.traits
     is_round = kernel.releases_gil and not traits.has_ridges and traits.elongation < _ROUND
-    return max(_UNUSUAL * usual, NOTICEABLE) * (2 if is_round else 1)
+    if is_round:
+        return 2 * max(_UNUSUAL * usual, NOTICEABLE)
+    return max(min(_UNUSUAL * usual, _OVER_DENSE * dense), NOTICEABLE)
 
 
 class Effort:
@@ -147,21 +157,31 @@ def _cause(request: Request) -> str:
 
 def _kernel_cause(kernel: KernelFunction) -> str | None:
     traits = kernel.traits
+    if traits.periods > 1:
+        return (
+            f"A periodic factor ties each point to others {traits.periods:.0f} periods away. "
+            f"{SEASON_REMEDY}."
+        )
     if traits.has_ridges and not kernel.releases_gil:
         return (
             "The kernel oscillates, or jumps between groups, far from the diagonal. Multiply a "
             "periodic factor by a kernel that decays within a few periods, or add such a factor as "
             "a term of its own."
         )
+    if math.isinf(traits.elongation):
+        return (
+            "The terms of the kernel read different columns, so no one tree of clusters suits them "
+            "all. A term of place alone or of time alone is cheap if it sees few distinct values: "
+            "round its columns to stations or days, or drop it."
+        )
     if traits.elongation > _ELONGATED:
         return (
-            "The terms of the kernel are long in different directions, or read different columns, "
-            "so no one tree of clusters suits them all. Give them more similar lengthscale ratios, "
-            "or drop a term."
+            "The terms of the kernel are long in different directions, so no one tree of clusters "
+            "suits them all. Give them more similar lengthscale ratios, or drop a term."
         )
     if not kernel.releases_gil:
         return (
-            "This kernel is evaluated by torch. Sums and products of Matérn and RBF kernels run "
-            "in compiled loops, about ten times as fast."
+            "This kernel is evaluated by torch. Sums and products of Matérn, RBF and periodic "
+            "kernels run in compiled loops, about ten times as fast."
         )
     return None

@@ -98,3 +98,12 @@ def ridge_factor(request: Request) -> float:
     most = request.size ** (1 / dimension(request))
     elongation = min(request.kernel.traits.elongation, most)
     return (1 + (elongation / _DOUBLING) ** 2) / (1 + _DOUBLING**-2)
+
+
+def season_factor(request: Request) -> float:
+    """The same for a periodic factor, which ties a point to all the periods that its term lasts.
+
+    The law was matched to steps on lines and on stations, with 3 to 80 periods.
+    """
+    periods = request.kernel.traits.periods
+    return 1 + periods**2 * request.active_share if periods else 1.0

@@ -43,6 +43,8 @@ def _selected(kernel, a, b):
         (step,) = steps
         sine = torch.sin(step * (math.pi / kernel.period_length[0]))
         return torch.exp(sine.square() * (-2 / kernel.lengthscale[0]))
+    if isinstance(kernel, kernels.CosineKernel):
+        return torch.cos(steps[0] * (math.pi / kernel.period_length[0]))
     if isinstance(kernel, RotatedKernel):
         planes = itertools.combinations(range(len(steps)), 2)
         for angle, (i, j) in zip(kernel.angles, planes, strict=True):

@@ -14,7 +14,7 @@ from point_sets import POINT_SETS
 
 from sampletgp_torch import Compression, SampletGP, SampletLaplaceGP, likelihoods
 
-from . import kernels, outliers
+from . import kernels, outliers, seasons  # noqa: F401  (it registers its kernels)
 from .dense import Gaussian, Laplace, Prior
 from .draws import log_uniform, pick, stream
 

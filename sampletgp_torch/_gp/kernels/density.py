@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..._kernel.function import Factor
 from ..._native.types import Floats
+from ..._system.effort import SEASON_REMEDY
 from ..tensors import as_array
 from .interface import KernelForm
 from .matern import GeneralMaternKernel
@@ -31,10 +32,7 @@ _CORE_PER_GROUP_AND_LENGTHSCALE = 5
 _REACH = 4.5  # At this many lengthscales, an RBF kernel has fallen to 4e-5.
 _MOST_ENTRIES_PER_ROW = 500  # The dense factor of 1,000 points has as many.
 
-_OSCILLATION = (
-    "it goes through many periods before it decays. Multiply it by a kernel that decays within a "
-    "few periods, or add a PeriodicKernel to the other terms in place of multiplying by them"
-)
+_OSCILLATION = f"it goes through many periods before it decays. {SEASON_REMEDY}"
 _GROUPS = (
     "it jumps between the groups of an IndexKernel. Add it to the other terms in place of "
     "multiplying by them, or fit each group as a model of its own"

@@ -55,8 +55,8 @@ def prefers_paths(covariance: Covariance, size: int, num_samples: int) -> bool:
     if not covariance.form.has_prior_paths and root > 2 * paths:
         warnings.warn(
             f"Joint samples at {size:,} points need their whole covariance matrix, which is slow, "
-            "as this kernel has no sample paths. Sums and products of Matérn and RBF kernels have. "
-            "Otherwise sample at fewer points, or use `aggregate`.",
+            "as this kernel has no sample paths. Sums and products of Matérn, RBF and periodic "
+            "kernels have. Otherwise sample at fewer points, or use `aggregate`.",
             PerformanceWarning,
             stacklevel=2,
         )
@@ -83,7 +83,7 @@ class PosteriorPaths:
         if not covariance.form.has_prior_paths:
             raise NotImplementedError(
                 "Joint samples at this many points are drawn as sample paths, which need sums "
-                "and products of Matérn and RBF kernels on at most 4 inputs, plus any periodic, "
+                "and products of Matérn, RBF and periodic kernels on at most 4 inputs, plus any "
                 "linear and index terms. With this kernel, sample at most 8,192 points at a time, "
                 "or use the marginal variances or `aggregate`."
             )

@@ -66,6 +66,8 @@ class SparseCholesky:
             return math.inf
         dimension = geometry.dimension(request)
         cost, ridges = request.kernel.traits.cost, geometry.ridge_factor(request)
+        # The factor fills in across all the periods, which conditioning sets need not span.
+        ridges *= geometry.season_factor(request) * (1 + request.kernel.traits.periods)
         linear = _SECONDS_PER_POINT * request.size * cost * ridges
         if dimension == 1:
             return linear

@@ -123,7 +123,7 @@ class Multilevel:
         # Half of a step goes into the values of a fused kernel.
         structure = geometry.ridge_factor(request) * (1 + request.kernel.traits.cost) / 2
         structure *= geometry.output_factor(request)
-        return _OVERHEAD + per_point * request.size * structure
+        return _OVERHEAD + per_point * request.size * structure * geometry.season_factor(request)
 
     def factor(
         self, request: Request, kept: MultilevelPlans | None, effort: Effort
