@@ -2,20 +2,24 @@
 
 import math
 import pickle
+import warnings
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
-from gp.helpers import data, matern
+from gp.helpers import assert_matches_dense, data, log_likelihood, matern, samplet_gp
 from gp.spatial import general, rotated
 from gpytorch.kernels import CosineKernel, PeriodicKernel, RBFKernel, ScaleKernel
+from linear_operator.utils.warnings import PerformanceWarning
 from reference import kernel_matrix
 
-from sampletgp_torch import SampletKernel
+from sampletgp_torch import Compression, SampletGP, SampletKernel
 from sampletgp_torch._gp.kernels.form import ProductForm, split
 from sampletgp_torch._gp.kernels.general import GeneralForm
 from sampletgp_torch._gp.kernels.lowrank.form import LowRankForm
 from sampletgp_torch._gp.kernels.spectrum import PriorPaths
+from sampletgp_torch._system.multilevel import Multilevel
 
 
 def season(period, lengthscale=1.0, columns=(2,), **options):
@@ -111,3 +115,60 @@ def test_the_waves_of_paths_have_the_prior_covariance(name):
     draws, expected = paths(x), kernel_matrix(kernel, x, x).detach()
     errors = (draws @ draws.T / 1000 - expected) / expected[0, 0]
     assert np.sqrt(errors.square().mean().item()) < 0.06  # 1,000 draws alone leave 0.035
+
+
+def test_paths_tell_near_copies_apart():
+    """There a rough kernel's variation is all that is left of the posterior variance."""
+    x = data(300, 2)[0]
+    x[:100] = x[0] + 1e-7 * torch.randn(100, 2, dtype=torch.float64)
+    kernel = matern(0.5, 0.002).double()
+    draws = PriorPaths(bound(kernel, x), x, 500, generator=torch.Generator().manual_seed(0))(x)
+    covariances = kernel_matrix(kernel, x[:100], x[:100]).detach()
+    expected = 2 * (covariances[0, 0] - covariances[0]).mean()
+    assert (draws[:100] - draws[0]).square().mean() == pytest.approx(expected, rel=0.2)
+
+
+def stations(count, times):
+    places = data(count, 2)[0].repeat_interleave(times, 0)
+    return torch.cat([places, torch.arange(times).repeat(count)[:, None] / times], dim=1)
+
+
+@pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.PerformanceWarning")
+@pytest.mark.parametrize("solver", ["multilevel", "supernodal"])
+def test_a_decaying_season_keeps_the_promise(solver):
+    x, compression = stations(12, 80), Compression(solver=solver, dense_below=0)
+    y = torch.sin(x[:, 2] * math.tau / 0.3 + 3 * x[:, 0]) + 0.2 * torch.randn(len(x))
+    model = samplet_gp(x, y, ScaleKernel(KERNELS["decaying season"]()), compression=compression)
+    assert_matches_dense(model, data(30, 3, seed=1)[0] * torch.tensor([1, 1, 1.5]))
+    assert model.diagnostics.solver == solver
+
+
+def test_auto_prefers_conditioning_sets_to_a_factor_that_fills_in():
+    hours = torch.arange(50_000, dtype=torch.float64)[:, None]
+    model = SampletGP(
+        hours, hours[:, 0].sin(), covar_module=season(24.0, 1.0, [0]) * matern(1.5, 168.0)
+    )
+    model.likelihood.noise = 0.04
+    with (
+        patch.object(Multilevel, "factor", side_effect=InterruptedError),
+        pytest.raises(InterruptedError),
+    ):
+        log_likelihood(model)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "cause"),
+    [
+        (space() * season(0.1) * decay(0.7), "others 7 periods away"),
+        (matern(1.5, 0.1) + matern(0.5, 0.1, active_dims=[0, 1]), "place alone"),
+        (matern(1.5, 0.1) + matern(0.5, 0.01, active_dims=[2]), "time alone"),
+    ],
+)
+def test_terms_that_tie_distant_rows_together_are_announced(kernel, cause):
+    model = SampletGP(*data(8000, 3), covar_module=kernel)
+    model.likelihood.noise = 0.01
+    with (
+        warnings.catch_warnings(action="error", category=PerformanceWarning),
+        pytest.raises(PerformanceWarning, match=cause),
+    ):
+        log_likelihood(model)

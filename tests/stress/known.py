@@ -22,13 +22,12 @@ _OPEN = {
     "at a few thousand points, prediction takes several times as long as dense": {
         9005: "sample_paths",
         9018: "one_point",
-        9040: "one_point many_outside served",
         9106: "one_point botorch",
         9118: "acquisitions",
-        9123: "one_point served acquisitions",
         9134: "one_point fantasy acquisitions",
+        20024: "sample_paths",
+        20085: "many_inside",
     },
-    "a long periodic factor that torch evaluates is slow, and not announced": {7164: "one_point"},
     "a product with an IndexKernel compresses badly": {
         148: "one_point many_inside covariance covariance_product fantasy botorch"
     },

@@ -30,7 +30,11 @@ NUM_FREQUENCIES = 2048  # Per factor. A path's cost grows in proportion, and its
 _TILE_ENTRIES = 2**18  # Phases are computed 2 MB at a time.
 # The share of the spectrum that lies below the first shell's inner radius, and above the last's.
 _INNER_MASS, _OUTER_MASS = 1e-3, 1e-13
-_BEYOND_SPACING = 1e3  # No wave is more than this many times finer than the points' mean spacing.
+_BEYOND_SPACING = 1e3  # Waves are up to this many times finer than the points' mean spacing.
+# A heap of near-copies is resolved if it has this share of the points. For evenly random points,
+# that quantile of the gaps along a line is about the same share of their mean.
+_HEAP = 0.1
+_ROUNDING = 1e-14  # Coordinates that differ by less than this share are copies.
 # Without shells that follow a factor's mass, few of a product's waves would be in the bulk of all.
 _BULK_SHARE = 0.4
 # The root of `xᵈ = x + 1` for each d. Its inverse powers generate a low-discrepancy sequence.
@@ -84,7 +88,7 @@ def _term_waves(
     generator: torch.Generator | None,
 ) -> tuple[Floats, Floats]:
     """`(count, d)` frequencies and `(count,)` variances for a product of factors."""
-    extent, share = np.ptp(points, axis=0), _BULK_SHARE * (len(factors) > 1)
+    share = _BULK_SHARE * (len(factors) > 1)
     spectra = []
     for family, amplitude, shape, rows in factors:
         rates = rows[rows.any(axis=1)]
@@ -93,8 +97,7 @@ def _term_waves(
         elif isinstance(family, str):
             radii, masses = _harmonics(shape, count)
         else:
-            span = float(np.linalg.norm(extent * rates)) or 1.0
-            highest = _BEYOND_SPACING * max(len(points) ** (1 / len(rates)) / span, 1.0)
+            highest = _highest_frequency(points, rates)
             radii, masses = _shells(family, len(rates), highest, count, share, generator)
         waves = radii[:, None] * _directions(len(rates), count, generator)
         spectra.append((waves @ rates, amplitude * masses))
@@ -103,12 +106,22 @@ def _term_waves(
     seed = int(torch.randint(2**62, (), generator=generator))
     sobol = torch.quasirandom.SobolEngine(2 * len(factors), scramble=True, seed=seed)
     places, signs = sobol.draw(count, dtype=torch.float64).numpy().T.reshape(2, -1, count)
-    frequencies, variances = np.zeros((count, len(extent))), np.full(count, 1 / count)
+    frequencies, variances = np.zeros((count, points.shape[1])), np.full(count, 1 / count)
     for (waves, masses), place, sign in zip(spectra, places, signs, strict=True):
         shells = (count * place).astype(np.int64)
         frequencies += np.where(sign < 0.5, -1.0, 1.0)[:, None] * waves[shells]
         variances *= count * masses[shells]
     return frequencies, variances
+
+
+def _highest_frequency(points: Floats, rates: Floats) -> float:
+    """In lengthscales. It must also tell near-copies apart, whose noise averages away."""
+    span = float(np.linalg.norm(np.ptp(points, axis=0) * rates)) or 1.0
+    highest = _BEYOND_SPACING * max(len(points) ** (1 / len(rates)) / span, 1.0)
+    along = np.sort(points @ rates[0])
+    gaps = np.diff(along)
+    gaps = gaps[gaps > _ROUNDING * np.abs(along).max()]
+    return max(highest, _HEAP / float(np.quantile(gaps, _HEAP))) if len(gaps) else highest
 
 
 def _shells(
