@@ -125,7 +125,7 @@ def test_paths_tell_near_copies_apart():
     draws = PriorPaths(bound(kernel, x), x, 500, generator=torch.Generator().manual_seed(0))(x)
     covariances = kernel_matrix(kernel, x[:100], x[:100]).detach()
     expected = 2 * (covariances[0, 0] - covariances[0]).mean()
-    assert (draws[:100] - draws[0]).square().mean() == pytest.approx(expected, rel=0.2)
+    assert 0.8 < (draws[:100] - draws[0]).square().mean() / expected < 1.2
 
 
 def stations(count, times):
