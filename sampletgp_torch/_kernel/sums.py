@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._native.compile import compiled
-from .._native.registers import WIDTH, new_tiles
+from .._native.compile import compiled, inlined
+from .._native.registers import WIDTH, add_entrywise, load, new_tiles, store, zero
 from .._native.types import Floats, Ints
 from .function import Deviations, KernelFunction, Outputs, Rescaling, Traits, group_numbers
 from .metric import elongation
@@ -142,7 +142,8 @@ class TermSum(KernelFunction):
         ]
         for term in self.terms if self.size else ():
             weights = (cotangent * term.blocks(left, right)).ravel()
-            parts.append(np.bincount(self._entries(left, right).ravel(), weights, self.size**2))
+            sums = np.bincount(self._entries(left, right).ravel(), weights, self.size**2)
+            parts.append(sums.astype(float))
         return np.concatenate(parts)
 
     def pull_back_left(self, left: Floats, right: Floats, cotangent: Floats) -> Floats:
@@ -219,14 +220,13 @@ def _buffer(count: int, depth: int) -> Floats:
     return _buffers.tiles[: count * depth].reshape(count, depth, WIDTH, WIDTH)
 
 
-@compiled
+@inlined
 def _number(points: Floats, tile: int, column: int, size: int) -> int:
     """The output of all eight points of a tile, or -1 if they differ."""
-    first = points[tile, column, 0]
-    for i in range(1, WIDTH):
-        if points[tile, column, i] != first:
-            return -1
-    return min(max(int(first), 0), size - 1)
+    first, spread = points[tile, column, 0], 0.0
+    for i in range(WIDTH):
+        spread += abs(points[tile, column, i] - first)
+    return -1 if spread else min(max(int(first), 0), size - 1)
 
 
 @compiled
@@ -241,31 +241,32 @@ def _multiply(
     adds: bool,
 ) -> None:
     """Write or add `(n, J, 8, 8)` values, times their entries of the table, to the first `J`."""
-    size, depth = len(table), values.shape[1] * WIDTH**2
-    source, target = values.reshape(-1), out.reshape(-1)
+    size, depth, factors = len(table), values.shape[1], np.empty((1, WIDTH, WIDTH))
     for n in range(len(rows)):
         s = _number(points, rows[n], column, size) if size else 0
         t = _number(points, columns[n], column, size) if size else 0
-        first, place = np.uint64(n * depth), np.uint64(n * out.shape[1] * WIDTH**2)
         if s >= 0 and t >= 0:
             factor = table[s, t] if size else 1.0
-            if adds:
-                for k in range(np.uint64(depth)):
-                    target[place + k] += factor * source[first + k]
-            elif values.ctypes.data == out.ctypes.data:  # apart, or the loop would not vectorise
-                for k in range(np.uint64(depth)):
-                    target[place + k] *= factor
-            else:
-                for k in range(np.uint64(depth)):
-                    target[place + k] = factor * source[first + k]
-            continue
-        for i in range(WIDTH):
-            s = min(max(int(points[rows[n], column, i]), 0), size - 1)
-            for j in range(WIDTH):
-                factor = table[s, min(max(int(points[columns[n], column, j]), 0), size - 1)]
-                for part in range(values.shape[1]):
-                    value = factor * values[n, part, i, j]
-                    out[n, part, i, j] = out[n, part, i, j] + value if adds else value
+            for k in range(WIDTH**2):
+                factors[0, k // WIDTH, k % WIDTH] = factor
+        else:
+            _look_up(table, points, column, rows[n], columns[n], factors)
+        for part in range(depth):
+            place = n * out.shape[1] + part
+            total = load(out, place) if adds else zero()
+            store(
+                out, place, add_entrywise(total, load(factors, 0), load(values, n * depth + part))
+            )
+
+
+@compiled
+def _look_up(table: Floats, points: Floats, column: int, row: int, other: int, out: Floats) -> None:
+    """The `(1, 8, 8)` entries of the table between two tiles of points."""
+    last = len(table) - 1
+    for i in range(WIDTH):
+        for j in range(WIDTH):
+            s, t = int(points[row, column, i]), int(points[other, column, j])
+            out[0, i, j] = table[min(max(s, 0), last), min(max(t, 0), last)]
 
 
 @compiled

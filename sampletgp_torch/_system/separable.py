@@ -155,7 +155,7 @@ class _SeparableSystem:
         inverses = np.array([own.noise for own in each]) - (lefts * rights).sum(axis=2)
         in_noise = (left * right).sum(axis=1)
         in_noise[rows] += (self._mixing**2).T @ inverses
-        stacked = np.hstack(rights)
+        stacked = np.hstack(list(rights))
         first = noise[0, :, None] + self._systems[0].diagnostics.jitter
         products = np.array(
             np.hsplit(self._systems[0].multiply(stacked) - first * stacked, len(rows))

@@ -15,6 +15,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as linalg
 
 from ..._native.memory import require_memory
 from ..._native.registers import WIDTH
@@ -30,9 +31,8 @@ from .capacitance import Capacitance
 # Per unit of tolerance, of the 0.1 nats a point that the gradient is promised: the standard
 # deviation of the probes' estimate, and the bound on what unfinished solves leave.
 _SCATTER, _UNSOLVED = 0.03, 0.015
-_SLOPE = 4.0  # the gradient scatters that many times as much as the value, as for a smooth kernel
+_SLOPE = 4.0  # the gradient scattered 2 to 3.5 times as much as the value, for stations and groups
 _LOOSEST = 0.01  # the relative error of a solve, however little it matters
-_USUAL_SQUARE = 1e-3  # of an eigenvalue of `E`, for a factor that error control has accepted
 _SOLVES_PER_PROBE = 3
 _MOST_TERMS = 12  # of the series for `J`; an accepted factor gains a digit with each
 _COLUMNS = 64  # that iterate together
@@ -76,7 +76,7 @@ class AllColumns(NamedTuple):
                 request, rest, capacitance, identity[:, run], 1
             )
         excess = (excess + excess.T) / 2
-        return cls(solved, np.linalg.inv(identity + capacitance.explained(excess).T), excess)
+        return cls(solved, linalg.inv(identity + capacitance.explained(excess).T), excess)
 
     def correction(self, capacitance: Capacitance) -> Correction:
         left = self.solved @ -capacitance.explained(self.inverse)
@@ -88,7 +88,7 @@ class AllColumns(NamedTuple):
 def by_probes(request: Request, rest: System, capacitance: Capacitance) -> Correction | None:
     """For a rest that has a `gram`; `None` if it is quicker to solve for every level."""
     rank = capacitance.rank
-    count = _probes_for(request, _USUAL_SQUARE * rank) if rest.is_iterative else 0
+    count = WIDTH if rest.is_iterative else 0
     while _SOLVES_PER_PROBE * count < rank:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, rank)).T
         first = capacitance.explained(signs)
