@@ -19,6 +19,7 @@ nav:
       - docs/validation.md
       - docs/kernels.md
       - docs/structure.md
+      - docs/outputs.md
       - docs/laplace.md
       - docs/botorch.md
       - docs/distributed.md

@@ -14,7 +14,7 @@ from .tensors import as_array
 
 # The user is warned if low precision has merged more than this share of the points.
 _COLLAPSED_SHARE = 0.01
-_MISSING_TARGETS = (
+MISSING_TARGETS = (
     "Drop those rows, or have the missing ones left out by building and using the model under "
     'gpytorch.settings.observation_nan_policy("mask").'
 )
@@ -66,7 +66,7 @@ def as_targets(name: str, values: Any, rows: tuple[int, ...]) -> Tensor:
             "As columns they are correlated, and need a MultitaskKernel."
         )
     if settings.observation_nan_policy.value() == "ignore":
-        require_finite(name, targets, row_dim=-1, remedy=_MISSING_TARGETS)
+        require_finite(name, targets, row_dim=-1, remedy=MISSING_TARGETS)
     else:
         require_finite(name, targets.masked_fill(targets.isnan(), 0), row_dim=-1)
     return targets

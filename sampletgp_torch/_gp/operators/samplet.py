@@ -21,7 +21,7 @@ from ..kernels.interface import KernelForm
 from ..kernels.lowrank.paths import prior_paths
 from ..sampling import root_samples
 from ..tensors import BatchMap, map_groups, numbered, with_batch, working
-from ..validation import require_finite
+from ..validation import MISSING_TARGETS, require_finite
 from . import bypass
 from .deprecated import FactoredMatrix
 from .pointwise import PointwiseOperator
@@ -171,7 +171,7 @@ class SampletLinearOperator(PointwiseOperator):
         """A right-hand side as checked `(*batch, N, k)` float64 columns."""
         _matmul_broadcast_shape(self.shape, rhs.shape)
         columns = working(rhs.unsqueeze(-1) if rhs.dim() == 1 else rhs)
-        require_finite("The targets", columns, row_dim=-2)
+        require_finite("The targets", columns, row_dim=-2, remedy=MISSING_TARGETS)
         return columns
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
