@@ -16,7 +16,12 @@ from scipy import special
 from torch import Tensor
 
 from sampletgp_torch import SampletKernel
-from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel, SphereKernel
+from sampletgp_torch.kernels import (
+    GeneralMaternKernel,
+    NonstationaryKernel,
+    RotatedKernel,
+    SphereKernel,
+)
 
 
 def kernel_matrix(kernel: kernels.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
@@ -42,6 +47,12 @@ def _selected(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
         return kernel.outputscale.double() * _selected(kernel.base_kernel, a, b)
     if isinstance(kernel, SphereKernel):
         return _selected(kernel.base_kernel, _in_space(a), _in_space(b))
+    if isinstance(kernel, NonstationaryKernel):
+        warp, log_amplitude = kernel.warp or (lambda x: x), kernel.log_amplitude
+        values = _values(kernel.base_kernel, warp(a), warp(b))
+        for side in (a, b) if log_amplitude else ():
+            values = values * log_amplitude(side).reshape(side.shape[:-1]).exp()
+        return values
     if isinstance(kernel, RotatedKernel):
         turned = _turned(a - b, kernel.angles.double())
         return _selected(kernel.base_kernel, turned, torch.zeros_like(turned))

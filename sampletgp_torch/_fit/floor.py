@@ -15,6 +15,7 @@ from gpytorch.models import GP
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
 
+from .._gp.fields.noise import VaryingNoise
 from .._gp.noise import STOCK_NOISE_BOUND, former_bound, is_default, least_noise, move_default
 from .._gp.tensors import working
 from .._native.types import Floats
@@ -52,7 +53,12 @@ class NoiseAxes(Logarithmic):
         """The flat lift at the kernel's current parameters, differentiable in them."""
         (parameter,) = self.parameters
         assert parameter.constraint is not None
-        least = least_noise(objective.problem().covariance).unsqueeze(-1)
+        covariance = objective.problem().covariance
+        least = least_noise(covariance).unsqueeze(-1)
+        if isinstance(parameter.module, VaryingNoise):  # the floor is for its lowest point
+            least = least * working(
+                parameter.module.noise / covariance.noise.amin(-1, keepdim=True)
+            )
         least = least.expand(torch.broadcast_shapes(least.shape, parameter.raw.shape))
         share = parameter.raw.numel() / least.numel()  # outputs may share a noise
         least = share * least.sum_to_size(parameter.raw.shape)

@@ -10,9 +10,11 @@ from gpytorch.likelihoods import StudentTLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor, nn
 
+from .._gp.fields.kernel import NonstationaryKernel, base_inputs
 from .._gp.kernel import SampletKernel, samplet_kernels
+from .._gp.kernels.mapped import MappedKernel
 from .._gp.kernels.rotated import RotatedKernel, angles_of
-from .._gp.kernels.sphere import SphereKernel, cartesian, shares_lengthscale, without_positions
+from .._gp.kernels.sphere import SphereKernel, cartesian, shares_lengthscale
 from .._gp.kernels.tree import active_columns, leaves
 from .._gp.tensors import working
 from .._native.types import Floats
@@ -44,7 +46,7 @@ def set_starting_values(model: nn.Module, problem: Problem, is_former: bool) -> 
     # Outer modules come first, so this includes a `ScaleKernel` around the wrapper.
     whole = next(m for m in model.modules() if isinstance(m, Kernel) and samplet_kernels(m))
     kernel = samplet_kernels(whole)[0].base_kernel
-    points = without_positions(kernel, working(problem.covariance.x1))
+    points = working(problem.covariance.x1)[..., : samplet_kernels(whole)[0]._num_inputs]
     left = torch.ones_like(variance) if is_former else _left_by_trend(kernel, points, problem)
     for module in model.modules():
         if isinstance(module, HomoskedasticNoise | StudentTLikelihood):
@@ -118,8 +120,8 @@ def _share_out(
         return working(kernel.constant).squeeze(-1)
     if isinstance(kernel, _INNER_PRODUCTS):
         return _share_out_to_inner_product(variance, kernel, points[..., columns])
-    if isinstance(kernel, SphereKernel):
-        points = cartesian(points[..., columns])
+    if isinstance(kernel, SphereKernel | NonstationaryKernel):
+        points = _images(kernel, points[..., columns])
         columns = list(range(points.size(-1)))
     for part in kernel.children():
         if isinstance(part, Kernel):
@@ -148,7 +150,7 @@ def _lengthscales(
     for leaf, columns in leaves(kernel, list(range(points.size(-1)))):
         own_ratio = ratio * _SCALE_RATIO ** seen.count(columns)
         parameter = Parameter(leaf, "raw_lengthscale")
-        if isinstance(leaf, SphereKernel | RotatedKernel):
+        if isinstance(leaf, MappedKernel):
             inner = _coordinates(leaf, points[..., columns], residuals)
             yield from _lengthscales(leaf.base_kernel, inner, residuals, own_ratio)
         elif parameter.is_unset and not isinstance(leaf, kernels.PeriodicKernel):
@@ -168,14 +170,20 @@ def _root_mean_square(values: Tensor) -> Tensor:
     return values.square().mean(dim=-1, keepdim=True).sqrt()
 
 
-def _coordinates(kernel: SphereKernel | RotatedKernel, points: Tensor, residuals: Tensor) -> Tensor:
+def _images(kernel: Kernel, points: Tensor) -> Tensor:
+    """What the base of a `SphereKernel` or a `NonstationaryKernel` sees."""
+    is_warp = isinstance(kernel, NonstationaryKernel)
+    return base_inputs(kernel, points) if is_warp else cartesian(points)
+
+
+def _coordinates(kernel: MappedKernel, points: Tensor, residuals: Tensor) -> Tensor:
     """What its base kernel sees.
 
     Axes start from the data. Otherwise, where the true ones lie on the diagonals, the start would
     be a saddle at which neither the angle nor the ratio of the lengthscales has a slope.
     """
-    if isinstance(kernel, SphereKernel):
-        return cartesian(points)
+    if not isinstance(kernel, RotatedKernel):
+        return _images(kernel, points)
     if Parameter(kernel, "raw_angles").is_unset:
         first = points.reshape(-1, *points.shape[-2:])[0]
         axes = principal_axes(first, residuals.reshape(-1, residuals.size(-1))[0])

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._native.ranks import ALONE, Ranks
 from .._system import Cache, Compression, Diagnostics
 from .callers import called_from
+from .fields.kernel import with_fields
 from .kernels.lowrank.form import split_low_rank
 from .kernels.multitask import stacked_kernel, stacked_points
 from .kernels.sphere import on_positions, with_positions
@@ -45,6 +46,7 @@ class SampletKernel(Kernel):
     """
 
     _ranks: Ranks = ALONE  # those that share its factors
+    _num_inputs: int  # in its latest matrix, the columns before those of fields and positions
 
     def __init__(
         self,
@@ -170,6 +172,8 @@ class SampletKernel(Kernel):
         if count > 1:
             kernel = stacked_kernel(kernel, sides[0].size(-1), count)
             sides = [stacked_points(points, count) for points in sides]
+        self._num_inputs = sides[0].size(-1)
+        kernel, sides = with_fields(kernel, sides)
         width = sides[0].size(-1)
         sides = [with_positions(kernel, points) for points in sides]
         kernel, left, right = on_positions(kernel, width), sides[0], sides[-1]

@@ -43,7 +43,8 @@ class Amplified(KernelFunction):
 
     @property
     def traits(self) -> Traits:
-        return self.kernel.traits._replace(cost=self.kernel.traits.cost + _COST)
+        own = self.kernel.traits
+        return own._replace(cost=own.cost + _COST, is_stationary=False)
 
     @property
     def outputs(self) -> Outputs | None:

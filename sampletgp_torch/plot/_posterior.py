@@ -136,7 +136,7 @@ def _curve(
     expected = subject.moments(mean, deviation, points)[0]
     panel.plot(x, expected.cpu().numpy(), color="C0", label="mean")
     band(deviation, alpha=0.4, label="95% for the function", zorder=1.5)
-    if (noise := subject.noise()) is not None:
+    if (noise := subject.noise(points)) is not None:
         band((deviation**2 + noise).sqrt(), alpha=0.15, label="95% for new data")
     if with_data:
         inputs = subject.inputs[:, 0].cpu().numpy()

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .. import SampletLaplaceGP
 from .._extension import samplet_kernels
+from ..likelihoods import VaryingNoiseLikelihood
 
 # The trapezoidal rule in standard deviations. Unlike Gauss-Hermite's it resolves the step that a
 # link becomes at a latent deviation of 10, and it holds a log-normal variance up to one of 3.
@@ -92,9 +93,11 @@ class Subject:
         posterior = self._model(points)
         return posterior.mean, posterior.stddev
 
-    def noise(self) -> Tensor | None:
-        """The `(*batch, 1)` variance that a new target adds, if it is the same for all."""
+    def noise(self, points: Tensor) -> Tensor | None:
+        """The `(*batch, 1)` or `(*batch, n)` variance that a new target adds, if it is known."""
         likelihood = self._model.likelihood
+        if isinstance(likelihood, VaryingNoiseLikelihood):
+            return likelihood.noise_covar(points).diagonal()
         return likelihood.noise if isinstance(likelihood, GaussianLikelihood) else None
 
     def image(self, latent: Tensor, points: Tensor) -> Tensor:

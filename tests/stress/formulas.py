@@ -10,7 +10,12 @@ from gpytorch import kernels
 from reference import bessel_matern, bessel_matern_in_nu
 
 from sampletgp_torch import SampletKernel
-from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel, SphereKernel
+from sampletgp_torch.kernels import (
+    GeneralMaternKernel,
+    NonstationaryKernel,
+    RotatedKernel,
+    SphereKernel,
+)
 
 # Quintics on these pieces of the log squared distance match SciPy's Bessel function to rounding.
 _FIRST, _LAST, _PER_UNIT, _ORDER = -80, 14, 32, 6
@@ -33,6 +38,10 @@ def _selected(kernel, a, b):
         return functools.reduce(join, (values(part, a, b) for part in kernel.kernels))
     if isinstance(kernel, SphereKernel):
         return _selected(kernel.base_kernel, _on_globe(a), _on_globe(b))
+    if isinstance(kernel, NonstationaryKernel):
+        base = values(kernel.base_kernel, *(map(kernel.warp, (a, b)) if kernel.warp else (a, b)))
+        field = kernel.log_amplitude
+        return base * field(a).exp() * field(b).exp() if field else base
     if isinstance(kernel, kernels.LinearKernel):
         return kernel.variance[0] * sum(u * v for u, v in _columns(a, b))
     if isinstance(kernel, kernels.IndexKernel):

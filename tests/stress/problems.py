@@ -14,7 +14,7 @@ from point_sets import POINT_SETS
 
 from sampletgp_torch import Compression, SampletGP, SampletLaplaceGP, likelihoods
 
-from . import kernels, outliers, seasons  # noqa: F401  (it registers its kernels)
+from . import fields, kernels, outliers, seasons  # noqa: F401  (some register kernels)
 from .dense import Gaussian, Laplace, Prior
 from .draws import log_uniform, pick, stream
 
@@ -109,6 +109,7 @@ class Problem:
         drawn = int(log_uniform(rng, 3000, 6000) if is_large else 2500 + 700 * rng.random() ** 3)
         x = _POINTS[self.points](rng, size or drawn, self.dimension)
         self.kernel, x = family.build(stream(seed, "kernel"), x)
+        fields.suit_solver(self.kernel, self.solver)
         self.x = torch.tensor(x)
         if rng.random() < 0.15 and family.is_stationary:
             offset = 10.0 ** rng.integers(2, 7)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..tensors import working
 from .mapped import MappedKernel
-from .tree import active_columns, leaves, view
+from .tree import active_columns, leaves, rewired, view
 
 _RADIUS = 180 / math.pi  # so that a degree of arc has length one
 _POSITION = [0, 1, 2]  # the columns of x, y and z, as a base kernel sees them
@@ -64,30 +64,19 @@ def with_positions(kernel: Kernel, points: Tensor) -> Tensor:
     return torch.cat([points, *positions], dim=-1) if positions else points
 
 
-def without_positions(kernel: Kernel, points: Tensor) -> Tensor:
-    """The inverse of `with_positions`."""
-    return points[..., : points.size(-1) - 3 * len(_pairs(kernel, points.size(-1)))]
-
-
 def on_positions(kernel: Kernel, num_inputs: int) -> Kernel:
     """A kernel of `with_positions(kernel, points)` with the same values and parameters."""
     pairs = _pairs(kernel, num_inputs)
 
-    def moved(part: Kernel, columns: list[int]) -> Kernel:
-        """What `part.forward` does to these columns, as a kernel to be called on all of them."""
-        if isinstance(part, SphereKernel):
-            first = num_inputs + 3 * pairs.index(columns[:2])
-            columns = [first, first + 1, first + 2, *columns[2:]]
-            part = _tied(part.base_kernel, list(range(len(columns))))
-        elif isinstance(part, ScaleKernel):
-            base = moved(part.base_kernel, columns)
-            return view(part, base_kernel=base, active_dims=base.active_dims)
-        elif isinstance(part, AdditiveKernel | ProductKernel):
-            parts = [moved(each, active_columns(each, columns)) for each in part.kernels]
-            return view(part, kernels=nn.ModuleList(parts), active_dims=None)
-        return view(part, active_dims=torch.tensor(columns))
+    def moved(leaf: Kernel, columns: list[int]) -> Kernel | None:
+        if not isinstance(leaf, SphereKernel):
+            return None
+        first = num_inputs + 3 * pairs.index(columns[:2])
+        columns = [first, first + 1, first + 2, *columns[2:]]
+        base = _tied(leaf.base_kernel, list(range(len(columns))))
+        return rewired(base, columns, lambda *_: None)
 
-    return AdditiveKernel(moved(kernel, list(range(num_inputs)))) if pairs else kernel
+    return AdditiveKernel(rewired(kernel, list(range(num_inputs)), moved)) if pairs else kernel
 
 
 def _pairs(kernel: Kernel, num_inputs: int) -> list[list[int]]:

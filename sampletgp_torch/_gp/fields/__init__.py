@@ -1,0 +1,4 @@
+"""Amplitude, range and noise that vary with the inputs.
+
+`kernel` and `noise` take any torch module for them, and `smooth` has ready-made ones with a prior.
+"""
