@@ -62,6 +62,9 @@ def _selected(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
         return math.prod(_values(part, a, b) for part in kernel.kernels)
     if isinstance(kernel, kernels.LinearKernel):
         return (a * b * kernel.variance.double()[0]).sum(-1)
+    if isinstance(kernel, kernels.IndexKernel):
+        factor = kernel.covar_factor.double()
+        return (factor @ factor.T + kernel.var.diag())[a[..., 0].long(), b[..., 0].long()]
     if isinstance(kernel, kernels.PolynomialKernel):
         return ((a * b).sum(-1) + kernel.offset.double()) ** kernel.power
     if isinstance(kernel, kernels.CosineKernel):

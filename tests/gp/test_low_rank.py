@@ -36,13 +36,10 @@ DAY, GROUP, COVARIATES = 2, 3, range(4, 9)  # after two columns of space
 
 @pytest.fixture(autouse=True)
 def more_formulas(monkeypatch):
-    """Teach the dense reference the index and the constant kernel."""
+    """Teach the dense reference the constant kernel."""
     others = reference._values
 
     def values(kernel, a, b):
-        if isinstance(kernel, kernels.IndexKernel):
-            between = kernel.covar_factor @ kernel.covar_factor.T + kernel.var.diag()
-            return between[a[..., GROUP].long(), b[..., GROUP].long()]
         if isinstance(kernel, ConstantKernel):
             return kernel.constant.expand((a[..., 0] - b[..., 0]).shape)
         return others(kernel, a, b)

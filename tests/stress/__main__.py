@@ -4,6 +4,7 @@ import argparse
 import collections
 import faulthandler
 import gc
+import itertools
 import multiprocessing
 import os
 import secrets
@@ -16,8 +17,9 @@ from threadpoolctl import threadpool_limits
 
 from sampletgp_torch import SampletGP
 
+from .kernels import FAMILIES
 from .known import KNOWN
-from .problems import Problem
+from .problems import Problem, family_of
 from .routes import ROUTES, step
 from .trial import Outcome, Trial, chosen_routes
 
@@ -31,6 +33,7 @@ def _parse(arguments):
     add("--seed", type=int, help="replay one seed, and print every route")
     add("--seeds", default="50", help="FIRST:STOP, or how many fresh ones (default: 50)")
     add("--routes", default=",".join(_GROUPS), help=f"some of {', '.join([*_GROUPS, *ROUTES])}")
+    add("--kernels", help=f"only seeds that draw some of {', '.join(FAMILIES)}")
     add("--jobs", type=int, default=1, help="processes, each with one thread")
     add("--timeout", type=float, default=10, help="CPU seconds for a call, or three times dense's")
     add("--verbose", action="store_true", help="print every route")
@@ -47,6 +50,12 @@ def _parse(arguments):
     else:
         first = secrets.randbelow(10**8)
         options.seeds = range(first, first + int(numbers[0]))
+    if options.kernels and options.seed is None:
+        if unknown := set(options.kernels.split(",")) - set(FAMILIES):
+            parser.error(f"there is no kernel {', '.join(sorted(unknown))}; --help lists them")
+        pool = options.seeds if len(numbers) == 2 else itertools.count(options.seeds.start)
+        drawn = (seed for seed in pool if family_of(seed) in options.kernels.split(","))
+        options.seeds = list(itertools.islice(drawn, len(options.seeds)))
     if not options.seeds or options.jobs < 1 or options.timeout <= 0:
         parser.error("give at least one seed and one job, and a positive timeout")
     return options
@@ -128,7 +137,7 @@ def _replay(seed, route, names):
 
 def main(arguments=None):
     options = _parse(arguments)
-    print(f"Seeds {options.seeds.start}:{options.seeds.stop}, routes {options.routes}", flush=True)
+    print(f"Seeds {options.seeds[0]}:{options.seeds[-1] + 1}, routes {options.routes}", flush=True)
     seeds, seconds = collections.defaultdict(list), 0.0
     for seed, (route, verdict, detail, spent) in _search(options):
         if verdict == "fault" and (seed, route) in KNOWN:

@@ -14,7 +14,7 @@ from point_sets import POINT_SETS
 
 from sampletgp_torch import Compression, SampletGP, SampletLaplaceGP, likelihoods
 
-from . import fields, kernels, outliers, seasons  # noqa: F401  (some register kernels)
+from . import fields, kernels, outliers, seasons, structured  # noqa: F401  (some register kernels)
 from .dense import Gaussian, Laplace, Prior
 from .draws import log_uniform, pick, stream
 
@@ -76,6 +76,10 @@ _LAPLACE |= {"student": 2.0}
 _TARGETS = {"drawn": 5, "offset": 1.5, "outliers": 1.5, "misfit": 2}
 
 
+def family_of(seed):
+    return pick(seed, "kernel", {name: each.weight for name, each in kernels.FAMILIES.items()})
+
+
 class Problem:
     """One seed's model and data. The targets and the dense reference are made when first read.
 
@@ -85,7 +89,7 @@ class Problem:
 
     def __init__(self, seed, size=None):
         self.seed = seed
-        self.family = pick(seed, "kernel", {k: v.weight for k, v in kernels.FAMILIES.items()})
+        self.family = family_of(seed)
         self.observed = pick(seed, "likelihood", _GAUSSIAN | _LAPLACE)
         self.is_gaussian = self.observed in _GAUSSIAN
         self.targets = pick(seed, "targets", _TARGETS) if self.is_gaussian else "drawn"
