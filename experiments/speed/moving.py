@@ -6,7 +6,7 @@ is that of a warp. A rough one moves each point by itself, as a network on many 
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import gpytorch
 import numpy as np
@@ -23,17 +23,19 @@ _CASES = {
     "noisy": (2, 1.5, 0.5, 0.3),
     "3d": (3, 2.5, 0.3, 0.1),
 }
-# Each takes the points and their spacing to one step's displacement.
-_MOTIONS: dict[str, Callable[[Tensor, float], Tensor] | None] = {
-    "fixed": None,
-    "smooth": lambda x, spacing: 0.005 * torch.sin(5 * x + 3 * x.flip(-1)),
-    "rough, 0.1 spacings": lambda x, spacing: 0.1 * spacing * torch.randn_like(x),
-    "rough, 3 spacings": lambda x, spacing: 3 * spacing * torch.randn_like(x),
+Motion = Callable[[Tensor, float], Tensor]
+"""From the points and their spacing to one step's displacement."""
+
+_SIDES: dict[str, tuple[str, Motion | None]] = {
+    "fixed": ("auto", None),
+    "fixed, multilevel": ("multilevel", None),
+    "smooth motion": ("auto", lambda x, spacing: 0.005 * torch.sin(5 * x + 3 * x.flip(-1))),
+    "rough motion": ("auto", lambda x, spacing: 3 * spacing * torch.randn_like(x)),
 }
 
 
-def step_seconds(case: str, motion: str, size: int, steps: int, solver: str) -> tuple[float, str]:
-    """Mean CPU seconds of the steps after the first two, and the solver that ran."""
+def steps(case: str, size: int, solver: str, move: Motion | None) -> Iterator[float]:
+    """The CPU seconds of each step of an endless training."""
     dimension, nu, lengthscale, noise = _CASES[case]
     torch.manual_seed(0)
     x = torch.rand(size, dimension, dtype=torch.float64)
@@ -41,17 +43,21 @@ def step_seconds(case: str, motion: str, size: int, steps: int, solver: str) -> 
     kernel = SampletKernel(gpytorch.kernels.MaternKernel(nu=nu), Compression(solver=solver))
     kernel.double().lengthscale = lengthscale
     variance = torch.tensor([noise], dtype=torch.float64, requires_grad=True)
-    move, seconds = _MOTIONS[motion], []
-    for _ in range(2 + steps):
+    while True:
         if move:
             x = (x + move(x, size ** (-1 / dimension))).detach().requires_grad_()
         y = torch.sin(6 * x.detach()).sum(-1, keepdim=True) + errors[:, None]
         started = time.process_time()
         form, logdet = kernel(x).add_diagonal(variance).inv_quad_logdet(y, logdet=True)
         (form + logdet).backward()
-        seconds.append(time.process_time() - started)
-    assert kernel.diagnostics
-    return float(np.mean(seconds[2:])), kernel.diagnostics.solver
+        yield time.process_time() - started
+
+
+def mean_seconds(case: str, size: int, count: int) -> dict[str, float]:
+    """Of each side's steps after its first two. The sides take turns, and so share any load."""
+    sides = [steps(case, size, solver, move) for solver, move in _SIDES.values()]
+    seconds = np.array([[next(side) for side in sides] for _ in range(2 + count)])
+    return dict(zip(_SIDES, seconds[2:].mean(axis=0).tolist(), strict=True))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -59,18 +65,15 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(_CASES)}; default all")
     parser.add_argument("--size", type=int, default=100_000)
     parser.add_argument("--steps", type=int, default=8)
-    parser.add_argument("--solver", default="auto", help="for the fixed points")
     options = parser.parse_args(arguments)
     if unknown := set(options.cases) - set(_CASES):
         parser.error(f"unknown case {', '.join(unknown)}; choose from {', '.join(_CASES)}")
-    fixed, *moving = _MOTIONS
-    print("| case | fixed, CPU s | " + " | ".join(f"{name}, × fixed" for name in moving) + " |")
-    print("|---" * (2 + len(moving)) + "|")
+    print(
+        "| CPU seconds a step | " + " | ".join(_SIDES) + " |\n" + "|---" * (1 + len(_SIDES)) + "|"
+    )
     for case in options.cases or _CASES:
-        base, solver = step_seconds(case, fixed, options.size, options.steps, options.solver)
-        times = (step_seconds(case, name, options.size, options.steps, "auto") for name in moving)
-        ratios = " | ".join(f"{seconds / base:.1f}" for seconds, _ in times)
-        print(f"| {case} | {base:.3g} ({solver}) | {ratios} |", flush=True)
+        seconds = mean_seconds(case, options.size, options.steps).values()
+        print(f"| {case} | " + " | ".join(f"{each:.3g}" for each in seconds) + " |", flush=True)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ one.
 | the factor, and products with it | `factor`, `packed`, `products` |
 | `A` as an operator, and solves | `matrix`, `solves` |
 | the log-determinant's correction | `correction`, from the probes of `checks` |
-| the gradient | `system`, `adjoint` |
+| the gradient | `system`, `adjoint`, and `forces` for that in the points |
+| points that move | `moved` |
 | error control | `step`, with the limits of `plans` and the `remedies` |
 | leave-one-out | `precisions` |
 
@@ -36,6 +37,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._h2.admissibility import ErrorTable
 from ..._h2.clusters import Clusters
 from ..._h2.evaluator import BlockEvaluator
 from ..._h2.scaling import ScalingBasis
@@ -52,7 +54,7 @@ from ..options import DEFAULT_TOLERANCE, Compression
 from ..request import Request
 from ..sampled import nearest_patches, rms, small_eigenvalue
 from ..timing import timed
-from . import step, widths
+from . import moved, step, widths
 from .factor import InverseFactor
 from .groups import Groups, form_groups
 from .plans import MultilevelSetting, MultilevelState, with_admissibility
@@ -96,6 +98,7 @@ class MultilevelPlans(NamedTuple):
     Attributes:
         made_for: The options under which `state` was accepted.
         last: Only if that step took a noticeable time, and until the next request.
+        origin: If the points have moved since the tree was built, the table from before that.
     """
 
     basis: ScalingBasis
@@ -103,6 +106,7 @@ class MultilevelPlans(NamedTuple):
     state: MultilevelState | None = None
     made_for: Compression | None = None
     last: _LastStep | None = None
+    origin: ErrorTable | None = None
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,8 @@ class Multilevel:
         with serial_blas():
             with timed(seconds, "basis"):
                 request.variance  # noqa: B018  (refuses a kernel that is not finite)
-                kept = kept if kept and _fits(kept.basis.clusters, request) else None
+                earlier = _earlier_widths(kept, request)
+                kept = kept and _serving(kept, request)
                 clusters = kept.basis.clusters if kept else _new_clusters(request)
                 eigenvalue = eigenvalue_for(request, clusters)
                 kept = _with_scales(kept, clusters, _scales(request, clusters, eigenvalue), request)
@@ -151,9 +156,8 @@ class Multilevel:
                 state = None if guess is None else MultilevelState(state.widths)
                 if state and factor:
                     state = replace(with_admissibility(setting, state), plan=factor.plan)
-            accepted = control(
-                partial(step.step, setting), state or _first_state(setting), _ATTEMPTS
-            )
+            state = state or _first_state(setting, earlier)
+            accepted = control(partial(step.step, setting), state, _ATTEMPTS)
         if follows:
             last = _last_step(accepted.system) if effort.seconds > NOTICEABLE else None
             kept = kept._replace(state=accepted.state, made_for=request.options, last=last)
@@ -213,10 +217,27 @@ def _ranks(request: Request) -> Ranks:
     return request.ranks if request.size >= WIDTH * request.ranks.size else ALONE
 
 
+def _serving(kept: MultilevelPlans, request: Request) -> MultilevelPlans | None:
+    """The plans if their tree serves the request, and with its points if those have moved."""
+    clusters, follows = kept.basis.clusters, request.budget.follows_history
+    if not _fits(clusters, request):
+        return None
+    if np.array_equal(clusters.points, request.points):
+        return kept if follows or kept.origin is None else None
+    admissibility = kept.state.admissibility if kept.state else None
+    if not (follows and request.points_move and admissibility):
+        return None
+    if kept.origin is not None and kept.origin is not admissibility.table:
+        return None  # the plans have changed anyway, and a new tree makes cheaper ones
+    if (followed := moved.followed(clusters, admissibility, request)) is None:
+        return None
+    return kept._replace(basis=replace(kept.basis, clusters=followed), origin=admissibility.table)
+
+
 def _fits(clusters: Clusters, request: Request) -> bool:
     if clusters.partition.ranks is not _ranks(request):
         return False
-    if not np.array_equal(clusters.points, request.points):
+    if clusters.points.shape != request.points.shape:
         return False
     if (clusters.outputs is None) != (request.kernel.outputs is None):
         return False
@@ -264,8 +285,21 @@ def _with_scales(
     return kept._replace(basis=ScalingBasis.build(clusters, scales))
 
 
-def _first_state(setting: MultilevelSetting) -> MultilevelState:
+def _earlier_widths(kept: MultilevelPlans | None, request: Request) -> moved.Earlier | None:
+    """What a new tree can take over from the previous step, if the points are learned."""
+    is_training = request.points_move and request.budget.follows_history
+    if not (is_training and kept and kept.state and kept.made_for == request.options):
+        return None
+    tree = kept.basis.clusters.tree
+    if tree.count[0] != request.size or request.size <= WIDTH or not request.options.tolerance:
+        return None
+    return moved.Earlier.of(kept.state, tree, kept.groups)
+
+
+def _first_state(setting: MultilevelSetting, earlier: moved.Earlier | None) -> MultilevelState:
     clusters, tolerance = setting.basis.clusters, setting.request.options.tolerance
+    if earlier and earlier.tree.low.shape[1] == clusters.dimension:
+        return earlier.state_for(clusters.tree, setting.groups)
     width = len(clusters.tree.child)  # which takes in everything
     if tolerance:
         width = min(clusters.num_outputs * widths.first_width(clusters.dimension, tolerance), width)

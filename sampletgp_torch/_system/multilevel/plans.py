@@ -96,6 +96,7 @@ class MultilevelState:
         admissibility, noise_scales: As measured on the kernel for which the plans were made.
         h2, plan: The plans of the H² matrix and of the factor.
         divergence: What `plan` had when it was first accepted, and 0 until then.
+        usage: The share of its limit that the divergence took in the latest accepted try.
         shrinks: Tries left in which sets may narrow. After those they only widen, so that the
             search ends. It goes on counting below zero.
         misses: The traces of `E²` and `E⁴` before each widening for this request.
@@ -113,6 +114,7 @@ class MultilevelState:
     shrinks: int = SHRINKS
     misses: tuple[tuple[float, float], ...] = ()
     breakdowns: int = 0
+    usage: float = 0.0
 
     def stricter(self, factor: float) -> "MultilevelState":
         """With every plan to be made anew, for blocks that much tighter."""

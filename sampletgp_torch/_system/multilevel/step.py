@@ -122,7 +122,7 @@ def step(
         _describe(setting, tried, solved.matrix, reused),
     )
     state = remedies.relaxed(setting, state, found.row_error, solved.effect, row_limit)
-    state = replace(state, misses=(), breakdowns=0)
+    state = replace(state, misses=(), breakdowns=0, usage=usage)
     if not reused:
         state = replace(state, divergence=found.divergence + 1e-300, shrinks=SHRINKS)
     return Accepted(system, state)

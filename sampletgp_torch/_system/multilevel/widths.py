@@ -12,7 +12,7 @@ from .conditioning import ConditioningSets
 # The first widths by number of inputs. They aim at a divergence of 1e-3, a good preconditioner.
 FIRST = {1: 4, 2: 14, 3: 30, 4: 30}
 # The least width, which lets a group see a neighbour on either side.
-_LEAST = 2
+LEAST = 2
 # By number of inputs, the divergence falls like about this power of the width.
 _DECAY = {1: 4.0, 2: 2.0, 3: 2.9, 4: 2.0}
 _ERROR_POWER = 1.4  # the likelihood errs like about this power of the divergence
@@ -26,7 +26,12 @@ _SHRINK = 0.6  # and down to this one
 
 def first_width(dimension: int, tolerance: float) -> int:
     factor = (DEFAULT_TOLERANCE / tolerance) ** (1 / (_ERROR_POWER * _DECAY[dimension]))
-    return max(round(FIRST[dimension] * factor), _LEAST)
+    return max(round(FIRST[dimension] * factor), LEAST)
+
+
+def factor_for(room: float, dimension: int) -> float:
+    """A cautious factor on all widths, for a divergence that should be `room` times as large."""
+    return max(room ** (-1 / (_CAUTION * _DECAY[dimension])), _SHRINK)
 
 
 def adapted(
@@ -58,7 +63,7 @@ def adapted(
     while high > 1.005 * low:
         middle = np.sqrt(low * high)
         low, high = (middle, high) if expected(factors(middle)) > aim else (low, middle)
-    return np.maximum(np.ceil(widths * factors(high) - 0.2), _LEAST).astype(np.int64)
+    return np.maximum(np.ceil(widths * factors(high) - 0.2), LEAST).astype(np.int64)
 
 
 def is_complete(widths: Ints, sets: ConditioningSets) -> np.ndarray:
