@@ -29,6 +29,8 @@ over the tree at new points, and `store` gives such blocks on demand. `forces` d
 products and blocks in the points. `partition` divides the tree among the processes of a distributed
 run, which are called ranks.
 
+A kernel with several outputs gets a subtree for each, as no skeleton interpolates across them.
+
 All data are held in *tiles*, 8 × 8 matrices that fit the vector registers (`_native/registers.py`).
 A leaf has eight points, skeletons grow by multiples of eight, and vectors go eight columns at a
 time. So sizes and offsets count tiles, unless they say otherwise.

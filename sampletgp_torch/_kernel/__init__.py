@@ -4,6 +4,9 @@ The layers above see every kernel as a `KernelFunction`. The one *fused* kernel,
 computes distances, values and gradients in compiled loops without large temporary arrays. This
 layer knows no tree or solver.
 
+`sums.py` adds kernels up, each times a covariance between outputs, and `amplified.py` multiplies
+one by an amplitude.
+
 From the top down, `products.py` has the class, `product_loops.py` and `radial_tiles.py` go over
 the points, `runs.py` combines the factors, and `profiles.py` has the functions of the distance.
 "Adding a fused kernel" in `docs/how-it-works.md` lists what a new one needs. `waves.py` sums the

@@ -7,10 +7,11 @@ by cost: `dense` Cholesky, sparse `cholesky` in the samplet basis, and the `mult
 the inverse. The last two check their own error, and try again more finely until it is within the
 budget (`control`). `effort` counts their work, so that a slow method gives way to the next.
 
-`Cache.factor` is the entry point, and holds what a method can reuse for the next request. Where a
-kernel has low-rank terms, only its other terms take this path, and `lowrank` adds the low-rank ones
-to the resulting `System` by Woodbury's identity. `reduction` repeats those first steps without
-factoring, to tell `_posterior` which kernel and points were compressed.
+`Cache.factor` is the entry point, and holds what a method can reuse for the next request. Before a
+method sees a request, these take out what no tree should see, and wrap the resulting `System`:
+`lowrank` and `grouped` terms, `rescaled` rows, `separable` outputs, and rotated `frames`.
+`reduction` repeats those steps without factoring, to tell `_posterior` which kernel and points were
+compressed.
 """
 
 from .budget import PREDICTION, TRAINING, Budget

@@ -174,6 +174,12 @@ def _kernel_cause(kernel: KernelFunction) -> str | None:
             "all. A term of place alone or of time alone is cheap if it sees few distinct values: "
             "round its columns to stations or days, or drop it."
         )
+    if (outputs := kernel.outputs) and outputs.size > 1:
+        return (
+            f"Each conditioning set holds all {outputs.size} outputs, which costs most where the "
+            "kernel is smooth and the noise small. Outputs that share one kernel and all their "
+            "points are far cheaper. Otherwise use fewer outputs, or bound the noise from below."
+        )
     if traits.elongation > _ELONGATED:
         return (
             "The terms of the kernel are long in different directions, so no one tree of clusters "

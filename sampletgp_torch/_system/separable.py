@@ -6,7 +6,7 @@ generalised eigenvectors of `B` and `D` are the rows of a matrix `P`, for which 
 noise of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,6 +74,27 @@ def _mixed(matrix: Floats, columns: Floats) -> Floats:
     return np.einsum("st,tnk->snk", matrix, columns)
 
 
+class _Totals(Mapping[str, float]):
+    """The sums of some times per phase, to which gradients and later solves still add."""
+
+    def __init__(self, parts: list[Mapping[str, float]]) -> None:
+        self._parts = parts
+
+    def __getitem__(self, phase: str) -> float:
+        if not (found := [part[phase] for part in self._parts if phase in part]):
+            raise KeyError(phase)
+        return sum(found)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict.fromkeys(phase for part in self._parts for phase in part))
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
 @dataclass(frozen=True, eq=False)
 class _SeparableSystem:
     """The `System` of all rows, from those of the `T` combinations, the least noisy first.
@@ -96,14 +117,13 @@ class _SeparableSystem:
     @property
     def diagnostics(self) -> Diagnostics:
         each = [system.diagnostics for system in self._systems]
-        phases = {phase for own in each for phase in own.seconds}
         return replace(
             each[0],
             num_points=self._request.size,
             assembly_flops=sum(own.assembly_flops for own in each),
             factor_flops=sum(own.factor_flops for own in each),
             estimated_error=max(own.estimated_error for own in each),
-            seconds={phase: sum(own.seconds.get(phase, 0.0) for own in each) for phase in phases},
+            seconds=_Totals([own.seconds for own in each]),
         )
 
     @property
