@@ -7,14 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
-from .._native.types import Floats
+from .._native.types import Floats, Mask
 from .parameters import Parameter, read_raw, unbounded, write_raw
 
 _RANGE = 1e12  # how far a positive parameter may move, as a factor
 
 
 class Axes(Protocol):
-    """The coordinates of some parameters, one for each element."""
+    """The coordinates of some parameters, at most one for each element."""
 
     parameters: list[Parameter]
 
@@ -114,6 +114,8 @@ class Joined:
         sizes = [len(axes.read()) for axes in parts]
         self.size = sum(sizes)
         self._splits = np.cumsum(sizes)[:-1]
+        self._raw_sizes = [len(read_raw(axes.parameters)) for axes in parts]
+        self._raw_splits = np.cumsum(self._raw_sizes)[:-1]
 
     def bounds(self) -> tuple[Floats, Floats]:
         lower, upper = zip(*(axes.bounds() for axes in self._parts), strict=True)
@@ -127,5 +129,10 @@ class Joined:
             axes.write(part)
 
     def pull_back(self, gradient: Floats) -> Floats:
-        parts = zip(self._parts, np.split(gradient, self._splits), strict=True)
+        parts = zip(self._parts, np.split(gradient, self._raw_splits), strict=True)
         return np.concatenate([axes.pull_back(part) for axes, part in parts])
+
+    def elements(self, chosen: Mask) -> Mask:
+        """Which elements of the raw parameters belong to the chosen coordinates."""
+        parts = zip(np.split(chosen, self._splits), self._raw_sizes, strict=True)
+        return np.concatenate([own if len(own) == n else np.full(n, own.any()) for own, n in parts])

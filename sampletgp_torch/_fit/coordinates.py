@@ -2,26 +2,27 @@
 
 import numpy as np
 import torch
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor, nn
 
 from .._gp.tensors import as_array, working
 from .._native.types import Floats, Mask
 from .axes import Axes, Logarithmic, Scaled
-from .floor import Floored, NoiseAxes, is_student_noise
+from .floor import Floored, NoiseAxes, for_noise, gaussian_noises, is_student_noise
 from .mean import PriorMean
 from .objective import FitObjective
 from .optimizers import PROBE
 from .parameters import Parameter, trainable
+from .structure import Structure, redundant_noises
+from .tables import TableAxes, is_free_table, table_variances
 
 _SOLVES = 8  # columns at a time, which bounds the memory
 
 
 class Coordinates:
-    """The parameters that require gradients, free of the data's units.
+    """The parameters that require gradients, free of the data's units; redundant ones are held.
 
     Args:
-        variance: `(*batch,)`, of the targets about their prior mean.
+        variance: `(*batch, T)`, of the targets about their prior mean.
         is_former: Whether the fit goes on from a checkpoint of version 0.2.
 
     Attributes:
@@ -33,28 +34,38 @@ class Coordinates:
         model: nn.Module,
         full: FitObjective,
         mean: PriorMean,
+        structure: Structure,
         variance: Tensor,
         is_former: bool,
     ) -> None:
         self._full = full
         self._mean = mean
         self._noises: list[NoiseAxes] = []
-        others = [each for each in trainable(model).values() if not mean.owns(each)]
-        self._others = [self._axes_of(parameter, variance, is_former) for parameter in others]
-        self.axes = Floored([*self._others, *mean.axes(variance)], full)
+        self._outputs = structure.outputs
+        self._tables = [TableAxes(table) for table, _ in structure.tables if is_free_table(table)]
+        taken = [*structure.redundant_scales(), *redundant_noises(model)]
+        taken += [parameter for axes in self._tables for parameter in axes.parameters]
+        special: dict[int, Axes] = {}
+        for parameter in trainable(model).values():
+            is_noise = is_student_noise(parameter) or parameter.is_among(gaussian_noises(model))
+            if is_noise and _is_positive(parameter):
+                self._noises.append(NoiseAxes(parameter, variance, is_former))
+                special[id(parameter.raw)] = self._noises[-1]
+        for table, _ in structure.tables:
+            if "covar_factor" in table._parameters:
+                factor = Parameter(table, "covar_factor")
+                units = table_variances(table).sqrt().unsqueeze(-1).expand_as(factor.raw)
+                special[id(factor.raw)] = Scaled(factor, as_array(units).ravel())
+        self._others = [
+            special.get(id(parameter.raw)) or _plain_axes(parameter)
+            for parameter in trainable(model).values()
+            if not (mean.owns(parameter) or parameter.is_among(taken))
+        ]
+        self._others += self._tables
+        self.axes = Floored([*self._others, *mean.axes(variance)], full, self._outputs)
         self.axes.read()  # sets the lifts
         for noise in self._noises:  # so that the floor is a bound at a finite distance
             noise.offset = noise.lift
-
-    def _axes_of(self, parameter: Parameter, variance: Tensor, is_former: bool) -> Axes:
-        constraint = parameter.constraint
-        if constraint is None or bool((constraint.lower_bound < 0).any()):
-            return Scaled(parameter)
-        if not (isinstance(parameter.module, HomoskedasticNoise) or is_student_noise(parameter)):
-            return Logarithmic(parameter)
-        noise = NoiseAxes(parameter, variance, is_former)
-        self._noises.append(noise)
-        return noise
 
     def adapt(self, objective: FitObjective) -> None:
         """Choose the units again, for parameters that are near the maximum.
@@ -66,17 +77,25 @@ class Coordinates:
         """
         with torch.no_grad():
             problem = self._mean.problem()
-            diagonal = working(problem.covariance.diagonal())
-            prior = problem.average(torch.where(problem.targets.isnan(), 0.0, diagonal))
-        variance = torch.maximum(prior, problem.residual_variance())
-        self.axes = Floored([*self._others, *self._mean.axes(variance)], self._full)
+            prior = self._outputs.average(problem, working(problem.covariance.diagonal()))
+        variance = torch.maximum(prior, self._outputs.residual_variance(problem))
+        for table in self._tables:
+            table.adapt()
+        self.axes = Floored([*self._others, *self._mean.axes(variance)], self._full, self._outputs)
         if self._noises:
-            precision = objective.precision().unsqueeze(-1)
+            precision = objective.precision(self._outputs)
+            precision = precision.unsqueeze(-1) if self._outputs.size == 1 else precision
             left_out = torch.where(precision > 0, 1 / precision, 0.0)
             self.axes.read()  # sets the lifts
             for noise in self._noises:
-                level = noise.parameters[0].conform(left_out) / 2
+                (parameter,) = noise.parameters
+                level = parameter.conform(for_noise(parameter, left_out)) / 2
                 noise.offset = np.maximum(level - noise.value, 0.0)
+
+    @property
+    def in_tables(self) -> int:
+        """How many coordinates belong to the covariances between outputs."""
+        return sum(len(table.read()) for table in self._tables)
 
     @property
     def is_mean(self) -> Mask:
@@ -99,3 +118,12 @@ class Coordinates:
         blocks = [jacobian.mT @ working(solve(part)) for part in jacobian.split(_SOLVES, dim=-1)]
         size = jacobian.size(-1)
         return as_array(torch.cat(blocks, dim=-1).sum_to_size(size, size)) / objective.count
+
+
+def _is_positive(parameter: Parameter) -> bool:
+    constraint = parameter.constraint
+    return constraint is not None and not bool((constraint.lower_bound < 0).any())
+
+
+def _plain_axes(parameter: Parameter) -> Axes:
+    return Logarithmic(parameter) if _is_positive(parameter) else Scaled(parameter)

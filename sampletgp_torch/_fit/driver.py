@@ -27,7 +27,8 @@ from .optimizers import Outcome
 from .report import FitReport, attach_estimates
 from .search import Search
 from .stages import Stages
-from .start import set_starting_values
+from .start import Start, hold_redundant_noises, set_starting_values
+from .structure import Structure
 
 
 class _Default(float):
@@ -97,23 +98,27 @@ def fit(
         journal.ranks.require_same({"fit's max_iterations": int(max_iterations)})
         if isinstance(tolerance, _Default):
             tolerance = min(tolerance, _NATS_LEFT / full.count)
-        mean = PriorMean(model, full, is_former)
+        with torch.no_grad():
+            structure = Structure.of(model, full.problem().covariance.x1, is_former)
+        structure.warn_of_many_variances()
+        mean = PriorMean(model, full, structure.outputs, is_former)
         if not warm_start:
             mean.start()
         with torch.no_grad():
             problem = mean.problem()
         if problem.covariance.size(-1) >= _SUBSAMPLE_FROM:  # else the first evaluation refuses
             refuse_many_inputs(problem.covariance.system(0, TRAINING).lazy.request)
-        lengthscales = [] if warm_start else set_starting_values(model, problem, is_former)
-        variance = problem.residual_variance()
-        coordinates = Coordinates(model, full, mean, variance, is_former)
+        start = Start() if warm_start else set_starting_values(model, problem, structure, is_former)
+        hold_redundant_noises(model)
+        variance = structure.outputs.residual_variance(problem)
+        coordinates = Coordinates(model, full, mean, structure, variance, is_former)
         watched = journal.watching(full)
         search = Search(coordinates, watched, journal, deadline, bar)
-        stages = Stages(watched, coordinates, search, tolerance)
+        stages = Stages(watched, structure, coordinates, search, tolerance)
         sizes = _subsample_sizes(full.size, warm_start)
         outcome = None
         with contextlib.suppress(OutOfTime), search.running():
-            outcome = stages.run(sizes, lengthscales, max_iterations, warm_start)
+            outcome = stages.run(sizes, start, max_iterations, warm_start)
         message = _reason_for_stopping(stages, outcome, max_iterations)
         evaluations = search.evaluations if search.objective is watched else 0
         report = FitReport(

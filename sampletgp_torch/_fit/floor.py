@@ -3,14 +3,14 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan, Positive
-from gpytorch.likelihoods import StudentTLikelihood
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from gpytorch.likelihoods import MultitaskGaussianLikelihood, StudentTLikelihood
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise, MultitaskHomoskedasticNoise
 from gpytorch.models import GP
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
@@ -21,6 +21,7 @@ from .._gp.tensors import working
 from .._native.types import Floats
 from .axes import Axes, Joined, Logarithmic
 from .objective import FitObjective
+from .outputs import Outputs
 from .parameters import Parameter, raw_gradient
 
 _RANGE = 1e24  # how far the noise may move, as a factor: it can start on its floor, or far above
@@ -31,7 +32,7 @@ class NoiseAxes(Logarithmic):
     """A noise variance less its `lift`, by which float64 needs more than its constraint gives.
 
     Args:
-        variance: `(*batch,)`, of the targets.
+        variance: `(*batch, T)`, of the targets.
         is_former: Whether the fit goes on from a checkpoint of version 0.2.
 
     Attributes:
@@ -41,7 +42,7 @@ class NoiseAxes(Logarithmic):
     def __init__(self, parameter: Parameter, variance: Tensor, is_former: bool) -> None:
         is_stock = _has_stock_bound(parameter)
         if is_former:
-            least = is_stock * _FORMER_SHARE * parameter.conform(variance.unsqueeze(-1))
+            least = is_stock * _FORMER_SHARE * parameter.conform(variance)
             super().__init__(parameter, least)
         else:
             super().__init__(parameter, reach=_RANGE)
@@ -49,12 +50,15 @@ class NoiseAxes(Logarithmic):
         is_unchosen = is_stock or is_unbounded or is_default(parameter.constraint)
         self.is_floored = not is_former and is_unchosen
 
-    def needed(self, objective: FitObjective) -> Tensor:
+    def needed(self, objective: FitObjective, outputs: Outputs) -> Tensor:
         """The flat lift at the kernel's current parameters, differentiable in them."""
         (parameter,) = self.parameters
         assert parameter.constraint is not None
         covariance = objective.problem().covariance
-        least = least_noise(covariance).unsqueeze(-1)
+        numbers = outputs.numbers(covariance.x1)
+        rows = ((numbers == output).nonzero()[:, 0] for output in range(outputs.size))
+        least = torch.stack([least_noise(covariance, own) for own in rows], dim=-1)
+        least = for_noise(parameter, least, shared=torch.amax)
         if isinstance(parameter.module, VaryingNoise):  # the floor is for its lowest point
             least = least * working(
                 parameter.module.noise / covariance.noise.amin(-1, keepdim=True)
@@ -68,13 +72,13 @@ class NoiseAxes(Logarithmic):
 class Floored(Joined):
     """Axes among which the noise rides on its floor, so that no point of the box is below it."""
 
-    def __init__(self, parts: list[Axes], objective: FitObjective) -> None:
+    def __init__(self, parts: list[Axes], objective: FitObjective, outputs: Outputs) -> None:
         super().__init__(parts)
         self._objective = objective
-        ends = np.cumsum([len(axes.read()) for axes in parts])
+        self._outputs = outputs
         self._noises = [
-            (axes, slice(end - len(axes.read()), end))
-            for axes, end in zip(parts, ends, strict=True)
+            (axes, place)
+            for place, axes in enumerate(parts)
             if isinstance(axes, NoiseAxes) and axes.is_floored
         ]
 
@@ -85,15 +89,16 @@ class Floored(Joined):
     def write(self, coordinates: Floats) -> None:
         super().write(coordinates)
         self._lift()
-        for noise, own in self._noises:
-            noise.write(coordinates[own])
+        for noise, place in self._noises:
+            noise.write(np.split(coordinates, self._splits)[place])
 
     def pull_back(self, gradient: Floats) -> Floats:
         total = gradient
-        for noise, own in self._noises:
+        for noise, place in self._noises:
             if np.any(noise.lift):
-                slope = torch.from_numpy(gradient[own] / noise.parameters[0].slope())
-                if (change := slope @ noise.needed(self._objective)).requires_grad:
+                own = np.split(gradient, self._raw_splits)[place]
+                slope = torch.from_numpy(own / noise.parameters[0].slope())
+                if (change := slope @ noise.needed(self._objective, self._outputs)).requires_grad:
                     total = total + raw_gradient(change, self.parameters)
         return super().pull_back(total)
 
@@ -107,7 +112,7 @@ class Floored(Joined):
     @torch.no_grad()
     def _lift(self) -> None:
         for noise, _ in self._noises:
-            noise.lift = noise.needed(self._objective).numpy()
+            noise.lift = noise.needed(self._objective, self._outputs).numpy()
 
 
 @contextlib.contextmanager
@@ -118,7 +123,7 @@ def without_default_bounds(model: GP, is_former: bool) -> Iterator[None]:
         is_former: Put in those of version 0.2 instead, whose checkpoint the fit goes on from.
     """
     with contextlib.ExitStack() as stack:
-        for noise in _noises(model):
+        for noise in gaussian_noises(model):
             floor = cast(GreaterThan, noise.constraint)
             if (is_former or noise.raw.requires_grad) and is_default(floor):
                 meanwhile = former_bound(model.train_targets) if is_former else floor.known_noise
@@ -148,7 +153,8 @@ def _moved(noise: Parameter, floor: GreaterThan, meanwhile: float) -> Iterator[N
 def warn_of_stock_bound(model: nn.Module, variance: Tensor) -> None:
     """A bound that is large against the targets is rarely meant, and spoils the fit."""
     for noise in _on_stock_bound(model):
-        bounded = noise.conform(variance.unsqueeze(-1))[noise.value() < 1.01 * STOCK_NOISE_BOUND]
+        bounded = noise.conform(for_noise(noise, variance))
+        bounded = bounded[noise.value() < 1.01 * STOCK_NOISE_BOUND]
         if (bounded < 100 * STOCK_NOISE_BOUND).any():
             warnings.warn(
                 f"The noise stopped at its lower bound, {STOCK_NOISE_BOUND}, which is large for "
@@ -168,13 +174,36 @@ def is_student_noise(parameter: Parameter) -> bool:
     return isinstance(parameter.module, StudentTLikelihood) and parameter.name == "raw_noise"
 
 
-def _noises(model: nn.Module) -> list[Parameter]:
-    modules = (each for each in model.modules() if isinstance(each, HomoskedasticNoise))
-    return [Parameter(module, "raw_noise") for module in modules]
+def gaussian_noises(model: nn.Module) -> list[Parameter]:
+    """Beside a noise for each output, one that they share is left out."""
+    found = []
+    for module in model.modules():
+        if isinstance(module, HomoskedasticNoise | MultitaskHomoskedasticNoise):
+            found.append(Parameter(module, "raw_noise"))
+        elif isinstance(module, MultitaskGaussianLikelihood) and not module.rank:
+            name = "raw_task_noises" if module.has_task_noise else "raw_noise"
+            found.append(Parameter(module, name))
+    return found
+
+
+def for_noise(
+    noise: Parameter, values: Tensor, shared: Callable[..., Tensor] = torch.amin
+) -> Tensor:
+    """`(*batch, T)` values of the outputs, laid out to broadcast with that parameter.
+
+    Args:
+        shared: Picks the value for a noise that several outputs share.
+    """
+    is_batch = isinstance(noise.module, MultitaskGaussianLikelihood) and values.size(-1) == 1
+    if is_batch and values.dim() > 1:  # independent outputs
+        values = values.squeeze(-1)
+    if values.size(-1) in (1, noise.raw.size(-1)):
+        return values
+    return shared(values, dim=-1, keepdim=True)
 
 
 def _on_stock_bound(model: nn.Module) -> list[Parameter]:
-    learned = (noise for noise in _noises(model) if noise.raw.requires_grad)
+    learned = (noise for noise in gaussian_noises(model) if noise.raw.requires_grad)
     stock = filter(_has_stock_bound, learned)
     return [noise for noise in stock if noise.value().min() < 1.01 * STOCK_NOISE_BOUND]
 

@@ -24,7 +24,9 @@ from .._native.files import replacing
 from .._native.ranks import digest
 from .._native.types import Floats
 from .objective import FitObjective, Problem
+from .outputs import Outputs
 from .parameters import raw_gradient, read_raw, trainable, write_raw
+from .structure import Structure
 
 # The first line of a checkpoint names its format. Released values must stay readable.
 _FORMAT = "sampletgp_torch fit checkpoint 2"
@@ -218,14 +220,14 @@ class _Watched:
         raw = torch.cat([working(each.raw).flatten() for each in self._journal.parameters])
         return found[0] + found[1:] @ (raw - raw.detach())
 
-    def subsample(self, size: int) -> "_Watched":
-        return _Watched(self._objective.subsample(size), self._journal)
+    def subsample(self, size: int, structure: Structure | None = None) -> "_Watched":
+        return _Watched(self._objective.subsample(size, structure), self._journal)
 
     def problem(self) -> Problem:
         return self._objective.problem()
 
-    def precision(self) -> Tensor:
-        return self._measured("the precision", lambda: as_array(self._objective.precision()))
+    def precision(self, outputs: Outputs) -> Tensor:
+        return self._measured("the precision", lambda: as_array(self._objective.precision(outputs)))
 
     def _loss_and_gradient(self) -> Floats:
         loss = self._objective()

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from linear_operator.utils.errors import NanError
 from torch import Tensor, nn
 
@@ -12,6 +13,7 @@ from .._native.types import Floats
 from .axes import Axes, Joined
 from .objective import FitObjective, Objective, Problem
 from .optimizers import Trial, lbfgs
+from .outputs import Outputs
 from .parameters import Parameter, raw_gradient, read_raw, trainable, write_raw
 from .response import NEGLIGIBLE, Response, mean_axes
 
@@ -34,9 +36,13 @@ class PriorMean:
         is_former: Whether the fit goes on from a checkpoint of version 0.2, which used all rows.
     """
 
-    def __init__(self, model: nn.Module, objective: FitObjective, is_former: bool) -> None:
+    def __init__(
+        self, model: nn.Module, objective: FitObjective, outputs: Outputs, is_former: bool
+    ) -> None:
+        self._outputs = outputs
         self._objective = objective
         self._skips_wild_rows = isinstance(objective, Objective) and not is_former
+        self._skips_wild_rows &= type(model.likelihood) is not MultitaskGaussianLikelihood
         problem = objective.problem()
         candidates = list(trainable(model).values())
         shared = _reached(list(problem.covariance.representation()), candidates)
@@ -45,13 +51,13 @@ class PriorMean:
     def problem(self) -> Problem:
         """The regression from which starting values and units are taken."""
         problem = self._objective.problem()
-        return problem.without_wild_rows() if self._skips_wild_rows else problem
+        return self._outputs.without_wild_rows(problem) if self._skips_wild_rows else problem
 
     def owns(self, parameter: Parameter) -> bool:
-        return any(parameter.raw is own.raw for own in self._parameters)
+        return parameter.is_among(self._parameters)
 
     def axes(self, variance: Tensor) -> list[Axes]:
-        """Along which a step of one moves the mean by about the root of `(*batch,)` variances."""
+        """Along which a step of one moves the mean by about the root of `(*batch, T)` variances."""
         return mean_axes(partial(self._residuals, variance), self._parameters)
 
     def start(self) -> None:
@@ -79,15 +85,16 @@ class PriorMean:
 
     def _residuals(self, variance: Tensor) -> Tensor:
         """`(*batch, N)`, scaled so that each row's norm is in standard deviations."""
-        residuals = self.problem().residuals()
-        return residuals / (residuals.size(-1) * variance.unsqueeze(-1)).sqrt()
+        problem = self.problem()
+        residuals = problem.residuals()
+        return residuals / (residuals.size(-1) * self._outputs.per_row(problem, variance)).sqrt()
 
     def _is_inert(self, parameter: Parameter) -> bool:
         """Whether it acts nonlinearly, yet halving it leaves most of the mean as it is."""
         if not parameter.value().any():
             return False
         raw = read_raw([parameter])
-        residuals = partial(self._residuals, torch.ones(()))
+        residuals = partial(self._residuals, torch.ones(1))
         before = self.problem()
         mean = before.mean.detach().clone()  # it may be a view of the parameter
         slope = Response(residuals, [parameter], probes=1).sketch
@@ -117,7 +124,7 @@ class PriorMean:
 
     @torch.no_grad()
     def _variance(self) -> Tensor:
-        return self.problem().residual_variance()
+        return self._outputs.residual_variance(self.problem())
 
     def _descend(self, variance: Tensor) -> None:
         axes = Joined(self.axes(variance))

@@ -14,6 +14,8 @@ from .._gp.model import require_exact_gp
 from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
 from .._gp.tensors import working
 from .._system import Cache
+from .outputs import Outputs
+from .structure import Structure
 from .subsample import weighted_rows
 
 # The method by which a model that is not Gaussian brings its own `FitObjective`.
@@ -82,7 +84,7 @@ class FitObjective(Protocol):
     def __call__(self) -> Tensor:
         """The differentiable scalar loss at the model's current parameters, priors included."""
 
-    def subsample(self, size: int) -> "FitObjective":
+    def subsample(self, size: int, structure: Structure | None = None) -> "FitObjective":
         """An estimate of the same loss from about that many points; see `weighted_rows`."""
 
     def problem(self) -> Problem:
@@ -92,8 +94,11 @@ class FitObjective(Protocol):
         stand-ins for the targets and the noise will do.
         """
 
-    def precision(self) -> Tensor:
-        """`(*batch,)` typical diagonal of `A⁻¹`; asked only if a Gaussian noise is learned."""
+    def precision(self, outputs: Outputs) -> Tensor:
+        """`(*batch,)` typical diagonal of `A⁻¹`, or `(*batch, T)` for several outputs.
+
+        It is asked only if a noise is learned.
+        """
 
 
 class Subsample(NamedTuple):
@@ -119,7 +124,9 @@ class Objective:
         size: Estimate it from about that many points.
     """
 
-    def __init__(self, model: ExactGP, size: int | None = None) -> None:
+    def __init__(
+        self, model: ExactGP, size: int | None = None, structure: Structure | None = None
+    ) -> None:
         self._model = model
         self._mll = ExactMarginalLogLikelihood(model.likelihood, model)
         with torch.no_grad():
@@ -128,7 +135,7 @@ class Objective:
         self.size = problem.targets.size(-1)
         self._parts: list[Subsample] = []
         if size is not None and size < self.size:
-            samples = weighted_rows(problem.covariance, problem.targets, size)
+            samples = weighted_rows(problem.covariance, problem.targets, size, structure)
             self._parts = [Subsample(rows, weight, Cache()) for rows, weight in samples]
             self.size = len(self._parts[-1].rows)
 
@@ -141,8 +148,8 @@ class Objective:
         )
         return -density.mean() / problem.targets.size(-1)
 
-    def subsample(self, size: int) -> "Objective":
-        return Objective(self._model, size)
+    def subsample(self, size: int, structure: Structure | None = None) -> "Objective":
+        return Objective(self._model, size, structure)
 
     def problem(self) -> Problem:
         model = self._model
@@ -157,14 +164,14 @@ class Objective:
             return problem
         return problem.subset(observed.reshape(-1, observed.size(-1)).any(dim=0).nonzero()[:, 0])
 
-    def precision(self) -> Tensor:
+    def precision(self, outputs: Outputs) -> Tensor:
         """The mean of `(A⁻¹ r)²`, which near the maximum is that of the diagonal."""
         with torch.no_grad():
             problem = self._parts[-1].of(self.problem()) if self._parts else self.problem()
         mean = problem.mean.expand_as(problem.residuals()).clone().requires_grad_()
         density = log_density(mean, problem.covariance.detach(), problem.targets)
         (weights,) = torch.autograd.grad(density.sum(), mean)
-        return problem.average(weights.square())
+        return outputs.average(problem, weights.square()).squeeze(-1)
 
 
 def objective_of(model: nn.Module) -> FitObjective:

@@ -39,6 +39,9 @@ class Parameter:
         """Whether its constraint is left to the optimiser, as BoTorch's are."""
         return self.constraint is not None and not self.constraint.enforced
 
+    def is_among(self, parameters: "list[Parameter]") -> bool:
+        return any(self.raw is other.raw for other in parameters)
+
     def value(self) -> Floats:
         return as_array(self._transform(self.raw)).flatten()
 

@@ -1,6 +1,5 @@
 """What `fit` returns."""
 
-import itertools
 import math
 import threading
 import warnings
@@ -16,7 +15,8 @@ from .._gp.sharing import ranks_of
 from .coordinates import Coordinates
 from .objective import FitObjective
 from .search import FAILURES
-from .uncertainty import Snapshot, own_names
+from .structure import small_tables
+from .uncertainty import Snapshot, derived_values, own_names
 
 _MOST_TO_COMPUTE = 64  # elements whose errors `print` computes unasked, at two evaluations each
 _MOST_TO_SHOW = 12  # elements of one parameter
@@ -92,6 +92,8 @@ class FitReport:
         A key is the path from the model to the value, as `"likelihood.noise_covar.noise"`. NaN
         marks a parameter at a bound, and infinity one that the data do not identify. The first
         read takes two evaluations for each element, on a copy of the model as `fit` left it.
+
+        An `IndexKernel` of a few outputs also has the keys `variances` and `correlations`.
         """
         errors = self._estimates.compute()
         if not self.converged:
@@ -111,8 +113,8 @@ class FitReport:
         ]
         if self.noise_at_floor:
             lines.append("The noise is at its floor.")
-        is_few = sum(map(np.size, estimates.values.values())) <= _MOST_TO_COMPUTE
         source = estimates.source
+        is_few = isinstance(source, Snapshot) and source.coordinates.axes.size <= _MOST_TO_COMPUTE
         # Printing is often left to one rank, which could not compute them on its own.
         is_local = isinstance(source, Snapshot) and ranks_of(source.model).size == 1
         if self.converged and is_few and is_local:
@@ -140,10 +142,13 @@ def attach_estimates(
     report: FitReport, model: nn.Module, objective: FitObjective, coordinates: Coordinates
 ) -> None:
     """Give the report the current values of a model in train mode, and a copy for their errors."""
+    tables = small_tables(model).values()
     values = {
         name: parameter.value().reshape(parameter.raw.shape).tolist()
         for name, parameter in own_names(model).items()
+        if parameter.module not in tables
     }
+    values |= {name: each.tolist() for name, each in derived_values(model).items()}
     source: Snapshot | str
     try:
         source = Snapshot.of(model, objective, coordinates)
@@ -156,12 +161,15 @@ def _table(values: dict[str, Any], errors: dict[str, Any] | None) -> list[str]:
     rows = [("parameter", "estimate", "standard error" if errors else "")]
     for name, nested in values.items():
         estimates = np.squeeze(nested)
-        for index in itertools.islice(np.ndindex(estimates.shape), _MOST_TO_SHOW):
+        indices = list(np.ndindex(estimates.shape))
+        if name.endswith(".correlations") and estimates.ndim > 1:
+            indices = [index for index in indices if index[-2] < index[-1]]
+        for index in indices[:_MOST_TO_SHOW]:
             label = f"{name}{list(index) or ''}"
             error = _describe(np.squeeze(errors[name])[index]) if errors else ""
             rows.append((label, f"{estimates[index]:.6g}", error))
-        if estimates.size > _MOST_TO_SHOW:
-            rows.append((f"... and {estimates.size - _MOST_TO_SHOW} more", "", ""))
+        if len(indices) > _MOST_TO_SHOW:
+            rows.append((f"... and {len(indices) - _MOST_TO_SHOW} more", "", ""))
     width = max(len(row[0]) for row in rows)
     return [f"{a:{width}}  {b:>12}  {c:>14}".rstrip() for a, b, c in rows] if values else []
 

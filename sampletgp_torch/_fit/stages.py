@@ -11,17 +11,21 @@ from . import optimizers
 from .coordinates import Coordinates
 from .objective import FitObjective
 from .optimizers import PROBE, Outcome, Trial, positive_definite
+from .parameters import write_raw
 from .search import FAILURES, Search
-from .start import StartingValue
+from .start import Start
+from .structure import Structure
 
 # Multiples of the starting lengthscales that are tried, from the data's extent down to fine detail.
 _LENGTHSCALE_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 512)
+_MOST_TRIED_ALONE = 16  # lengthscales, at four evaluations each
 # L-BFGS stops at this tolerance, in nats per point. BFGS with a measured Hessian gains the rest in
 # fewer evaluations.
 _ROUGH = 2e-5
 # A cap on the iterations for one subsample, far above the usual 15.
 _SUBSAMPLE_ITERATIONS = 100
 # Measuring the Hessian takes an evaluation per parameter. With more than this, only L-BFGS runs.
+# The covariances between outputs do not count, as L-BFGS needs far more evaluations for them.
 _MOST_FOR_CURVATURE = 64
 # The floor on the Hessian's eigenvalues, in nats. It stands for a standard error of ten unit steps.
 _LEAST_CURVATURE = 0.01
@@ -34,20 +38,19 @@ _MUCH = 50
 @dataclass(frozen=True)
 class Stages:
     full: FitObjective
+    structure: Structure
     coordinates: Coordinates
     search: Search
     tolerance: float
 
-    def run(
-        self, sizes: list[int], lengthscales: list[StartingValue], iterations: int, warm_start: bool
-    ) -> Outcome:
+    def run(self, sizes: list[int], start: Start, iterations: int, warm_start: bool) -> Outcome:
         """Through subsamples of these sizes, if any; the outcome is that on the full data."""
         rough = max(self.tolerance, _ROUGH)
-        self.search.begin(self.full.subsample(sizes[0]) if sizes else self.full)
-        self._choose_lengthscales(lengthscales)
+        self.search.begin(self.full.subsample(sizes[0], self.structure) if sizes else self.full)
+        self._choose_start(start)
         if sizes and not warm_start:
             self._lbfgs(rough, _SUBSAMPLE_ITERATIONS)
-        if self.coordinates.axes.size > _MOST_FOR_CURVATURE:
+        if self.coordinates.axes.size - self.coordinates.in_tables > _MOST_FOR_CURVATURE:
             return self._without_curvature(iterations)
         if not sizes:
             taken = self._lbfgs(rough, min(iterations, _STALE))
@@ -56,20 +59,41 @@ class Stages:
         measured = self._measure()[1]
         hessian = measured.copy()
         for size in sizes[1:]:
-            self.search.begin(self.full.subsample(size))
+            self.search.begin(self.full.subsample(size, self.structure))
             tolerance = max(self.tolerance, 1 / size)
             self._bfgs(self.search.restart(), hessian, tolerance, _SUBSAMPLE_ITERATIONS)
         return self._from_curvature(hessian, measured, iterations)
 
-    def _choose_lengthscales(self, lengthscales: list[StartingValue]) -> None:
-        """Start from the best of a few: from a poor one, the data can pass for noise."""
+    def _choose_start(self, start: Start) -> None:
+        """The best of a few: from a poor lengthscale, the data can pass for noise."""
         lowest = math.inf
-        for factor in _LENGTHSCALE_FACTORS if lengthscales else ():
-            for parameter, value in lengthscales:
-                parameter.assign(factor * value)
+
+        def consider() -> None:
+            nonlocal lowest
             if (loss := self.search.loss()) < lowest:
                 lowest = loss
                 self.search.keep()
+            self.search.restore()
+
+        for factor in _LENGTHSCALE_FACTORS if start.lengthscales else ():
+            for parameter, value in start.lengthscales:
+                parameter.assign(factor * value)
+            consider()
+        # Space, time and a season's decay have unrelated ranges.
+        alone = [(*each, n) for each in start.lengthscales for n in range(len(each.value))]
+        if not self.structure.is_plain and 1 < len(alone) <= _MOST_TRIED_ALONE:
+            for parameter, value, element in alone:
+                so_far = parameter.value()
+                for tried in np.multiply(_LENGTHSCALE_FACTORS, value[element]):
+                    if not math.isclose(tried, so_far[element], rel_tol=1e-3):
+                        parameter.assign(np.where(np.arange(len(value)) == element, tried, so_far))
+                        consider()
+        if start.replaced:
+            if not start.lengthscales:
+                consider()
+            for parameter, raw in start.replaced:
+                write_raw([parameter], raw)
+            consider()
 
     def _from_curvature(self, hessian: Floats, measured: Floats, iterations: int) -> Outcome:
         """On the full data, steered by what BFGS has made of the `measured` curvature."""

@@ -1,26 +1,29 @@
 """Starting values from the data, for the parameters that are still at GPyTorch's defaults."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import StudentTLikelihood
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor, nn
 
 from .._gp.fields.kernel import NonstationaryKernel, base_inputs
-from .._gp.kernel import SampletKernel, samplet_kernels
 from .._gp.kernels.mapped import MappedKernel
 from .._gp.kernels.rotated import RotatedKernel, angles_of
 from .._gp.kernels.sphere import SphereKernel, cartesian, shares_lengthscale
+from .._gp.kernels.summands import is_table
 from .._gp.kernels.tree import active_columns, leaves
 from .._gp.tensors import working
 from .._native.types import Floats
 from .directions import principal_axes
+from .floor import for_noise, gaussian_noises
 from .objective import Problem
-from .parameters import Parameter
+from .parameters import Parameter, read_raw, trainable
+from .structure import Structure, redundant_noises
+from .tables import is_stock_table, start_table, table_variances
 
 _INNER_PRODUCTS = (kernels.LinearKernel, kernels.PolynomialKernel)
 # The noise starts at this share of the residual variance: low, so that signal is not taken for
@@ -28,6 +31,7 @@ _INNER_PRODUCTS = (kernels.LinearKernel, kernels.PolynomialKernel)
 _NOISE_SHARE = 0.05
 # The terms of a sum start with lengthscales this factor apart, since equal terms would stay equal.
 _SCALE_RATIO = 8.0
+_NEGLIGIBLE = 1e-20  # share of a starting noise, which is far below any floor
 
 
 class StartingValue(NamedTuple):
@@ -35,27 +39,62 @@ class StartingValue(NamedTuple):
     value: Floats
 
 
+class Start(NamedTuple):
+    """What is still to be tried.
+
+    Attributes:
+        lengthscales: The least certain of the starting values.
+        replaced: The raw values that the `IndexKernel`s had. GPyTorch's defaults for them are
+            random, so only the likelihood can tell whether somebody chose these.
+    """
+
+    lengthscales: Sequence[StartingValue] = ()
+    replaced: Sequence[tuple[Parameter, Floats]] = ()
+
+
 @torch.no_grad()
-def set_starting_values(model: nn.Module, problem: Problem, is_former: bool) -> list[StartingValue]:
-    """Set variances, noise, axes and lengthscales. Returns the last, the least certain.
+def set_starting_values(
+    model: nn.Module, problem: Problem, structure: Structure, is_former: bool
+) -> Start:
+    """Set variances, noise, the covariances between outputs, axes and lengthscales.
 
     Args:
         is_former: Start as version 0.2 did, whose checkpoint the fit goes on from.
     """
-    variance = problem.residual_variance()
-    # Outer modules come first, so this includes a `ScaleKernel` around the wrapper.
-    whole = next(m for m in model.modules() if isinstance(m, Kernel) and samplet_kernels(m))
-    kernel = samplet_kernels(whole)[0].base_kernel
-    points = working(problem.covariance.x1)[..., : samplet_kernels(whole)[0]._num_inputs]
-    left = torch.ones_like(variance) if is_former else _left_by_trend(kernel, points, problem)
-    for module in model.modules():
-        if isinstance(module, HomoskedasticNoise | StudentTLikelihood):
-            _set_default(module, "raw_noise", _NOISE_SHARE * (left * variance).unsqueeze(-1))
-    _share_out(variance, left, whole, points, list(range(points.size(-1))))
-    lengthscales = list(_lengthscales(kernel, points, problem.targets - problem.mean))
+    kernel, outputs = structure.kernel, structure.outputs
+    points = working(problem.covariance.x1)[..., : structure.width]
+    variances = outputs.residual_variance(problem)
+    left = torch.ones_like(variances)
+    if not is_former:
+        left = torch.stack([_left_by_trend(kernel, points, p) for p in outputs.apart(problem)], -1)
+    students = (module for module in model.modules() if isinstance(module, StudentTLikelihood))
+    for noise in [*gaussian_noises(model), *(Parameter(each, "raw_noise") for each in students)]:
+        _set_default(noise.module, noise.name, for_noise(noise, _NOISE_SHARE * left * variances))
+    for scale in structure.redundant_scales():
+        _set_default(scale.module, scale.name, torch.ones(()))
+    tables = [table for table, _ in structure.tables if is_stock_table(table)]
+    given = [parameter for table in tables for parameter in trainable(table).values()]
+    replaced = [(parameter, read_raw([parameter])) for parameter in given]
+    # A term that all outputs share must suit the one that varies least.
+    least = variances.amin(dim=-1)
+    between = outputs.correlations(problem, structure.columns) if outputs.size > 1 else None
+    shares = _Shares(structure, variances / least.unsqueeze(-1), between)
+    shares.give(least, left.mean(dim=-1), kernel, points, list(range(structure.width)))
+    residuals = (problem.targets - problem.mean) / outputs.per_row(problem, shares.ratios.sqrt())
+    lengthscales = list(_lengthscales(kernel, points, residuals))
     for parameter, value in lengthscales:
         parameter.assign(value)
-    return lengthscales
+    return Start(lengthscales, replaced)
+
+
+def hold_redundant_noises(model: nn.Module) -> None:
+    """Move the noise that all outputs share into each one's own, so that it need not be fitted."""
+    for shared in redundant_noises(model):
+        own = Parameter(shared.module, "raw_task_noises")
+        least = np.maximum(shared.bounds()[0], _NEGLIGIBLE * own.value().min())
+        if not shared.is_unset:
+            own.assign(own.value() + (shared.value() - least).repeat(own.raw.size(-1)))
+        shared.assign(least)
 
 
 def _set_default(module: nn.Module, name: str, values: Tensor) -> None:
@@ -84,49 +123,74 @@ def _left_by_trend(kernel: Kernel, points: Tensor, problem: Problem) -> Tensor:
     return (left / variance).clamp_max(1.0)
 
 
-def _share_out(
-    variance: Tensor, left: Tensor, kernel: Kernel, points: Tensor, columns: list[int]
-) -> Tensor:
-    """Give the kernel about these `(*batch,)` variances if it is free to; returns what it has.
+class _Shares(NamedTuple):
+    """Divides a variance among the parts of a kernel.
 
-    Terms that are added to a trend share only what is `left` by it.
+    Attributes:
+        ratios: `(*batch, T)`, of each output's variance to the one that is divided.
+        correlations: `(T, T)`, if there are several outputs.
     """
 
-    def of_part(share: Tensor, part: Kernel) -> Tensor:
-        own = active_columns(part, columns)
-        if is_beside_trend and not _trend_columns(part, own):
-            return _share_out(share * left, one, part, points, own)
-        return _share_out(share, left, part, points, own)
+    structure: Structure
+    ratios: Tensor
+    correlations: Tensor | None
 
-    one = variance.new_ones(())
-    is_beside_trend = isinstance(kernel, kernels.AdditiveKernel) and _trend_columns(kernel, columns)
-    if isinstance(kernel, SampletKernel):
-        return _share_out(variance, left, kernel.base_kernel, points, columns)
-    if isinstance(kernel, kernels.ScaleKernel):
-        is_free = Parameter(kernel, "raw_outputscale").is_unset
-        share = one if is_free else variance / working(kernel.outputscale)
-        inner = _share_out(share, left, kernel.base_kernel, points, columns)
-        _set_default(kernel, "raw_outputscale", variance / inner)
-        return inner * working(kernel.outputscale)
-    if isinstance(kernel, kernels.AdditiveKernel):
-        return sum((of_part(variance / len(kernel.kernels), k) for k in kernel.kernels), 0 * one)
-    if isinstance(kernel, kernels.ProductKernel):
-        product = one
-        for part in kernel.kernels:
-            product = product * of_part(variance / product, part)
-        return product
-    if isinstance(kernel, kernels.ConstantKernel):
-        _set_default(kernel, "raw_constant", variance.unsqueeze(-1))
-        return working(kernel.constant).squeeze(-1)
-    if isinstance(kernel, _INNER_PRODUCTS):
-        return _share_out_to_inner_product(variance, kernel, points[..., columns])
-    if isinstance(kernel, SphereKernel | NonstationaryKernel):
-        points = _images(kernel, points[..., columns])
-        columns = list(range(points.size(-1)))
-    for part in kernel.children():
-        if isinstance(part, Kernel):
-            return _share_out(variance, left, part, points, columns)
-    return one
+    def give(
+        self, variance: Tensor, left: Tensor, kernel: Kernel, points: Tensor, columns: list[int]
+    ) -> Tensor:
+        """Give the kernel about these `(*batch,)` variances if it is free to; returns what it has.
+
+        Terms that are added to a trend share only what is `left` by it.
+        """
+
+        def of_part(share: Tensor, part: Kernel) -> Tensor:
+            own = active_columns(part, columns)
+            if is_beside_trend and not _trend_columns(part, own):
+                return self.give(share * left, one, part, points, own)
+            return self.give(share, left, part, points, own)
+
+        one = variance.new_ones(())
+        is_beside_trend = isinstance(kernel, kernels.AdditiveKernel) and _trend_columns(
+            kernel, columns
+        )
+        if self.structure.terms and is_table(kernel, columns):
+            return self._give_table(variance, kernel, columns[0])
+        if isinstance(kernel, kernels.ScaleKernel):
+            is_free = Parameter(kernel, "raw_outputscale").is_unset
+            share = one if is_free else variance / working(kernel.outputscale)
+            inner = self.give(share, left, kernel.base_kernel, points, columns)
+            _set_default(kernel, "raw_outputscale", variance / inner)
+            return inner * working(kernel.outputscale)
+        if isinstance(kernel, kernels.AdditiveKernel):
+            return sum(
+                (of_part(variance / len(kernel.kernels), k) for k in kernel.kernels), 0 * one
+            )
+        if isinstance(kernel, kernels.ProductKernel):
+            product = one
+            for part in kernel.kernels:
+                product = product * of_part(variance / product, part)
+            return product
+        if isinstance(kernel, kernels.ConstantKernel):
+            _set_default(kernel, "raw_constant", variance.unsqueeze(-1))
+            return working(kernel.constant).squeeze(-1)
+        if isinstance(kernel, _INNER_PRODUCTS):
+            return _share_out_to_inner_product(variance, kernel, points[..., columns])
+        if isinstance(kernel, SphereKernel | NonstationaryKernel):
+            points = _images(kernel, points[..., columns])
+            columns = list(range(points.size(-1)))
+        for part in kernel.children():
+            if isinstance(part, Kernel):
+                return self.give(variance, left, part, points, columns)
+        return one
+
+    def _give_table(self, variance: Tensor, table: Kernel, column: int) -> Tensor:
+        size = table.raw_var.size(-1)
+        is_of_outputs = (column, size) == self.structure.outputs
+        ratios = self.ratios if is_of_outputs else self.ratios.new_ones(size)
+        if is_stock_table(table):
+            between = self.correlations if is_of_outputs else None
+            start_table(table, variance.unsqueeze(-1) * ratios, between)
+        return (table_variances(table) / ratios).amax(dim=-1)
 
 
 def _share_out_to_inner_product(variance: Tensor, kernel: Kernel, points: Tensor) -> Tensor:

@@ -10,13 +10,16 @@ import torch
 from gpytorch import settings
 from torch import Tensor, nn
 
+from .._gp.tensors import as_array
 from .._native.types import Floats, Mask
 from .._system import Cache
 from .coordinates import Coordinates
 from .objective import FitObjective
 from .optimizers import PROBE, Trial, newton_step, positive_definite
-from .parameters import Parameter, read_raw, trainable, write_raw
+from .parameters import Parameter, raw_gradient, read_raw, trainable, write_raw
 from .search import trial_at
+from .structure import small_tables
+from .tables import variances_and_correlations
 
 # Information in nats below which a direction is flat: a standard error of five steps, which is a
 # factor of 150 in a positive parameter. One that `fit` drives towards zero ends below 0.02.
@@ -24,6 +27,7 @@ _FLAT = 0.04
 _FLAT_SHARE = 0.1  # of a variance, which is 5% of a standard error
 _ON_BOUND = 1e-4  # steps; float32 cannot resolve a difference over less
 _NEAR = 0.1  # steps from a bound, within which the maximum may lie on it
+_NEAR_ONE = 0.25  # standard errors, within which a correlation counts as on its bound
 
 
 def own_names(model: nn.Module) -> dict[str, Parameter]:
@@ -35,6 +39,15 @@ def own_names(model: nn.Module) -> dict[str, Parameter]:
         own = path.removesuffix(parameter.name) + name
         named[own if is_derived and hasattr(parameter.module, name) else path] = parameter
     return named
+
+
+def derived_values(model: nn.Module) -> dict[str, Tensor]:
+    """The variances and correlations of outputs, which mean more than the factor that holds them."""
+    return {
+        f"{path}.{name}": values
+        for path, table in small_tables(model).items()
+        for name, values in variances_and_correlations(table).items()
+    }
 
 
 class Snapshot(NamedTuple):
@@ -62,18 +75,30 @@ class Snapshot(NamedTuple):
                 axes = self.coordinates.axes
                 centre = trial_at(axes.read(), axes, self.objective)
                 slopes = np.concatenate([parameter.slope() for parameter in parameters])
-                jacobian = np.array([axes.pull_back(row) for row in np.diag(slopes)])
+                derived = derived_values(self.model)
+                rows = [
+                    raw_gradient(value, parameters, again=True)
+                    for values in derived.values()
+                    for value in values.flatten()
+                ]
+                jacobian = np.array([axes.pull_back(row) for row in [*np.diag(slopes), *rows]])
                 information, is_free = self._information(centre)
             finally:
                 write_raw(parameters, fitted)
         errors = _propagate(information[np.ix_(is_free, is_free)], jacobian[:, is_free])
-        errors[~is_free] = math.nan
-        ends = np.cumsum([parameter.raw.numel() for parameter in parameters])
-        parts = dict(zip((id(p.raw) for p in parameters), np.split(errors, ends[:-1]), strict=True))
-        return {
-            name: parts[id(parameter.raw)].reshape(parameter.raw.shape)
-            for name, parameter in own_names(self.model).items()
-        }
+        errors[: len(slopes)][axes.elements(~is_free)] = math.nan
+        tensors = [*(parameter.raw for parameter in parameters), *derived.values()]
+        pieces = np.split(errors, np.cumsum([each.numel() for each in tensors])[:-1])
+        parts = {id(t): piece.reshape(t.shape) for t, piece in zip(tensors, pieces, strict=True)}
+        named = {name: each.raw for name, each in own_names(self.model).items()} | derived
+        # What has no coordinate is redundant, and was held.
+        found = {n: parts.get(id(t), np.full(t.shape, math.inf)) for n, t in named.items()}
+        for name in (name for name in derived if name.endswith(".correlations")):
+            own = found[name]
+            is_near = 1 - np.abs(as_array(derived[name])) < _NEAR_ONE * own
+            own[is_near & np.isfinite(own)] = math.nan
+            own[..., np.eye(own.shape[-1], dtype=bool)] = 0.0
+        return found
 
     def _information(self, centre: Trial) -> tuple[Floats, Mask]:
         """Minus the Hessian of the log likelihood, and which coordinates are off their bounds."""

@@ -56,10 +56,15 @@ def former_bound(targets: Tensor) -> float:
     return torch.tensor(STOCK_NOISE_BOUND * (variance if 0 < variance < 1e-2 else 1.0)).item()
 
 
-def least_noise(covariance: SampletLinearOperator) -> Tensor:
-    """`(*batch,)` noise variances below which float64 may not do; differentiable in the kernel."""
+def least_noise(covariance: SampletLinearOperator, rows: Tensor | None = None) -> Tensor:
+    """`(*batch,)` noise variances below which float64 may not do; differentiable in the kernel.
+
+    Args:
+        rows: Those of one output, if the outputs have units of their own.
+    """
     size, form, theta = covariance.size(-1), covariance.form, working(covariance.theta)
-    points = working(covariance.x1[..., :: max(size // _SAMPLED_POINTS, 1), :])
+    rows = torch.arange(size) if rows is None or not len(rows) else rows
+    points = working(covariance.x1[..., rows[:: max(len(rows) // _SAMPLED_POINTS, 1)], :])
     whole = kernel_pairs(form, theta, points, points).mean(dim=-1)
     part = form.compressed_part(theta)
     compressed = torch.zeros_like(whole) if part is None else whole

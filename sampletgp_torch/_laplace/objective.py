@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from .._fit.objective import Problem, Subsample
+from .._fit.outputs import Outputs
+from .._fit.structure import Structure
 from .._fit.subsample import weighted_rows
 from .._gp.operators.samplet import SampletLinearOperator
 from .._system import TRAINING, Cache
@@ -39,7 +41,11 @@ class LaplaceObjective:
     """
 
     def __init__(
-        self, model: _LatentModel, whole: "LaplaceObjective | None" = None, size: int = 0
+        self,
+        model: _LatentModel,
+        whole: "LaplaceObjective | None" = None,
+        size: int = 0,
+        structure: Structure | None = None,
     ) -> None:
         self._model = model
         self._density: Density = model._density() if whole is None else whole._density
@@ -48,7 +54,7 @@ class LaplaceObjective:
         if whole is not None:
             with torch.no_grad():
                 _, covariance, targets = self.problem()
-            samples = weighted_rows(covariance, targets, size)
+            samples = weighted_rows(covariance, targets, size, structure)
             self._parts = [(Subsample(rows, weight, Cache()), Memory()) for rows, weight in samples]
             self.size = len(samples[-1][0])
 
@@ -56,10 +62,10 @@ class LaplaceObjective:
         terms = [weight * latent.log_evidence(memory) for weight, latent, memory in self._terms()]
         return -(torch.stack(terms).sum() + self._model._log_priors()) / self.count
 
-    def subsample(self, size: int) -> "LaplaceObjective":
+    def subsample(self, size: int, structure: Structure | None = None) -> "LaplaceObjective":
         commonest = int(self._density.targets.unique(return_counts=True)[1].max())
         size = max(size, math.ceil(_LEAST_RARE_ROWS * self.count / max(self.count - commonest, 1)))
-        return self if size >= self.count else LaplaceObjective(self._model, self, size)
+        return self if size >= self.count else LaplaceObjective(self._model, self, size, structure)
 
     def problem(self) -> Problem:
         """With the pseudo-noise of the latest mode, or a noise of one before the first."""
@@ -68,9 +74,10 @@ class LaplaceObjective:
         noise = torch.ones(1) if mode is None else torch.from_numpy(mode.noise)
         return Problem(mean, covariance.add_diagonal(noise), self._density.stand_ins)
 
-    def precision(self) -> Tensor:
+    def precision(self, outputs: Outputs) -> Tensor:
         _, latent, memory = self._terms()[-1]
-        return torch.from_numpy(latent.newton(TRAINING).mode(memory).slope).square().mean()
+        slopes = torch.from_numpy(latent.newton(TRAINING).mode(memory).slope)
+        return slopes.square().mean().expand(outputs.size).squeeze(-1)
 
     def _terms(self) -> list[tuple[float, Latent, Memory]]:
         problem = Problem(*self._model._prior(), self._density.targets)

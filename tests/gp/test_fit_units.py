@@ -195,7 +195,7 @@ class Penalised(Objective):
     def __call__(self):
         return super().__call__() + 1e3 * (self._model.likelihood.noise[0] / 0.5).log() ** 2
 
-    def subsample(self, size):
+    def subsample(self, size, structure):
         self._model.subsamples.append(size)
         return Penalised(self._model, size)
 

@@ -69,7 +69,7 @@ def _split_terms(terms: list[Summand], num_inputs: int) -> tuple[KernelForm, Ten
         plain = [term.without(_amplitude(term)[0]) for term in terms]
         form, theta = _split_terms(plain, num_inputs)
         return AmplifiedForm(form, *shared), theta
-    column, size = _outputs(terms)
+    column, size = output_column(terms)
     # Terms that share their tables, their amplitude and their columns are fused together.
     alike: dict[object, list[Summand]] = defaultdict(list)
     tables: dict[object, list[Kernel]] = {}
@@ -118,7 +118,7 @@ def _amplitude(term: Summand) -> tuple[list[int], tuple[int, bool] | None]:
     return [], None
 
 
-def _outputs(terms: list[Summand]) -> tuple[int, int]:
+def output_column(terms: list[Summand]) -> tuple[int, int]:
     """The column and the size of the smallest table in any product, or -1 and 0."""
     sizes: dict[int, set[int]] = defaultdict(set)
     for term in terms:
