@@ -7,7 +7,8 @@
   `holds_times` and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
 - To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
-- To check a model against its targets: `pair_differences`, `left_out_forecast` and `StudentT`.
+- To check a model against its targets: `pair_differences`, `left_out_forecast`, `StudentT` and
+  `output_numbers`.
 - To keep a posterior as named arrays: `take_snapshot` and `restore_snapshot`.
 - To put a model on several processes: `Ranks`, `ALONE`, `share_work` and `OutOfTime`.
 
@@ -23,6 +24,7 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ._fit.structure import output_numbers
 from ._gp.kernel import samplet_kernels
 from ._gp.likelihood import SampletMultitaskNormal, SampletMultivariateNormal
 from ._gp.mixin import SampletModelMixin
@@ -61,6 +63,7 @@ __all__ = [
     "has_wave_prior",
     "holds_times",
     "left_out_forecast",
+    "output_numbers",
     "pair_differences",
     "posterior_paths",
     "require_finite",

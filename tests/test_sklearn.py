@@ -195,8 +195,6 @@ def test_bad_data_and_an_early_stop_are_named(fitted):
     x, y = data(20)
     with pytest.raises(ValueError, match="y contains NaN"):
         SampletRegressor().fit(x, np.ma.masked_greater(y, 6))
-    with pytest.raises(ValueError, match="MultiOutputRegressor"):
-        SampletRegressor().fit(x, x)
     with pytest.raises(ValueError, match="Use return_std"):
         fitted.predict(np.zeros((9000, 2)), return_cov=True)
     with pytest.warns(ConvergenceWarning, match="max_iterations"):

@@ -98,8 +98,7 @@ def fit(
         journal.ranks.require_same({"fit's max_iterations": int(max_iterations)})
         if isinstance(tolerance, _Default):
             tolerance = min(tolerance, _NATS_LEFT / full.count)
-        with torch.no_grad():
-            structure = Structure.of(model, full.problem().covariance.x1, is_former)
+        structure = Structure.of(model, is_former)
         structure.warn_of_many_variances()
         mean = PriorMean(model, full, structure.outputs, is_former)
         if not warm_start:

@@ -1,4 +1,4 @@
-"""The outputs of a model, its terms on different columns, and which parameters those make redundant."""
+"""A model's outputs, its terms on different columns, and the parameters that those leave idle."""
 
 import warnings
 from dataclasses import dataclass
@@ -6,20 +6,21 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from gpytorch import kernels, settings
+from gpytorch import Module, kernels, settings
 from gpytorch.kernels import IndexKernel, Kernel, MultitaskKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.models import GP
+from linear_operator.operators import LinearOperator
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor, nn
 
 from .._gp.kernel import SampletKernel, samplet_kernels
 from .._gp.kernels.multitask import stacked_kernel
-from .._gp.kernels.sphere import without_positions
 from .._gp.kernels.summands import Summand, is_table, summands
 from .._gp.kernels.sums import MOST_OUTPUTS, output_column
 from .._gp.kernels.tree import view
+from .._gp.operators.samplet import as_samplet_operator
 from .outputs import Outputs
 from .parameters import Parameter
 from .tables import is_free_table
@@ -45,16 +46,13 @@ class Structure:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, model: GP, points: Tensor, is_former: bool = False) -> "Structure":
-        """For a model in train mode, whose prior covariance has these points."""
-        with settings.lazily_evaluate_kernels(True):
-            lazy = model(*model.train_inputs).lazy_covariance_matrix
+    def of(cls, model: GP, is_former: bool = False) -> "Structure":
+        lazy = _prior_covariance(model)
         if isinstance(lazy, LazyEvaluatedKernelTensor) and samplet_kernels(lazy.kernel):
             whole, inputs = lazy.kernel, lazy.x1.size(-1)
         else:  # Outer modules come first, so this includes a `ScaleKernel` around the wrapper.
             whole = next(m for m in model.modules() if isinstance(m, Kernel) and samplet_kernels(m))
-            guess = _on_rows(whole, points.size(-1) - 1)
-            inputs = without_positions(guess, points).size(-1) - bool(_num_tasks(whole))
+            inputs = samplet_kernels(whole)[0]._num_inputs - bool(_num_tasks(whole))
         kernel, width = _on_rows(whole, inputs), inputs + bool(_num_tasks(whole))
         return cls(kernel, width, () if is_former else tuple(summands(kernel, list(range(width)))))
 
@@ -125,6 +123,19 @@ class Structure:
                     PerformanceWarning,
                     stacklevel=3,
                 )
+
+
+@torch.no_grad()
+def output_numbers(model: GP) -> Tensor | None:
+    """The `(N,)` output of each training row, if a product with an `IndexKernel` stacks several."""
+    points = as_samplet_operator(_prior_covariance(model)).x1
+    outputs = Structure.of(model).outputs
+    return outputs.numbers(points).to(points.device) if outputs.size > 1 else None
+
+
+def _prior_covariance(model: GP) -> LinearOperator:
+    with settings.lazily_evaluate_kernels(True):
+        return Module.__call__(model, *model.train_inputs).lazy_covariance_matrix
 
 
 def redundant_noises(model: nn.Module) -> list[Parameter]:

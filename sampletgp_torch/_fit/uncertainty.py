@@ -42,7 +42,7 @@ def own_names(model: nn.Module) -> dict[str, Parameter]:
 
 
 def derived_values(model: nn.Module) -> dict[str, Tensor]:
-    """The variances and correlations of outputs, which mean more than the factor that holds them."""
+    """The variances and correlations of outputs, which say more than their factor does."""
     return {
         f"{path}.{name}": values
         for path, table in small_tables(model).items()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.stats import binom, norm
 
 from ._canvas import figure_of, given_axes, new_axes
-from ._subject import model_of, one_output
+from ._subject import by_output, model_of, one_output, stacked_output
 from ._z_scores import z_scores
 
 _REACH = 5.0  # standard deviations; a normal error exceeds it once in 1.7 million
@@ -29,8 +29,10 @@ def plot_calibration(model: Any, *, output: int | None = None, axes: Any = None)
     """
     model = model_of(model)
     panels = given_axes(axes, 2)
-    one_output(model.train_targets, output)  # refuse before factoring
-    errors = one_output(z_scores(model), output)
+    held, rows = stacked_output(model, output) or (None, slice(None))
+    output = output if held is None else None
+    one_output(by_output(model, model.train_targets), output)  # refuse before factoring
+    errors = one_output(by_output(model, z_scores(model)), output)[rows]
     observed = errors[~errors.isnan()].cpu().double().numpy()
     panels = panels or new_axes(2, (9.5, 4.2))
     _histogram(panels[0], observed)

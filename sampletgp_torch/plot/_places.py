@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._extension import samplet_kernels
 from ..kernels import RotatedKernel, SphereKernel
-from ._subject import model_of, one_output
+from ._subject import given_inputs, model_of, one_output
 
 Floats = NDArray[np.float64]
 _WITHOUT_DISTANCE = (
@@ -70,11 +70,7 @@ class Places(NamedTuple):
 
 def _one_output(model: Any, output: int | None) -> tuple[Tensor, Tensor]:
     """The `(N, d)` inputs, and the `(N,)` positions of the targets. Stacked outputs stay mixed."""
-    # In eval mode, BoTorch replaces the training inputs by their transforms.
-    is_swapped = getattr(model, "_has_transformed_inputs", False)
-    given = [model._original_train_inputs] if is_swapped else model.train_inputs
-    inputs = torch.cat([each.detach() for each in given], dim=-1)
-    targets = model.train_targets
+    inputs, targets = given_inputs(model), model.train_targets
     rows = torch.arange(targets.numel(), device=targets.device).view(targets.shape)
     if hasattr(model.likelihood, "num_tasks") and rows.shape[-2:-1] == inputs.shape[-2:-1]:
         inputs, rows = inputs.unsqueeze(-3), rows.mT

@@ -49,16 +49,18 @@ def plot_posterior(
         subject = Subject(inner, output)
         width = subject.inputs.size(-1)
         names = list(getattr(model, "feature_names_in_", [f"input {i}" for i in range(width)]))
-        varied = _positions(columns, names)
+        varied = _positions(columns, names, subject.held)
         panels = given_axes(axes, len(varied))
         ticks = _ticks(subject.inputs[:, varied], bounds, resolution)
         points = _held(subject.inputs, at).repeat(len(ticks[0]) ** len(ticks), 1)
+        if subject.held is not None:
+            points[:, subject.held] = subject.inputs[0, subject.held]
         points[:, varied] = torch.cartesian_prod(*ticks).view(len(points), -1)
         latent = subject.latent(points)
-        is_slice = len(varied) < width  # which the data do not lie on
+        is_slice = len(varied) + (subject.held is not None) < width  # which the data do not lie on
         if len(varied) == 1:
             panels = panels or new_axes(1, (8, 4))
-            _curve(panels[0], subject, points, latent, ticks[0], with_data=not is_slice)
+            _curve(panels[0], subject, points, latent, ticks[0], None if is_slice else varied[0])
         else:
             panels = panels or new_axes(2, (10.5, 4.2))
             _maps(panels, ticks, *subject.moments(*latent, points))
@@ -69,9 +71,9 @@ def plot_posterior(
     return figure_of(panels[0])
 
 
-def _positions(columns: Any, names: list[str]) -> list[int]:
+def _positions(columns: Any, names: list[str], held: int | None) -> list[int]:
     if columns is None:
-        columns = range(len(names))
+        columns = [column for column in range(len(names)) if column != held]
     elif isinstance(columns, Integral | str):
         columns = [columns]
     found = [names.index(each) if each in names else each for each in columns]
@@ -124,8 +126,9 @@ def _curve(
     points: Tensor,
     latent: tuple[Tensor, Tensor],
     ticks: Tensor,
-    with_data: bool,
+    column: int | None,
 ) -> None:
+    """With the data against that column of the inputs, if one is given."""
     mean, deviation = latent
     x = ticks.cpu().numpy()
 
@@ -138,10 +141,10 @@ def _curve(
     band(deviation, alpha=0.4, label="95% for the function", zorder=1.5)
     if (noise := subject.noise(points)) is not None:
         band((deviation**2 + noise).sqrt(), alpha=0.15, label="95% for new data")
-    if with_data:
-        inputs = subject.inputs[:, 0].cpu().numpy()
+    if column is not None:
+        inputs = subject.inputs[:, column].cpu().numpy()
         targets = subject.targets.detach().cpu().numpy()
-        shown = (inputs >= x[0]) & (inputs <= x[-1])
+        shown = (inputs >= x[0]) & (inputs <= x[-1]) & ~np.isnan(targets)
         area = np.clip(3000 / max(int(shown.sum()), 1), 1, 12)  # about the same ink for any N
         dots = {"s": area, "color": "0.3", "linewidths": 0, "rasterized": True, "zorder": 1.2}
         panel.scatter(inputs[shown], targets[shown], label="data", **dots)

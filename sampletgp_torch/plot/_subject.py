@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.likelihoods import (
+    GaussianLikelihood,
+    HadamardGaussianLikelihood,
+    MultitaskGaussianLikelihood,
+)
 from gpytorch.models import GP
 from torch import Tensor
 
 from .. import SampletLaplaceGP
-from .._extension import samplet_kernels
+from .._extension import output_numbers, samplet_kernels
 from ..likelihoods import VaryingNoiseLikelihood
 
 # The trapezoidal rule in standard deviations. Unlike Gauss-Hermite's it resolves the step that a
@@ -61,43 +65,94 @@ def evaluating(model: GP) -> Iterator[None]:
             model.train()
 
 
+def has_columns(model: GP) -> bool:
+    """Whether its targets are `(*batch, N, T)`."""
+    return isinstance(model.likelihood, MultitaskGaussianLikelihood)
+
+
+def by_output(model: GP, values: Tensor) -> Tensor:
+    """From values that are shaped like the targets to `(*batch, n)`, with outputs in the batch."""
+    return values.mT if has_columns(model) else values
+
+
+def given_inputs(model: GP) -> Tensor:
+    """`(*batch, N, d)` as the user gave them, side by side if the model takes several."""
+    # In eval mode, BoTorch replaces the training inputs by their transforms.
+    is_swapped = getattr(model, "_has_transformed_inputs", False)
+    given = [model._original_train_inputs] if is_swapped else model.train_inputs
+    return torch.cat([each.detach() for each in given], dim=-1)
+
+
+def stacked_output(model: GP, output: int | None) -> tuple[int, Tensor] | None:
+    """The input column that numbers the outputs, and the `(N,)` mask of this one's rows.
+
+    It is `None` unless an output is asked for, and the model holds its outputs as stacked rows.
+    """
+    if output is None or model.train_targets.dim() > 1:
+        return None
+    inputs = given_inputs(model)
+    numbers = output_numbers(model)
+    if numbers is None or not (columns := (inputs == numbers.unsqueeze(-1)).all(dim=0)).any():
+        return None
+    if not (isinstance(output, Integral) and (numbers == output).any()):
+        raise ValueError(f"output must be among {numbers.unique().tolist()}, not {output!r}.")
+    return int(columns.nonzero()[-1]), numbers == output
+
+
 class Subject:
     """What is drawn of a model in eval mode. Latent values are `(*batch, n)`, others `(n,)`.
 
     Attributes:
         inputs: `(N, d)` as the user gave them.
         targets: `(N,)` likewise; counts are per trial or per unit of exposure.
+        held: The column that numbers stacked outputs, if one is chosen; only its rows are kept.
     """
 
     def __init__(self, model: GP, output: int | None) -> None:
         self._model = model
-        self._output = output
         self._transform = getattr(model, "outcome_transform", None)
         self._has_link = isinstance(model, SampletLaplaceGP)
-        # In eval mode, BoTorch replaces the training inputs by their transforms.
-        inputs = getattr(model, "_original_train_inputs", None)
-        inputs = model.train_inputs[0] if inputs is None else inputs
-        targets = model.train_targets
+        self.held, rows = stacked_output(model, output) or (None, slice(None))
+        self._number, self._output = output, output if self.held is None else None
+        inputs, targets = given_inputs(model), by_output(model, model.train_targets)
+        inputs = inputs.unsqueeze(-3) if has_columns(model) else inputs
         batch_shape = torch.broadcast_shapes(inputs.shape[:-2], targets.shape[:-1])
-        columns = inputs.detach().expand(*batch_shape, -1, -1).unbind(-1)
-        self.inputs = torch.stack([one_output(column, output) for column in columns], dim=-1)
+        columns = inputs.expand(*batch_shape, -1, -1).unbind(-1)
+        inputs = torch.stack([one_output(column, self._output) for column in columns], dim=-1)
         if self._has_link:
-            self.targets = targets / getattr(model.likelihood, "sizes", 1.0)
+            targets = targets / getattr(model.likelihood, "sizes", 1.0)
         else:
-            self.targets = self.image(targets.expand(*batch_shape, -1), self.inputs)
+            targets = self.image(targets.expand(*batch_shape, -1), inputs)
+        self.inputs, self.targets = inputs[rows], targets[rows]
 
     def latent(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior's mean and standard deviation at `(n, d)` points."""
-        if hasattr(self._model, "transform_inputs"):
-            points = self._model.transform_inputs(points)
-        posterior = self._model(points)
-        return posterior.mean, posterior.stddev
+        model = self._model
+        if hasattr(model, "transform_inputs"):
+            points = model.transform_inputs(points)
+        arguments = [points]
+        if len(model.train_inputs) > 1:
+            parts = points.split([each.size(-1) for each in model.train_inputs], dim=-1)
+            arguments = [
+                part.to(like) for part, like in zip(parts, model.train_inputs, strict=True)
+            ]
+        posterior = model(*arguments)
+        return by_output(model, posterior.mean), by_output(model, posterior.stddev)
 
     def noise(self, points: Tensor) -> Tensor | None:
         """The `(*batch, 1)` or `(*batch, n)` variance that a new target adds, if it is known."""
         likelihood = self._model.likelihood
         if isinstance(likelihood, VaryingNoiseLikelihood):
             return likelihood.noise_covar(points).diagonal()
+        if has_columns(self._model):
+            shape = self._model.train_targets[..., :1, :].shape
+            return (
+                likelihood._shaped_noise_covar(shape, likelihood.has_global_noise)
+                .diagonal()
+                .unsqueeze(-1)
+            )
+        if isinstance(likelihood, HadamardGaussianLikelihood) and self.held is not None:
+            return likelihood.noise[..., self._number].unsqueeze(-1)
         return likelihood.noise if isinstance(likelihood, GaussianLikelihood) else None
 
     def image(self, latent: Tensor, points: Tensor) -> Tensor:
@@ -105,7 +160,8 @@ class Subject:
         if self._has_link:
             return self._model.likelihood(latent).mean
         if self._transform is not None:
-            has_outputs = self._model.num_outputs > 1
+            has_outputs = has_columns(self._model) or self._model.train_targets.dim() > 1
+            has_outputs &= self._model.num_outputs > 1
             columns = latent.mT if has_outputs else latent.unsqueeze(-1)
             columns = self._transform.untransform(columns, X=points)[0]
             latent = columns.mT if has_outputs else columns.squeeze(-1)

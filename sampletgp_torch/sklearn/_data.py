@@ -55,36 +55,65 @@ def as_first_fitted(X: Any, days: Floats, training: Floats) -> Floats:
     return chosen
 
 
+def has_several_columns(y: Any) -> bool:
+    """Whether the `plain` targets are a table of several outputs."""
+    shape = y.shape if hasattr(y, "shape") else np.shape(np.asarray(y))
+    return len(shape) == 2 and shape[1] > 1
+
+
 def one_target(y: Any) -> Floats:
     """`(N,)`, from that shape or, with scikit-learn's warning, from a column."""
-    if y.ndim > 1 and y.shape[1] > 1:
-        raise ValueError(
-            f"y must be one column, but has shape {y.shape}. For several, use "
-            "sklearn.multioutput.MultiOutputRegressor(SampletRegressor())."
-        )
     return column_or_1d(y, dtype=np.float64, warn=True)
 
 
-def known_noise(alpha: Any, count: int) -> Floats:
-    """`()` or `(count,)` variances."""
+def table_of_targets(y: Any, count: int, least: int) -> Floats:
+    """`(count, T)` with NaN in the gaps, and with `least` values in each column."""
+    table = check_array(y, dtype=np.float64, ensure_all_finite="allow-nan", input_name="y")
+    if len(table) != count:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: y has shape {table.shape}, but needs a "
+            f"row for each of the {count} rows of X, and a column for each output."
+        )
+    counts = np.count_nonzero(~np.isnan(table), axis=0)
+    if counts.min() < least:
+        column = int(counts.argmin())
+        name = f" ({list(y.columns)[column]!r})" if hasattr(y, "columns") else ""
+        raise ValueError(
+            f"Column {column}{name} of y has {counts[column]} value(s) besides NaN, and each "
+            f"output needs {least} or more. Drop that column."
+        )
+    return table
+
+
+def known_noise(alpha: Any, y: Floats) -> Floats:
+    """Variances: `()` or `(N,)` for one output, and `(1, T)` or `(N, T)` for a table."""
     variances = as_floating("alpha", alpha).detach().cpu().double().numpy()
     if variances.size == 1:
         variances = variances.reshape(())
-    if variances.shape not in {(), (count,), (count, 1)}:
+    count = len(y)
+    if variances.shape not in {(), (count,), (count, 1), y.shape, y.shape[1:], (1, *y.shape[1:])}:
+        more = " or each column or entry of y" if y.ndim > 1 else ""
         raise ValueError(
-            f"alpha must be one variance, or one for each of the {count} rows of X, but has shape "
-            f"{variances.shape}. In a search or a cross-validation, pass it to fit(X, y, "
+            f"alpha must be one variance, or one for each of the {count} rows of X{more}, but has "
+            f"shape {variances.shape}. In a search or a cross-validation, pass it to fit(X, y, "
             "alpha=...), so that it is split with the rows."
         )
+    if y.ndim == 1:
+        variances = variances.reshape(variances.shape[:1])
+    else:
+        variances = variances[:, None] if variances.shape == (count,) else np.atleast_2d(variances)
+        variances = np.broadcast_to(variances, (len(variances), y.shape[1]))
+        if len(variances) == count:  # a gap needs no variance
+            variances = np.where(np.isnan(y), 1.0, variances)
     is_bad = ~(np.isfinite(variances) & (variances >= 0)).ravel()
     if is_bad.any():
-        row = int(is_bad.argmax())
-        where = f" in row {row}" if variances.ndim else ""
+        first = int(is_bad.argmax())
+        where = f" in row {first // y[0].size}" if variances.shape[:1] == (count,) else ""
         raise ValueError(
             f"alpha is a variance, so it must be finite and 0 or more, but is "
-            f"{variances.flat[row]}{where}."
+            f"{variances.flat[first]}{where}."
         )
-    return variances.reshape(variances.shape[:1])
+    return variances
 
 
 def _is_typed(times: Any) -> bool:

@@ -7,9 +7,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.constraints import Interval, Positive
+from gpytorch.kernels import Kernel, MaternKernel, MultitaskKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import (
+    FixedNoiseGaussianLikelihood,
+    GaussianLikelihood,
+    Likelihood,
+    MultitaskGaussianLikelihood,
+)
+from linear_operator.operators import DiagLinearOperator
 
 from .. import SampletGP
 from .._extension import default_constraint
@@ -20,10 +26,28 @@ from ._data import Floats
 _SMOOTHNESS_RANGE = (0.25, 5.0)
 # Of the targets' variance. A noiseless trend would raise it without end, and the noise's floor too.
 _MOST_OUTPUTSCALE = 1e3
+_RAW_ZERO = -1e3  # Its softplus is exactly zero.
+
+
+class TableLikelihood(MultitaskGaussianLikelihood):
+    """A learned noise for each output, on top of `(1, T)` or `(N, T)` known variances."""
+
+    def __init__(self, known: torch.Tensor, constraint: Interval) -> None:
+        super().__init__(known.size(-1), noise_constraint=constraint, has_global_noise=False)
+        self.register_buffer("known", known)
+
+    def _shaped_noise_covar(self, shape: torch.Size, *args: Any, **kwargs: Any) -> Any:
+        """The variances of the training rows do not apply to another number of rows."""
+        known = self.known if len(self.known) in (1, shape[-2]) else 0.0
+        return DiagLinearOperator((self.task_noises + known).expand(shape).flatten(-2))
 
 
 def make_kernel(kernel: Any, nu: Any, width: int, y: Floats) -> Kernel:
-    """A copy of the user's kernel, or else a scaled Matérn kernel with `width` lengthscales."""
+    """A copy of the user's kernel, or else a scaled Matérn kernel with `width` lengthscales.
+
+    For `(N, T)` targets the scale is a covariance between the outputs. `SampletGP` gives one to
+    a user's kernel that has none.
+    """
     is_auto = isinstance(nu, str) and nu == "auto"
     if not (is_auto or (isinstance(nu, Real) and float(nu) > 0)):
         raise ValueError(f'nu must be "auto" or a positive number, not {nu!r}.')
@@ -36,6 +60,12 @@ def make_kernel(kernel: Any, nu: Any, width: int, y: Floats) -> Kernel:
             )
         if not is_auto:
             raise ValueError("nu is the smoothness of the default kernel: give nu or kernel.")
+        counts = {part.num_tasks for part in kernel.modules() if isinstance(part, MultitaskKernel)}
+        if counts - {y[0].size}:
+            raise ValueError(
+                f"kernel has {max(counts - {y[0].size})} outputs, but y has shape {y.shape}. Give "
+                "y a column for each output."
+            )
         return copy.deepcopy(kernel)
     if is_auto:
         base = GeneralMaternKernel(nu_constraint=Interval(*_SMOOTHNESS_RANGE), ard_num_dims=width)
@@ -47,29 +77,35 @@ def make_kernel(kernel: Any, nu: Any, width: int, y: Floats) -> Kernel:
         base = GeneralMaternKernel(float(nu), ard_num_dims=width).double()
         base.nu = float(nu)  # again, without float32's rounding
         base.raw_nu.requires_grad_(False)
+    if y.ndim > 1:
+        return MultitaskKernel(base, y.shape[1], rank=y.shape[1] - 1)
     bounds = Interval(0.0, 1.0)
     bounds.upper_bound = _exactly(_MOST_OUTPUTSCALE * _variance(y))
     return ScaleKernel(base, outputscale_constraint=bounds)
 
 
-def shape_of(default_kernel: ScaleKernel) -> tuple[float, Floats]:
+def shape_of(default_kernel: Kernel) -> tuple[float, Floats]:
     """Its smoothness and its `(d,)` lengthscales."""
-    base = default_kernel.base_kernel
+    is_table = isinstance(default_kernel, MultitaskKernel)
+    base = default_kernel.data_covar_module if is_table else default_kernel.base_kernel
     with torch.no_grad():
         return float(getattr(base, "nu", math.inf)), base.lengthscale[0].numpy()
 
 
 def make_likelihood(y: Floats, alpha: Floats, learn_noise: bool) -> Likelihood:
-    """Noise of the `()` or `(N,)` known variances `alpha`, and of a learned one on top."""
+    """Noise of the `known_noise` `alpha`, and of a learned one on top."""
     if learn_noise and not alpha.ndim:  # constant noise compresses better
         return GaussianLikelihood(
             noise_constraint=default_constraint(torch.tensor(y), float(alpha))
         )
     if not (learn_noise or alpha.all()):
+        hints = ", ".join(f"{1e-6 * _variance(own):.1g}" for own in y.reshape(len(y), -1).T)
         raise ValueError(
-            "With learn_noise=False, alpha is all the noise and must be positive. For exact "
-            f"data, try alpha={1e-6 * _variance(y):.1g}, a millionth of the variance of y."
+            "With learn_noise=False, alpha is all the noise and must be positive. For exact data, "
+            f"try alpha={f'[{hints}]' if y.ndim > 1 else hints}, a millionth of the variance of y."
         )
+    if y.ndim > 1:
+        return _table_likelihood(y, alpha, learn_noise)
     bound = default_constraint(torch.tensor(y))
     likelihood = FixedNoiseGaussianLikelihood(
         torch.ones(len(y)), learn_additional_noise=learn_noise, noise_constraint=bound
@@ -79,16 +115,29 @@ def make_likelihood(y: Floats, alpha: Floats, learn_noise: bool) -> Likelihood:
     return likelihood
 
 
-def learned_noise(model: SampletGP, alpha: Floats) -> float:
-    """The variance that `make_likelihood` adds to `alpha`."""
+def _table_likelihood(y: Floats, alpha: Floats, learn_noise: bool) -> Likelihood:
+    if not learn_noise:
+        fixed = TableLikelihood(torch.tensor(alpha), Positive()).requires_grad_(False)
+        return fixed.initialize(raw_task_noises=_RAW_ZERO)
+    bound = min(map(default_constraint, torch.tensor(y).T), key=lambda each: each.default_bound)
+    if alpha.any(where=~np.isnan(y) if len(alpha) > 1 else True):
+        return TableLikelihood(torch.tensor(alpha), bound)
+    return MultitaskGaussianLikelihood(y.shape[1], noise_constraint=bound, has_global_noise=False)
+
+
+def learned_noise(model: SampletGP, alpha: Floats) -> Any:
+    """The variance that `make_likelihood` adds to `alpha`: a number, or `(T,)`."""
     likelihood = model.likelihood
     with torch.no_grad():
+        if isinstance(likelihood, MultitaskGaussianLikelihood):
+            return likelihood.task_noises.numpy()
         if isinstance(likelihood, GaussianLikelihood):
             return float(likelihood.noise) - float(alpha)
         return float(likelihood.second_noise)
 
 
 def _variance(y: Floats) -> float:
+    y = y[~np.isnan(y)]
     return float(y.var()) if np.ptp(y) else 1.0
 
 

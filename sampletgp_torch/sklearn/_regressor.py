@@ -4,19 +4,28 @@ import copy
 import math
 import warnings
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from sklearn.metrics import r2_score
+from sklearn.utils import check_consistent_length, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import Compression, SampletGP, fit
 from .._extension import SampletMultivariateNormal
-from ._data import Floats, as_first_fitted, known_noise, one_target, plain
+from ._data import (
+    Floats,
+    as_first_fitted,
+    has_several_columns,
+    known_noise,
+    one_target,
+    plain,
+    table_of_targets,
+)
 from ._model import learned_noise, make_kernel, make_likelihood, shape_of
 from ._nested import with_kernel_value, with_option
 from ._refusal import refuse_many_features
@@ -26,7 +35,7 @@ _MOST_FOR_COVARIANCE = 8192  # rows, as for any posterior
 _POSTERIOR = "_stored_posterior"  # its key in a pickle
 
 
-class SampletRegressor(RegressorMixin, BaseEstimator):
+class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Gaussian process regression on many rows and few features, for scikit-learn.
 
     By default it is `GaussianProcessRegressor` with `ConstantKernel() * Matern() + WhiteKernel()`,
@@ -34,10 +43,13 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
     dates and durations count in days. A pickle of a large fit holds its posterior, about 1 kB a
     row, and predicts without factoring.
 
+    Several columns in `y` are cokriged: they share the kernel, times a learned covariance between
+    them, and each has its own mean, noise and units. NaN marks a gap.
+
     Args:
         kernel: A GPyTorch kernel on the columns of `X`, in place of the default. It is copied.
         nu: Smoothness of the default kernel: `"auto"` learns it, and `np.inf` gives the RBF kernel.
-        alpha: Known noise variance of `y`: one number, or one for each row.
+        alpha: Known noise variance of `y`: one number, or one for each row, column or entry.
         learn_noise: Whether to learn a further noise variance, which all rows share.
         compression: Accuracy and resource options; `Compression()` by default.
         max_iterations: Of the optimiser on the full data.
@@ -50,7 +62,7 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         kernel_: The fitted GPyTorch kernel.
         nu_: The smoothness; `None` with your own `kernel`.
         length_scale_: `(n_features,)`, in each feature's units; `None` with your own `kernel`.
-        noise_level_: The learned noise variance, without `alpha`.
+        noise_level_: The learned noise variance, without `alpha`; `(T,)` for several outputs.
         log_marginal_likelihood_value_: In nats, priors included; NaN if `max_seconds` ran out
             before the full data were reached.
         n_features_in_: The number of columns of `X`.
@@ -98,30 +110,28 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
 
         Args:
             X: `(N, n_features)`.
-            y: `(N,)`.
-            alpha: `(N,)` known noise variances, in place of the constructor's. Searches and
+            y: `(N,)`, or `(N, T)` with NaN in the gaps.
+            alpha: `(N,)` or `(N, T)` known noise variances, in place of the constructor's. Searches and
                 cross-validation split these with the rows.
         """
         for name in ("learn_noise", "progress"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         # float32 is kept, so that the model can warn if it has merged neighbouring rows.
-        X, y = validate_data(
-            self,
-            plain("X", X),
-            plain("y", y),
-            dtype=[np.float64, np.float32],
-            multi_output=True,
-            y_numeric=True,
-            ensure_min_samples=2,
-        )
-        y = one_target(y)
-        known = known_noise(self.alpha if alpha is None else alpha, len(y))
+        checks: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_min_samples": 2}
+        X, y = plain("X", X), plain("y", y)
+        if has_several_columns(y):
+            X = validate_data(self, X, **checks)
+            y = table_of_targets(y, len(X), least=2)
+        else:
+            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **checks)
+            y = one_target(y)
+        known = known_noise(self.alpha if alpha is None else alpha, y)
         kernel = make_kernel(self.kernel, self.nu, X.shape[1], y)
         likelihood = make_likelihood(y, known, self.learn_noise)
         model = SampletGP(X, y, likelihood, covar_module=kernel, compression=self.compression)
         if self.kernel is None:
-            refuse_many_features(X, model.covar_module.compression)
+            refuse_many_features(X, y, model.covar_module.compression)
         report = fit(
             model,
             max_iterations=self.max_iterations,
@@ -131,11 +141,11 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         self._counts_days = True
         self.model_ = model
         self.report_ = report
-        self.kernel_ = kernel
+        self.kernel_ = model.covar_module.base_kernel if y.ndim > 1 else kernel
         self.nu_, self.length_scale_ = shape_of(kernel) if self.kernel is None else (None, None)
         self.noise_level_ = learned_noise(model, known)
         self.log_marginal_likelihood_value_ = (
-            math.nan if report.loss is None else -report.loss * len(y)
+            math.nan if report.loss is None else -report.loss * np.count_nonzero(~np.isnan(y))
         )
         if not report.converged:
             warnings.warn(f"The fit {report.message}.", ConvergenceWarning, stacklevel=2)
@@ -150,21 +160,22 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         *,
         include_noise: bool = True,
     ) -> Floats | tuple[Floats, Floats]:
-        """The `(M,)` posterior mean at the rows of `X`.
+        """The `(M,)` posterior mean at the rows of `X`; `(M, T)` for several outputs.
 
         Args:
             X: `(M, n_features)`.
-            return_std: Also return the `(M,)` standard deviations.
-            return_cov: Also return the `(M, M)` covariance, for at most 8,192 rows.
+            return_std: Also return the standard deviations, shaped like the mean.
+            return_cov: Also return the `(M, M)` covariance, for at most 8,192 rows. For several
+                outputs it is `(M, M, T)`, that within each, as in scikit-learn.
             include_noise: Add `noise_level_` to the variances, as scikit-learn adds a
                 `WhiteKernel`'s. Without it they are those of the underlying function.
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         posterior = self._posterior(X, include_noise)
-        mean = posterior.mean.numpy()
+        mean = posterior.mean.view(-1, *self._outputs).numpy()
         if return_std:
-            return mean, posterior.stddev.numpy()
+            return mean, posterior.stddev.reshape(mean.shape).numpy()
         if not return_cov:
             return mean
         if len(mean) > _MOST_FOR_COVARIANCE:
@@ -173,13 +184,19 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
                 f"these {len(mean):,} would need {8e-9 * len(mean) ** 2:.2g} GB. Use return_std "
                 "or sample_y, which never form it."
             )
-        return mean, posterior.covariance_matrix.numpy()
+        if not self._outputs:
+            return mean, posterior.covariance_matrix.numpy()
+        matrix, (count,) = posterior.lazy_covariance_matrix, self._outputs
+        blocks = [matrix[first::count, first::count].to_dense() for first in range(count)]
+        return mean, torch.stack(blocks, dim=-1).numpy()
 
     @torch.no_grad()
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, *, include_noise: bool = True
     ) -> Floats:
         """`(M, n_samples)` joint draws from the posterior at the rows of `X`.
+
+        For several outputs they are `(M, T, n_samples)`, and joint across the outputs too.
 
         Args:
             X: `(M, n_features)`.
@@ -192,14 +209,36 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         posterior = self._posterior(X, include_noise)
         seed = int(check_random_state(random_state).randint(np.iinfo(np.int32).max))
         # GPyTorch's jitter for a singular covariance is absolute, and made for unit variances.
-        unit = self.model_.train_targets.std().item() or 1.0
+        unit = 1.0 if self._outputs else self.model_.train_targets.std().item() or 1.0
         generator = torch.Generator().manual_seed(seed)
         draws = (posterior / unit).sample(torch.Size([int(n_samples)]), generator=generator)
-        return unit * draws.numpy().T
+        return unit * draws.numpy().T.reshape(-1, *self._outputs, n_samples)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The R² of `predict(X)`. It reads `y` as `fit` does, so masked values are errors."""
-        return super().score(X, plain("y", y), plain("sample_weight", sample_weight))
+        """The R² of `predict(X)`. It reads `y` as `fit` does, so masked values are errors.
+
+        For several outputs it is the mean of their R², each over the rows where it is known.
+        """
+        check_is_fitted(self)
+        y, weights = plain("y", y), plain("sample_weight", sample_weight)
+        if not self._outputs:
+            return super().score(X, y, weights)
+        mean = cast(Floats, self.predict(X))
+        if np.shape(y)[1:] != self._outputs:
+            raise ValueError(f"y must have shape {mean.shape}, as in fit, but has {np.shape(y)}.")
+        check_consistent_length(mean, weights)
+        weights = np.ones(len(mean)) if weights is None else np.asarray(weights)
+        table = table_of_targets(y, len(mean), least=2)
+        scores = [
+            r2_score(own[rows], predicted[rows], sample_weight=weights[rows])
+            for own, predicted, rows in zip(table.T, mean.T, ~np.isnan(table.T), strict=True)
+        ]
+        return float(np.mean(scores))
+
+    @property
+    def _outputs(self) -> tuple[int, ...]:
+        """`(T,)`, or `()` for one output."""
+        return tuple(self.model_.train_targets.shape[1:])
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
@@ -226,12 +265,16 @@ class SampletRegressor(RegressorMixin, BaseEstimator):
         return twin
 
     def _posterior(self, X: Any, include_noise: bool) -> SampletMultivariateNormal:
+        """Over `M` values, or `M T` with the outputs of a row together."""
         check_is_fitted(self)
         points = validate_data(self, plain("X", X), dtype=np.float64, reset=False)
         if not self._counts_days:
             points = as_first_fitted(X, points, self.model_.train_inputs[0].numpy())
         latent = self.model_.eval()(points)
-        if not (include_noise and self.noise_level_):
-            return latent
-        noisy = latent.lazy_covariance_matrix.add_jitter(self.noise_level_)
-        return SampletMultivariateNormal(latent.mean, noisy)
+        matrix = latent.lazy_covariance_matrix
+        if include_noise and np.any(self.noise_level_):
+            if self._outputs:
+                matrix = matrix.add_diagonal(torch.tensor(self.noise_level_).repeat(len(points)))
+            else:
+                matrix = matrix.add_jitter(self.noise_level_)
+        return SampletMultivariateNormal(latent.loc, matrix)

@@ -16,7 +16,8 @@ _SLOWER = "Its first prediction will factor the training data."
 def stored_posterior(model: SampletGP) -> dict[str, np.ndarray] | None:
     """`None` for a dense factor, which variances need anyway."""
     kernel = model.covar_module
-    if len(model.train_targets) < (kernel.prediction_compression or kernel.compression).dense_below:
+    count = int((~model.train_targets.isnan()).sum())
+    if count < (kernel.prediction_compression or kernel.compression).dense_below:
         return None
     try:
         return take_snapshot(model)
