@@ -146,9 +146,9 @@ def test_plots_of_one_output(make):
 
     precision = dense.matrix.inverse()
     scores = precision @ dense.residuals / precision.diagonal().sqrt()
-    own = scores[torch.arange(3).repeat(len(x))[dense.observed] == 2]
+    own = scores[torch.arange(3).repeat(len(x))[dense.observed] == 2].numpy()
     title = plot_calibration(model, output=2).axes[0].get_title()
-    assert float(title.split()[3].rstrip(";")) == pytest.approx(own.square().mean().sqrt(), 0.02)
+    assert float(title.split()[3].rstrip(";")) == pytest.approx(np.sqrt(np.mean(own**2)), 0.02)
     with pytest.raises(ValueError, match=r"output.*not 3"):
         plot_posterior(model, output=3)
     pyplot.close("all")

@@ -118,7 +118,8 @@ def make_likelihood(y: Floats, alpha: Floats, learn_noise: bool) -> Likelihood:
 def _table_likelihood(y: Floats, alpha: Floats, learn_noise: bool) -> Likelihood:
     if not learn_noise:
         fixed = TableLikelihood(torch.tensor(alpha), Positive()).requires_grad_(False)
-        return fixed.initialize(raw_task_noises=_RAW_ZERO)
+        fixed.raw_task_noises.fill_(_RAW_ZERO)
+        return fixed
     bound = min(map(default_constraint, torch.tensor(y).T), key=lambda each: each.default_bound)
     if alpha.any(where=~np.isnan(y) if len(alpha) > 1 else True):
         return TableLikelihood(torch.tensor(alpha), bound)

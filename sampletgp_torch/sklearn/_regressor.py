@@ -111,8 +111,8 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Args:
             X: `(N, n_features)`.
             y: `(N,)`, or `(N, T)` with NaN in the gaps.
-            alpha: `(N,)` or `(N, T)` known noise variances, in place of the constructor's. Searches and
-                cross-validation split these with the rows.
+            alpha: `(N,)` or `(N, T)` known noise variances, in place of the constructor's. Searches
+                and cross-validation split these with the rows.
         """
         for name in ("learn_noise", "progress"):
             if not isinstance(getattr(self, name), bool | np.bool_):

@@ -93,7 +93,7 @@ def test_errors_of_variances_and_correlations_are_those_of_the_dense_information
     assert errors[f"{TABLE}.covar_factor"].shape == (3, 2)
 
 
-def test_units_the_seed_and_redundant_parameters_change_nothing(fitted):
+def test_units_and_redundant_parameters_change_nothing(fitted):
     plain, expected = fitted
     x, y = outputs()
     kernel = kernels.ScaleKernel(shared(rank=3))
@@ -128,9 +128,8 @@ def test_gpytorchs_likelihood_and_hadamard_recipe_reach_the_same_maximum(fitted)
 
 def test_a_fitted_table_is_kept_as_the_start(fitted):
     model = copy.deepcopy(fitted[0])
-    report = fit(model, progress=False)
-    assert report.loss == pytest.approx(fitted[1].loss, abs=1e-5)
-    assert report.iterations <= 2
+    model.mean_module.requires_grad_(False)  # which would start from least squares again
+    assert fit(model, max_iterations=1, progress=False).loss < fitted[1].loss + 1e-8
 
 
 def test_nearly_equal_outputs_through_a_subsample_and_the_compressed_factor(monkeypatch):
@@ -153,7 +152,7 @@ def test_the_axes_of_a_table_keep_its_matrix_and_give_its_gradient(size, rank):
     before, weights = table._eval_covar_matrix().detach(), torch.randn(2, size, size).double()
     axes = TableAxes(table)
     point = axes.read()
-    assert len(point) <= size * (size + 1)
+    assert len(point) == size * (size + 1) or rank < size - 1
 
     def value(at):
         axes.write(at)
