@@ -12,7 +12,7 @@ from torch import Tensor
 from .missing import observed_mask
 from .operators.blocks import OutputBlocks
 from .operators.bypass import WRAP_EVERYTHING
-from .validation import as_table, as_targets, require_every_output
+from .validation import as_table, as_targets, require_every_output, require_one_output
 
 
 def has_columns(likelihood: Any) -> bool:
@@ -40,6 +40,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, normal: MultivariateNormal) -> "Layout":
         if not isinstance(normal, MultitaskMultivariateNormal):
+            require_one_output(normal.loc, normal.lazy_covariance_matrix)
             return cls()
         if not normal._interleaved:
             raise TypeError(

@@ -19,7 +19,7 @@ from .operators.solves import Probes
 from .prediction.operator import PosteriorOperator
 from .sampling import SeedableNormal
 from .tensors import broadcast, working
-from .validation import as_argument, as_table
+from .validation import as_argument, as_table, require_one_output
 from .variance import floored_variance
 
 _TRACES = ("auto", "exact", "stochastic")
@@ -67,6 +67,10 @@ def _inner(normal: MultivariateNormal) -> Any:
 
 class SampletMultivariateNormal(SeedableNormal):
     """Keeps `log_prob` compressed under any global settings, and small variances as they are."""
+
+    def __init__(self, mean: Tensor, covariance_matrix: Any, validate_args: bool = False) -> None:
+        require_one_output(mean, covariance_matrix)
+        super().__init__(mean, covariance_matrix, validate_args)
 
     @property
     def variance(self) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch import settings
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
@@ -83,6 +84,19 @@ def as_table(name: str, values: Any, num_points: int, num_outputs: int) -> Tenso
         )
     require_finite(name, targets.masked_fill(targets.isnan(), 0), row_dim=-2)
     return targets
+
+
+def require_one_output(mean: Tensor, covariance: Any) -> None:
+    """Refuse a `MultivariateNormal` whose kernel has several outputs."""
+    size = mean.size(-1)
+    if isinstance(covariance, LazyEvaluatedKernelTensor) and covariance.x1.size(-2) == size:
+        count = covariance.size(-2) // max(size, 1)
+        if count > 1:
+            raise TypeError(
+                f"The kernel has {count} outputs, but the model's mean has one. Use SampletGP with "
+                f"targets of shape (N, {count}), or return a MultitaskMultivariateNormal. Other "
+                "models need the outputs stacked as rows, and an IndexKernel on their numbers."
+            )
 
 
 def require_every_output(name: str, targets: Tensor) -> None:

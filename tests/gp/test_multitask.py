@@ -6,7 +6,7 @@ import warnings
 import linear_operator
 import pytest
 import torch
-from gp.helpers import COMPRESSED, assert_compressed, host_settings, matern, no_factor
+from gp.helpers import COMPRESSED, PlainGP, assert_compressed, host_settings, matern, no_factor
 from gp.multitask import (
     OUTPUTS,
     DenseOutputs,
@@ -32,6 +32,7 @@ from reference import (
 
 from sampletgp_torch import (
     SampletGP,
+    SampletLaplaceGP,
     SampletMarginalLogLikelihood,
     aggregate,
     cross_validate,
@@ -337,6 +338,12 @@ def correlated_noise():
     return likelihoods.MultitaskGaussianLikelihood(OUTPUTS, rank=1)
 
 
+def laplace(kernel):
+    return SampletLaplaceGP(
+        X, X[:, 0].round(), likelihoods.BernoulliLikelihood(), covar_module=kernel
+    )
+
+
 def loss_of(model):
     return SampletMarginalLogLikelihood(model.likelihood, model)(model(X), model.train_targets)
 
@@ -351,6 +358,9 @@ def loss_of(model):
         (lambda: ready(X, Y).set_train_data(targets=Y[:, :2]), "a column for each output"),
         (lambda: loss_of(TABLES["Kronecker"](Y.flatten())), "a column for each output"),
         (lambda: ready(X, Y / 0), "must be finite"),
+        (lambda: PlainGP(X, Y[:, 0], wrapped(shared())).eval()(TEST), "kernel has 3 outputs"),
+        (lambda: laplace(shared())(X), "kernel has 3 outputs"),
+        (lambda: Hadamard(X, Y).eval()(torch.tensor([3]), TEST[:1]), "from 0 to 2, not 3"),
         (lambda: SampletGP(X, Y), "need a MultitaskKernel"),
         (lambda: ready(X, Y).eval()(TEST[:, :1]), "1 columns, but the training inputs have 2"),
         (lambda: ready(X, Y, shared() + kernels.MultitaskKernel(matern(), 2)), "disagree"),
