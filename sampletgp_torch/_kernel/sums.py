@@ -75,7 +75,6 @@ class TermSum(KernelFunction):
             elongation=math.inf if jumps else max(across, *(traits.elongation for traits in each)),
             sensitivity=max(traits.sensitivity for traits in each),
             periods=max(traits.periods for traits in each),
-            periods=max(traits.periods for traits in each),
             is_categorical=all(traits.is_categorical for traits in each),
         )
 
