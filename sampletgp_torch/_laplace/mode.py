@@ -29,7 +29,7 @@ from .scalar import expand
 _FINEST = 1e-6
 # The distance to the mode at which the search stops, per unit of tolerance. It is small enough that
 # finite differences of the gradient give the Hessian.
-GAP = 1e-3
+_GAP = 1e-3
 # The forcing term of inexact Newton: a solve stops once its residual is this share of its step.
 _FORCING = 0.03
 # The factor is renewed beyond this condition number. Up to it, conjugate gradients gain a digit in
@@ -144,7 +144,7 @@ class Newton:
                 at = prior
             self.density.require_concave(torch.from_numpy(at.curvature))
             height = at.value - dot(*point) / 2
-            if at.size(at.noise * (at.slope - point.weights)) <= GAP * self.tolerance:
+            if at.size(at.noise * (at.slope - point.weights)) <= _GAP * self.tolerance:
                 memory.mode = at
                 return at
         raise NanError(
@@ -187,7 +187,7 @@ class Newton:
 
         def is_near(residual: Floats, image: Floats) -> bool:
             step = at.size(image - miss)
-            return at.size(residual) <= max(_FORCING * step, GAP * self.tolerance / 2)
+            return at.size(residual) <= max(_FORCING * step, _GAP * self.tolerance / 2)
 
         rhs = miss + at.noise * (at.slope - guess.weights)
         if is_near(rhs, np.zeros(len(rhs))):
@@ -209,7 +209,7 @@ class Newton:
                 step = new.latent - at.latent
                 bend = at.noise * (new.slope - at.slope + at.curvature * step)
                 with np.errstate(over="ignore"):
-                    is_linear = at.size(bend) <= _BEND * at.size(step) + GAP * self.tolerance
+                    is_linear = at.size(bend) <= _BEND * at.size(step) + _GAP * self.tolerance
                 if is_linear or new.value - dot(*target) / 2 > height:
                     return new, target
             target = Point(*((near + far) / 2 for near, far in zip(point, target, strict=True)))

@@ -23,19 +23,24 @@ from .._native.types import Floats
 from .._system import Budget, System, caveats
 from .._system.budget import PRECONDITIONING
 from .linear import Preconditioner, dot
-from .mode import DRIFT, GAP, Expansion, Memory, Newton, Point
+from .mode import DRIFT, Expansion, Memory, Newton, Point
 from .student import StudentT
 
 # From one scale's square to the next. One regression then brings the residuals down in step.
 _SHRINKING = 8.0
 # The search starts afresh once the weights `a` are this share of their norm from the last start's.
 _FAR = 0.3
-# A preconditioning solve stops once its residual is this share of its step.
-_FORCING = 0.1
-# A solve with more iterations than this is worth a new factor, if the noise has drifted.
-_SLOW_SOLVE = 10
+# A preconditioning solve stops once its residual is this share of its step. On the terrain of
+# `experiments.outliers`, a share of 0.1 takes half the steps, but nearly twice the products.
+_FORCING = 0.6
+# A new factor costs about this many iterations. It is made once the solves have taken so many more
+# than on a fresh one, as the noise has drifted.
+_FACTOR_ITERATIONS = 15
+# Sizes at which the search stops, per unit of tolerance. What is left lies on a few slow points, so
+# it can be ten times Newton's and still let finite differences of the gradient give the Hessian.
+_GAP = 1e-2
 _MOST_FACTORS = 30
-_MOST_STEPS = 200  # on one factor; 10 to 40 are usual
+_MOST_STEPS = 200  # on one factor; 10 to 60 are usual
 _DOUBLINGS = 30  # of a step in the line search
 
 
@@ -69,7 +74,7 @@ class Reweighting(Newton):
         is_fresh = start is None
         start = start or self._regress(memory, self._graduated(memory), budget)
         for _ in range(_MOST_FACTORS):
-            point, is_done = _climb(*start, self._slope, self._noise, GAP * self.tolerance)
+            point, is_done = _climb(*start, self._slope, self._noise, _GAP * self.tolerance)
             if is_done:
                 break
             start = None  # frees the factor, before the next takes its memory
@@ -92,7 +97,7 @@ class Reweighting(Newton):
             Point(np.zeros(len(pull)), np.zeros(len(pull))),
             lambda image: pull - curvature * image,
             lambda image: at.noise,
-            GAP * self.tolerance,
+            _GAP * self.tolerance,
         )
         if not is_done:
             caveats.warn(
@@ -156,6 +161,7 @@ def _climb(
     """Polak-Ribière steps up to where `slope(K a) = a`; and whether they came within the gap."""
     direction = point
     previous, energy = np.zeros(len(point.image)), math.inf
+    counts = []
     for _ in range(_MOST_STEPS):
         gradient, noise = slope(point.image) - point.weights, noise_at(point.image)
         if dot(gradient, noise * gradient) <= gap**2 * len(noise):
@@ -169,7 +175,9 @@ def _climb(
         if not (energy > 0 and (length := _line_search(point, direction, slope))):
             break
         point = point.plus(length, direction)
-        if iterations > _SLOW_SOLVE and factor.drift(noise) > DRIFT:
+        counts.append(iterations)
+        wasted = sum(counts) - counts[0] * len(counts)
+        if wasted > _FACTOR_ITERATIONS and factor.drift(noise) > DRIFT:
             break
     return point, False
 

@@ -97,7 +97,8 @@ def _area(count: int) -> float:
 def _maps(panels: list[Axes], points: Floats, z: Floats, edges: Any, sizes: Floats) -> None:
     style: dict[str, Any] = {"cmap": "coolwarm", "rasterized": True}
     areas = _area(len(z)) * np.where(np.abs(z) > _REACH, 2, 1)
-    dots = panels[0].scatter(*points.T, areas, z, vmin=-_REACH, vmax=_REACH, linewidths=0, **style)
+    east, north = points.T
+    dots = panels[0].scatter(east, north, areas, z, vmin=-_REACH, vmax=_REACH, lw=0, **style)
     panels[0].figure.colorbar(dots, ax=panels[0], extend="both")
     limits = _LEVELS[0], _LEVELS[-1]
     floored = np.maximum(sizes.T, limits[0] / 100)  # a logarithm would hide a zero

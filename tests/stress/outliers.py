@@ -59,10 +59,13 @@ class Student(Laplace):
         return torch.linalg.solve(system, pull)
 
     def leave_one_out(self):
-        latent = self.predict(self.prior.x)
-        variance = 1 / (1 / latent.variance - 1 / self.noise)
+        """Of two equal formulas, each row takes the one that does not cancel."""
+        latent, total = self.predict(self.prior.x), 1 / self.inverse.diagonal()
+        is_followed = total > 2 * self.noise
+        cavity = 1 / (1 / latent.variance - 1 / self.noise)
+        variance = torch.where(is_followed, total - self.noise, cavity)
+        spread = latent.blur / self.prior.rounding**0.5
+        spread = torch.where(is_followed, self.inverse.norm(dim=1) * total, spread)
         nu, noise = self.likelihood.deg_free.detach(), self.likelihood.noise.detach()
         mean = self.mode - variance * self.alpha
-        return self._posterior(
-            mean, variance + noise * nu / (nu - 2), latent.blur / self.prior.rounding**0.5
-        )
+        return self._posterior(mean, variance + noise * nu / (nu - 2), spread)
