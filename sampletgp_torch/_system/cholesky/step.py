@@ -1,5 +1,6 @@
 """One try of error control: compress, factor, and check against the true small eigenvalues."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,6 +38,8 @@ _MISFIT = 4.0
 # The limit on `αᵀ E α / N` per unit of tolerance: half of what the likelihood is promised.
 _FORM_ERROR = 0.1
 
+# Sorting one entry into CHOLMOD's format takes as long as this many operations, about 0.3 µs.
+_HANDOVER_FLOPS = 1.5e4
 _FIXED_RULE = (
     "The fixed eta or threshold drops too much for this noise level: lower the threshold, raise "
     "eta or the degree, or leave them unset for error control."
@@ -118,6 +121,8 @@ def _compress(
             return old, measured
     measured = new_pattern(task, limit, state.steepness)
     plan = measured.matrix.plan
+    if name == "cholmod":
+        task.effort.expect(flops=_HANDOVER_FLOPS * math.prod(plan.pattern.shape))
     with timed(task.seconds, "ordering"):
         solver = SOLVERS[name](plan.pattern)
     allowed = task.request.options.max_memory
