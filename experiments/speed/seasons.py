@@ -69,6 +69,7 @@ def _steps(x: Tensor, kernel: Kernel) -> str:
             start = time.perf_counter()
             mll(model(x), y).backward()
             seconds.append(time.perf_counter() - start)
+    assert model.diagnostics
     note = ", announced" if any(each.category is PerformanceWarning for each in told) else ""
     return f"{seconds[0]:.2f} s, then {seconds[1]:.2f} s ({model.diagnostics.solver}{note})"
 
