@@ -36,7 +36,7 @@ _ROUND = 1.5  # and below this it adds a twentieth
 
 SEASON_REMEDY = (
     "Let it decay sooner, or add a PeriodicKernel as a term of its own. In a time series with a "
-    "known period, an RBFKernel of the phase's cosine and sine is the same factor, and is fast"
+    "known period, an RBFKernel of the phase's cosine and sine is the same factor, often faster"
 )
 
 

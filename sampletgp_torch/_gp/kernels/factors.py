@@ -60,14 +60,10 @@ def expand(kernel: Kernel, columns: list[int]) -> list[MaternTerm] | None:
         axes = working(kernel.axes)
         return [[_rotated(factor, axes, columns) for factor in term] for term in inner]
     if kind is kernels.PeriodicKernel:
-        rates, shapes = (
-            _inverse(each, columns) for each in (kernel.period_length, kernel.lengthscale)
-        )
-        one, parts = (
-            rates.new_ones(1),
-            zip(rates.split(1, -1), shapes.split(1, -1), columns, strict=True),
-        )
-        return [[MaternFactor(PERIODIC, one, rate, [c], shape=z) for rate, z, c in parts]]
+        frequencies = _inverse(kernel.period_length, columns).split(1, -1)
+        shapes = _inverse(kernel.lengthscale, columns).split(1, -1)
+        each = zip(frequencies, shapes, columns, strict=True)
+        return [[MaternFactor(PERIODIC, z.new_ones(1), f, [c], shape=z) for f, z, c in each]]
     if kind is kernels.CosineKernel and len(columns) == 1:  # On more, it is no covariance.
         rates = _inverse(2 * working(kernel.period_length), columns)
         return [[MaternFactor(COSINE, rates.new_ones(1), rates, columns)]]
