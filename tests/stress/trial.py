@@ -111,7 +111,9 @@ class Trial:
 
     def _check_path(self, model):
         done = model.covar_module.diagnostics
-        if done.method != "samplet" or self.problem.solver not in ("auto", done.solver):
+        # Where every term has low rank or few levels, nothing is left for a solver.
+        is_asked = self.problem.solver in ("auto", done.solver) or done.solver == "diagonal"
+        if done.method != "samplet" or not is_asked:
             self._other_path = f"ran {done.method} by {done.solver}"
 
     def _check_time(self, seconds, dense_seconds, with_kernel, repeats=1):

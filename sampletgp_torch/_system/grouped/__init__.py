@@ -19,7 +19,7 @@ from dataclasses import replace
 from linear_operator.utils.warnings import PerformanceWarning
 
 from ..._native.memory import require_memory
-from ..effort import seconds_of, unusual_seconds
+from ..effort import NOTICEABLE, dense_seconds, seconds_of, unusual_seconds
 from ..interface import System
 from ..lowrank.diagonal import DiagonalSystem
 from ..request import Request
@@ -33,7 +33,6 @@ _COPIES = 12  # A training step holds about so many `(r, r)` matrices.
 _CUBES = 8.0  # and its operations on them are about this many times r³
 # From this many levels on, a factor that fills in cannot make up for whitening them one by one.
 _MANY = 32
-_BEARABLE = 1.0  # seconds of one core, which are not announced
 
 
 def factor_grouped(request: Request, factor: Callable[[Request], System]) -> System:
@@ -61,7 +60,7 @@ def factor_grouped(request: Request, factor: Callable[[Request], System]) -> Sys
 
 def announce_levels(request: Request, count: int, seconds: float) -> None:
     """Call before solving for each of so many levels, which takes that long on one core."""
-    if seconds > max(2 * unusual_seconds(request), _BEARABLE):
+    if seconds > _bearable(request):
         warnings.warn(
             f"Variances need a solve for each of {count:,} groups or sites, once, which takes far "
             "longer than a training step. Means need none: ask for them alone under "
@@ -71,10 +70,15 @@ def announce_levels(request: Request, count: int, seconds: float) -> None:
         )
 
 
+def _bearable(request: Request) -> float:
+    """The seconds of one core that need no announcement."""
+    return max(min(unusual_seconds(request), dense_seconds(request)), NOTICEABLE)
+
+
 def _announcer(request: Request, count: int) -> Callable[[float], None]:
     """Takes operations that are about to be done, and warns once if they are unusually many."""
     passes = 3 if request.budget.needs_gradient else 1
-    left = max(unusual_seconds(request), _BEARABLE)
+    left = _bearable(request)
 
     def expect(flops: float) -> None:
         nonlocal left

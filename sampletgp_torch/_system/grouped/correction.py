@@ -5,10 +5,10 @@ In the terms of `capacitance`, let `I + E = T⁺ Zᵀ B⁻¹ Z T⁺ᵀ`. Then ex
     logdet A = logdet B + logdet M + logdet(I + E Π).
 
 With `J = (I + E Π)⁻¹` and `W = B⁻¹ Z T⁺ᵀ`, the last two terms have the derivative `−W Π J Wᵀ` in
-`B`, and `T M⁻¹ J (I + E) Tᵀ` in `K`. A column of `E` costs a solve. For few levels all are taken.
-For many, fixed random probes estimate the traces. The same traces without `E` are known exactly,
-from the system's `gram`, and serve as control variates: so the estimate scatters only as much as
-`E` is large.
+`B`, and `T (M⁻¹ + M⁻¹ J E M⁻¹) Tᵀ` in `K`. A column of `E` costs a solve. For few levels all are
+taken. For many, fixed random probes estimate the traces. The same traces without `E` are known
+exactly, from the system's `gram`, and serve as control variates: so the estimate scatters only as
+much as `E` is large.
 """
 
 import math
@@ -33,12 +33,12 @@ from .capacitance import Capacitance
 _SCATTER, _UNSOLVED = 0.03, 0.015
 _SLOPE = 4.0  # the gradient scattered 2 to 3.5 times as much as the value, for stations and groups
 _LOOSEST = 0.01  # the relative error of a solve, however little it matters
-_SOLVES_PER_PROBE = 3
+_SOLVES_PER_PROBE = 4  # three, and the later terms of the series
 _MOST_TERMS = 12  # of the series for `J`; an accepted factor gains a digit with each
 _COLUMNS = 64  # that iterate together
 
 
-class Correction(NamedTuple):
+class LevelCorrection(NamedTuple):
     """`logdet(I + E Π)`, and the derivative of that plus `logdet M`.
 
     Attributes:
@@ -78,14 +78,14 @@ class AllColumns(NamedTuple):
         excess = (excess + excess.T) / 2
         return cls(solved, linalg.inv(identity + capacitance.explained(excess).T), excess)
 
-    def correction(self, capacitance: Capacitance) -> Correction:
+    def correction(self, capacitance: Capacitance) -> LevelCorrection:
         left = self.solved @ -capacitance.explained(self.inverse)
         in_prior = capacitance.solve(self.inverse + self.inverse @ self.excess)
         value = -float(np.linalg.slogdet(self.inverse)[1])
-        return Correction(value, left, self.solved, None, (in_prior + in_prior.T) / 2)
+        return LevelCorrection(value, left, self.solved, None, (in_prior + in_prior.T) / 2)
 
 
-def by_probes(request: Request, rest: System, capacitance: Capacitance) -> Correction | None:
+def by_probes(request: Request, rest: System, capacitance: Capacitance) -> LevelCorrection | None:
     """For a rest that has a `gram`; `None` if it is quicker to solve for every level."""
     rank = capacitance.rank
     count = WIDTH if rest.is_iterative else 0
@@ -113,25 +113,29 @@ def _estimate(
     signs: Floats,
     solved: Floats,
     excess: Floats,
-) -> Correction:
-    """From `(ρ, n)` probes `w`, and `W` and `E` times `w` and `Π w`. `J` is summed as a series."""
-    rank, share = len(signs), 1 / max(signs.shape[1], 1)
-    (right, left), (of_signs, term) = np.hsplit(solved, 2), np.hsplit(excess, 2)
-    partner, total = capacitance.explained(of_signs), term.copy()
-    value = np.vdot(signs, term)
+) -> LevelCorrection:
+    """From `(ρ, n)` probes `w`, and `W` and `E` times `w` and `Π w`. `J` is summed as a series.
+
+    The derivative in `K` takes the probes `L⁻ᵀ w`, which are small where the prior is large.
+    """
+    (rank, count), share = signs.shape, 1 / max(signs.shape[1], 1)
+    (right, left), (of_signs, first) = np.hsplit(solved, 2), np.hsplit(excess, 2)
+    draws = linalg.solve_triangular(capacitance.lower, signs, "T", lower=True, check_finite=False)
+    terms = np.hstack([first, _excess(request, rest, capacitance, draws, rank)[1]])
+    partner, total = capacitance.explained(of_signs), terms[:, count:].copy()
+    value = np.vdot(signs, first)
     for power in range(2, _MOST_TERMS):
-        value -= np.vdot(partner, term) / power
-        more, term = _excess(request, rest, capacitance, -capacitance.explained(term), rank)
-        left, total = left + more, total + term
-        if (dots(term, term) <= _accuracy(request, rank) ** 2 * rank).all():
+        value -= np.vdot(partner, terms[:, :count]) / power
+        more, terms = _excess(request, rest, capacitance, -capacitance.explained(terms), rank)
+        left, total = left + more[:, :count], total + terms[:, count:]
+        if (dots(terms, terms) <= _accuracy(request, rank) ** 2 * rank).all():
             break
-    unexplained = capacitance.solve(signs)
-    sketch = capacitance.solve(signs - total) @ (signs + of_signs).T - unexplained @ signs.T
+    sketch = capacitance.solve(total) @ draws.T
     in_prior = capacitance.inverse + share / 2 * (sketch + sketch.T)
-    sketch = (signs - unexplained) @ signs.T
+    sketch = capacitance.explained(signs) @ signs.T
     weights = np.eye(rank) - capacitance.inverse - share / 2 * (sketch + sketch.T)
     in_gram = GramWeights(capacitance.design, capacitance.as_gram_weights(weights))
-    return Correction(share * float(value), -share * left, right, in_gram, in_prior)
+    return LevelCorrection(share * float(value), -share * left, right, in_gram, in_prior)
 
 
 def _accuracy(request: Request, rank: int) -> float:

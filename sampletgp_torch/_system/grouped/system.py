@@ -21,7 +21,7 @@ from ..request import Request
 from ..sampled import rms
 from ..stopping import stopping_rule
 from .capacitance import Capacitance
-from .correction import AllColumns, Correction, by_probes
+from .correction import AllColumns, LevelCorrection, by_probes
 from .levels import Grouping
 
 _FEATURE_COPIES = 5  # of the `(N, r)` features, while their posterior is prepared
@@ -161,7 +161,7 @@ class GroupedSystem:
 
     @cached_property
     @serial_blas()
-    def _correction(self) -> Correction:
+    def _correction(self) -> LevelCorrection:
         found = None
         if self._has_gram and self._request.budget.needs_gradient:
             found = by_probes(self._request, self._rest, self._capacitance)
