@@ -100,7 +100,8 @@ def _run(name: str, size: int, inputs: int, steps: int) -> None:
         mean, deviation = (each.view(-1, _OUTPUTS) for each in (predicted.mean, predicted.stddev))
     predicting = time.perf_counter() - start
     errors = (mean - _truth(test)).square().mean(dim=0).sqrt()
-    solver = model.covar_module.diagnostics.solver
+    diagnostics = model.covar_module.diagnostics
+    solver = diagnostics.solver if diagnostics else None
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(
         f"{name:<12}{model.train_targets.numel():>8,} rows by {solver}: "

@@ -60,7 +60,8 @@ def aggregate(
     size = inputs[0].size(-2)
     if not size:
         raise ValueError(f"x has no rows to average over: its shape is {tuple(inputs[0].shape)}.")
-    count = model.likelihood.num_tasks if has_columns(model.likelihood) else 0
+    likelihood: Any = model.likelihood
+    count = likelihood.num_tasks if has_columns(likelihood) else 0
     is_across = bool(count) and len(getattr(groups, "shape", None) or np.shape(groups)) == 2
     labels, index = _numbered(groups, (size, count) if is_across else (size,))
     offset, scale = _outcome_units(model)

@@ -52,8 +52,11 @@ def stacked_kernel(kernel: Kernel, num_inputs: int, num_outputs: int) -> Kernel:
                 "Give all the same num_tasks."
             )
         data = part.data_covar_module
-        own, outer = ([] if k.active_dims is None else k.active_dims.tolist() for k in (data, part))
-        if own not in ([], outer, list(range(len(columns)))):
+        # An outer selection of the same columns has done what the inner one was meant to.
+        is_selected = data.active_dims is None or (
+            part.active_dims is not None and part.active_dims.equal(data.active_dims)
+        )
+        if not is_selected and data.active_dims.tolist() != list(range(len(columns))):
             warnings.warn(
                 "GPyTorch's MultitaskKernel and LCMKernel ignore the active_dims of the kernel "
                 "that they are given, and so does SampletKernel. Write MultitaskKernel(kernel, "
