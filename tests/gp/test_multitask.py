@@ -75,6 +75,11 @@ def with_one_column():
     return shared() + kernels.MultitaskKernel(matern(2.5), OUTPUTS, active_dims=[1])
 
 
+def with_a_season():
+    season = kernels.PeriodicKernel(active_dims=[1]).initialize(period_length=0.4)
+    return kernels.MultitaskKernel(matern() * season, OUTPUTS)
+
+
 def global_noise():
     return likelihoods.MultitaskGaussianLikelihood(OUTPUTS, has_task_noise=False)
 
@@ -88,6 +93,7 @@ MORE = {
     "LCM": lambda y: Kronecker(X, y, wrapped(coregionalised()), global_noise()),
     "scale outside": lambda y: Kronecker(X, y, kernels.ScaleKernel(wrapped(shared()))),
     "sphere": lambda y: ready(X, y, on_sphere()),
+    "season": lambda y: ready(X, y, with_a_season()),
     "sum": lambda y: ready(X, y, with_one_column()),
 }
 RECIPES = {**TABLES, "Hadamard": lambda y: Hadamard(X, y)}

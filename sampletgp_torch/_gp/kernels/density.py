@@ -16,7 +16,9 @@ from gpytorch.kernels import Kernel
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
+from ..._kernel import KernelFunction, ProductSum
 from ..._kernel.function import Factor
+from ..._kernel.sums import TermSum
 from ..._native.types import Floats
 from ..._system.effort import SEASON_REMEDY
 from ..tensors import as_array
@@ -62,7 +64,7 @@ def warn_if_dense(form: KernelForm, theta: Tensor, points: Floats) -> None:
     if (kernel := form.module(theta)) is not None:
         terms = _terms(kernel, list(range(inputs)), inputs)
     elif function.traits.periods:
-        terms = [reduce(_TermShape.times, map(_shape, each)) for each in function.matern_terms()]
+        terms = _fused_terms(function)
     else:
         return
     extent = np.array([np.ptp(column) for column in points.T])
@@ -86,6 +88,14 @@ def warn_if_dense(form: KernelForm, theta: Tensor, points: Floats) -> None:
                     stacklevel=2,
                 )
                 return
+
+
+def _fused_terms(function: KernelFunction) -> list[_TermShape]:
+    """Those of a fused kernel, or of the fused parts of a sum on several outputs or columns."""
+    if isinstance(function, TermSum):
+        return [each for term in function.terms for each in _fused_terms(term)]
+    terms = function.matern_terms() if isinstance(function, ProductSum) else ()
+    return [reduce(_TermShape.times, map(_shape, each)) for each in terms]
 
 
 def _shape(factor: Factor) -> _TermShape:
