@@ -7,12 +7,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from .._native.ranks import ALONE
-from .._native.registers import WIDTH
 from .._native.types import Floats
 from .._system import Request, System
-from .._system.effort import seconds_of
-from .._system.grouped import announce_levels
+from .._system.grouped.tally import announce_levels
 from .._system.reduction import Reduction
+from .._system.solve_time import time_of_solves
 from .interpolant import Sums, sums_of
 from .kriging import Draws, LocalKriging
 from .treecode import TreeCode
@@ -21,9 +20,6 @@ _Value = TypeVar("_Value")
 _Owner = TypeVar("_Owner", bound="PreparedPosterior")
 # Up to so many features of grouped terms are prepared even for one point: some ten training steps.
 _MOST_FEATURES = 512
-_ITERATIONS = 8  # of a solve with the multilevel factor
-_POINT_FLOPS = 5e3  # for each point of a solve's column: the transforms, bound by memory traffic
-_SOLVE_SLOWNESS = 4.0  # a substitution's operations run that much slower than a factor's
 
 
 def once(compute: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
@@ -141,14 +137,7 @@ class PreparedPosterior:
     @once
     def solving_seconds(self) -> tuple[float, float]:
         """The same, given the factor."""
-        request, system = self.reduction.request or self.request, self._system()
-        done, size = system.diagnostics, request.size
-        substitution = 4 * _SOLVE_SLOWNESS * done.factor_entries_per_row
-        each = seconds_of(request, size, (substitution + _POINT_FLOPS) * size)
-        if not system.is_iterative:
-            return 0.0, each
-        tile = _ITERATIONS * seconds_of(request, done.entries_per_row * size)
-        return tile, tile / WIDTH + _ITERATIONS * each
+        return time_of_solves(self.reduction.request or self.request, self._system())
 
 
 def has_prepared_posterior(request: Request) -> bool:

@@ -68,7 +68,7 @@ def unusual_seconds(request: Request) -> float:
 def _unusual(kernel: KernelFunction, usual: float, dense: float = math.inf) -> float:
     traits = kernel.traits
     is_round = kernel.releases_gil and not traits.has_ridges and traits.elongation < _ROUND
-    if is_round:
+    if is_round and not kernel.outputs:
         return 2 * max(_UNUSUAL * usual, NOTICEABLE)
     return max(min(_UNUSUAL * usual, _OVER_DENSE * dense), NOTICEABLE)
 

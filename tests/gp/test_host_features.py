@@ -138,7 +138,6 @@ def test_a_dense_factor_is_announced_before_it_is_built(kernel, cause):
         periodic(7.0) * matern(2.5, 7.0),
         mixture(0.1),
         smooth(1.0) + groups(8),
-        smooth(700.0) * groups(8),
     ],
 )
 def test_kernels_of_those_kinds_that_compress_are_not_warned_about(kernel):
@@ -146,6 +145,18 @@ def test_kernels_of_those_kinds_that_compress_are_not_warned_about(kernel):
     with warnings.catch_warnings(action="error", category=PerformanceWarning), torch.no_grad():
         log_likelihood(model)
     assert model.diagnostics.factor_entries_per_row < 300
+
+
+def test_a_product_with_a_few_groups_has_a_factor_of_linear_size():
+    entries = []
+    for size in (1200, 4800):
+        days, y = data(size, dim=1)
+        x = torch.cat([700 * days, torch.arange(size)[:, None] % 7], dim=1)
+        model = samplet_gp(x, y, smooth(700.0) * groups(8))
+        with warnings.catch_warnings(action="error", category=PerformanceWarning), torch.no_grad():
+            log_likelihood(model)
+        entries.append(model.diagnostics.factor_entries_per_row)
+    assert entries[1] < 1.5 * entries[0]  # a dense factor's would be four times as many
 
 
 @pytest.mark.parametrize("fantasies", [0, 5])

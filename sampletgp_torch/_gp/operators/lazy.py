@@ -32,6 +32,11 @@ class LazySystem:
         return self._system is not None
 
     @property
+    def is_dense(self) -> bool:
+        """Whether it has been factored, and by dense Cholesky."""
+        return (system := self._system) is not None and system.diagnostics.method == "dense"
+
+    @property
     def system(self) -> System:
         with self._lock:
             if self._system is None:

@@ -30,6 +30,8 @@ from .features import combined, unseen, unseen_variance
 
 _NO_PAIRS = np.zeros((0, 2), np.int64)
 _UNLIMITED = (math.inf, math.inf)
+# Where dense Cholesky has taken over on fewer points, a solve takes as long as a local answer.
+_QUICK_IF_DENSE = 6000
 _MOST_PAIRS = 2**22  # of points at a time; their bookkeeping takes 100 bytes each
 _MOST_POINTS = 2**13  # in a run of batches; the weights of each take some 100 kB in three inputs
 
@@ -87,6 +89,9 @@ class TrainingSet:
     @property
     def is_local(self) -> bool:
         """Whether the prepared posterior serves, which has no gradient in the matrix."""
+        lazy = self.matrix.lazy
+        if lazy.request.size < _QUICK_IF_DENSE and lazy.is_dense:
+            return False
         return self.prepared is not None and not self.matrix.requires_grad
 
     def detach(self) -> "TrainingSet":

@@ -10,24 +10,22 @@ levels are cheap. As for low-rank terms, the solver's bounds on the error of `B`
     capacitance  the `(r, r)` matrices of Woodbury's identity, with the factor of `B` in its place
     correction   what that factor misses of the log-determinant and of its gradient
     system       the `System`
+    tally        the announcement of unusual work
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
-from linear_operator.utils.warnings import PerformanceWarning
-
 from ..._native.memory import require_memory
-from ..effort import NOTICEABLE, dense_seconds, seconds_of, unusual_seconds
 from ..interface import System
 from ..lowrank.diagonal import DiagonalSystem
 from ..request import Request
 from .levels import Grouping, grouping_for
 from .regression import guess_effects
 from .system import GroupedSystem
+from .tally import Tally
 
-__all__ = ["Grouping", "announce_levels", "factor_grouped", "grouping_for"]
+__all__ = ["Grouping", "factor_grouped", "grouping_for"]
 
 _COPIES = 12  # A training step holds about so many `(r, r)` matrices.
 _CUBES = 8.0  # and its operations on them are about this many times r³
@@ -45,52 +43,14 @@ def factor_grouped(request: Request, factor: Callable[[Request], System]) -> Sys
     require_memory(8.0 * _COPIES * count**2, options.max_memory, purpose)
     request.variance  # noqa: B018  (refuses a kernel that is not finite)
     own = grouping.rest_of(request)
-    expect = _announcer(own or replace(request, kernel=grouping.terms[0].kernel), count)
-    expect(_CUBES * count**3 / 3)
+    tally = Tally(own or request, count, is_compressed=own is not None)
+    tally.flops(_CUBES * count**3 / 3)
     prior = grouping.prior()
     if own is None:
-        return GroupedSystem(request, grouping, prior, DiagonalSystem(request), expect)
+        return GroupedSystem(request, grouping, prior, DiagonalSystem(request), tally)
     if request.targets is not None:
         effects = guess_effects(own, grouping.design, prior.diagonal())
         own = replace(own, targets=request.targets - effects)
     if count > _MANY and options.solver == "auto" and not options._needs_sparse_cholesky:
         own = replace(own, prefers="multilevel")
-    return GroupedSystem(request, grouping, prior, factor(own), expect)
-
-
-def announce_levels(request: Request, count: int, seconds: float) -> None:
-    """Call before solving for each of so many levels, which takes that long on one core."""
-    if seconds > _bearable(request):
-        warnings.warn(
-            f"Variances need a solve for each of {count:,} groups or sites, once, which takes far "
-            "longer than a training step. Means need none: ask for them alone under "
-            "gpytorch.settings.skip_posterior_variances(), or keep the result by save_posterior.",
-            PerformanceWarning,
-            stacklevel=2,
-        )
-
-
-def _bearable(request: Request) -> float:
-    """The seconds of one core that need no announcement."""
-    return max(min(unusual_seconds(request), dense_seconds(request)), NOTICEABLE)
-
-
-def _announcer(request: Request, count: int) -> Callable[[float], None]:
-    """Takes operations that are about to be done, and warns once if they are unusually many."""
-    passes = 3 if request.budget.needs_gradient else 1
-    left = _bearable(request)
-
-    def expect(flops: float) -> None:
-        nonlocal left
-        left -= passes * seconds_of(request, flops=flops)
-        if left < 0:
-            left = float("inf")
-            warnings.warn(
-                f"The effects of {count:,} groups or sites will take far longer than a plain "
-                "kernel's step: their work grows with the square of their number for each row "
-                "that is near many of them, and with its cube. Merge rare groups, or drop a term.",
-                PerformanceWarning,
-                stacklevel=2,
-            )
-
-    return expect
+    return GroupedSystem(request, grouping, prior, factor(own), tally)

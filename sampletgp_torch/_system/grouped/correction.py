@@ -27,6 +27,7 @@ from ..interface import System
 from ..request import Request
 from ..stopping import ROUNDING
 from .capacitance import Capacitance
+from .tally import Tally
 
 # Per unit of tolerance, of the 0.1 nats a point that the gradient is promised: the standard
 # deviation of the probes' estimate, and the bound on what unfinished solves leave.
@@ -85,11 +86,14 @@ class AllColumns(NamedTuple):
         return LevelCorrection(value, left, self.solved, None, (in_prior + in_prior.T) / 2)
 
 
-def by_probes(request: Request, rest: System, capacitance: Capacitance) -> LevelCorrection | None:
+def by_probes(
+    request: Request, rest: System, capacitance: Capacitance, tally: Tally
+) -> LevelCorrection | None:
     """For a rest that has a `gram`; `None` if it is quicker to solve for every level."""
     rank = capacitance.rank
     count = WIDTH if rest.is_iterative else 0
     while _SOLVES_PER_PROBE * count < rank:
+        tally.solves(rest, _SOLVES_PER_PROBE * count)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, rank)).T
         first = capacitance.explained(signs)
         solved, excess = _excess(request, rest, capacitance, np.hstack([signs, first]), rank)

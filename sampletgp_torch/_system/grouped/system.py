@@ -23,6 +23,7 @@ from ..stopping import stopping_rule
 from .capacitance import Capacitance
 from .correction import AllColumns, LevelCorrection, by_probes
 from .levels import Grouping
+from .tally import Tally
 
 _FEATURE_COPIES = 5  # of the `(N, r)` features, while their posterior is prepared
 
@@ -32,7 +33,6 @@ class GroupedSystem:
 
     Args:
         prior: `K`.
-        expect: As in `System.gram`.
     """
 
     @serial_blas()
@@ -42,17 +42,17 @@ class GroupedSystem:
         grouping: Grouping,
         prior: Floats,
         rest: System,
-        expect: Callable[[float], None],
+        tally: Tally,
     ) -> None:
         self._request, self._grouping, self._prior, self._rest = request, grouping, prior, rest
-        design = grouping.design
+        self._tally, design = tally, grouping.design
         self._design = design.matrix()
-        gram = rest.gram(design, expect)
+        gram = rest.gram(design, tally.flops)
         self._has_gram = gram is not None
         if gram is None:
             purpose = f"Whitening each of {design.size:,} groups or sites"
             require_memory(24.0 * request.size * design.size, request.options.max_memory, purpose)
-            expect(request.size * design.size * 40 * rest.diagnostics.factor_entries_per_row)
+            tally.flops(request.size * design.size**2.0)
             white = rest.whiten(self._design.toarray())
             gram = white.T @ white
         self._capacitance = Capacitance(design, gram, prior)
@@ -142,6 +142,7 @@ class GroupedSystem:
         return Gradient(in_kernel, found.noise, in_points)
 
     def precisions(self, allowed: Allowed) -> Floats:
+        self._tally.solves(self._rest, self._capacitance.rank)
         return self._by_features.precisions(allowed)
 
     def project(self, columns: Floats) -> Floats:
@@ -164,11 +165,12 @@ class GroupedSystem:
     def _correction(self) -> LevelCorrection:
         found = None
         if self._has_gram and self._request.budget.needs_gradient:
-            found = by_probes(self._request, self._rest, self._capacitance)
+            found = by_probes(self._request, self._rest, self._capacitance, self._tally)
         return found or self._all_columns.correction(self._capacitance)
 
     @cached_property
     def _all_columns(self) -> AllColumns:
+        self._tally.solves(self._rest, self._capacitance.rank)
         return AllColumns.of(self._request, self._rest, self._capacitance)
 
     @cached_property
