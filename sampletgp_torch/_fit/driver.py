@@ -6,6 +6,7 @@ import os
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from .._system import TRAINING, refuse_many_inputs
 from .coordinates import Coordinates
 from .floor import is_noise_at_floor, warn_of_stock_bound, without_default_bounds
 from .journal import Journal
-from .mean import PriorMean
+from .mean import PriorMean, has_network
 from .objective import check_model, objective_of
 from .optimizers import Outcome
 from .report import FitReport, attach_estimates
@@ -99,6 +100,8 @@ def fit(
         if isinstance(tolerance, _Default):
             tolerance = min(tolerance, _NATS_LEFT / full.count)
         structure = Structure.of(model, is_former)
+        if has_network(model, full) and journal.knows_networks():
+            structure = replace(structure, has_network=True)
         structure.warn_of_many_variances()
         mean = PriorMean(model, full, structure.outputs, is_former)
         if not warm_start:

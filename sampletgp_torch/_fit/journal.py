@@ -32,6 +32,7 @@ from .structure import Structure
 _FORMAT = "sampletgp_torch fit checkpoint 2"
 # The same, from a fit with a higher floor on the noise.
 _FORMER = "sampletgp_torch fit checkpoint 1"
+_NETWORKS = "starts networks"  # a key of that line
 _SAME_POINT = 1e-7  # between raw parameters; another processor may round the optimiser otherwise
 _SAME_LOSS = 1e-5  # per point; the first evaluation is dense, so only float32 could move it
 
@@ -75,12 +76,20 @@ class Journal:
 
     def is_former(self) -> bool:
         """Whether the file is from version 0.2, and so must go on under that version's floor."""
+        return _FORMER.encode() in self._head()
+
+    def knows_networks(self) -> bool:
+        """False for a file of version 0.3 or earlier, which gave a network no start of its own."""
+        head = self._head()
+        return not head or f'"{_NETWORKS}": true'.encode() in head
+
+    def _head(self) -> bytes:
         head = b""
         if self._path and not self.ranks.rank:
             with contextlib.suppress(OSError), self._path.open("rb") as file:  # `opened` reports it
                 head = file.readline()
         with self.ranks.together("reading the checkpoint"):
-            return self.ranks.decide(_FORMER.encode() in head)
+            return self.ranks.decide(head)
 
     def watching(self, objective: FitObjective) -> FitObjective:
         """The objective, with its results going through `measured`."""
@@ -123,7 +132,7 @@ class Journal:
         data = self._path.read_bytes() if self._path.exists() else b""
         if not data:
             start = read_raw(self.parameters)
-            head = {"format": _FORMAT, "fit": identity, "start": start.tolist()}
+            head = {"format": _FORMAT, "fit": identity, "start": start.tolist(), _NETWORKS: True}
             with replacing(self._path) as file:
                 file.write(_line(head))
             return start, []

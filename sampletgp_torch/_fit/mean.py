@@ -3,6 +3,7 @@
 import contextlib
 from functools import partial
 
+import gpytorch
 import numpy as np
 import torch
 from gpytorch.likelihoods import MultitaskGaussianLikelihood
@@ -145,6 +146,15 @@ class PriorMean:
             lbfgs(evaluate, best.point, axes.bounds(), _TOLERANCE, _ITERATIONS)
         finally:
             axes.write(best.point)
+
+
+def has_network(model: nn.Module, objective: FitObjective) -> bool:
+    """Whether the kernel's points depend on weights that belong to no module of GPyTorch's.
+
+    Those start at random and have no prior, unlike the parameters of a warp or a field.
+    """
+    weights = [p for p in trainable(model).values() if not isinstance(p.module, gpytorch.Module)]
+    return bool(weights and _reached([objective.problem().covariance.x1], weights))
 
 
 def _reached(tensors: list[Tensor], parameters: list[Parameter]) -> list[Parameter]:

@@ -48,9 +48,11 @@ class Stages:
         rough = max(self.tolerance, _ROUGH)
         self.search.begin(self.full.subsample(sizes[0], self.structure) if sizes else self.full)
         self._choose_start(start)
-        if sizes and not warm_start:
+        has_many = self.coordinates.axes.size - self.coordinates.in_tables > _MOST_FOR_CURVATURE
+        would_overfit = has_many and self.structure.has_network
+        if sizes and not (warm_start or would_overfit):
             self._lbfgs(rough, _SUBSAMPLE_ITERATIONS)
-        if self.coordinates.axes.size - self.coordinates.in_tables > _MOST_FOR_CURVATURE:
+        if has_many:
             return self._without_curvature(iterations)
         if not sizes:
             taken = self._lbfgs(rough, min(iterations, _STALE))

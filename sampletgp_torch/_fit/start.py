@@ -68,8 +68,11 @@ def set_starting_values(
     if not is_former:
         left = torch.stack([_left_by_trend(kernel, points, p) for p in outputs.apart(problem)], -1)
     students = (module for module in model.modules() if isinstance(module, StudentTLikelihood))
+    # Random features explain little. With a low noise, the shortest lengthscale would win, at which
+    # the network has no gradient.
+    share = 1.0 if structure.has_network else _NOISE_SHARE
     for noise in [*gaussian_noises(model), *(Parameter(each, "raw_noise") for each in students)]:
-        _set_default(noise.module, noise.name, for_noise(noise, _NOISE_SHARE * left * variances))
+        _set_default(noise.module, noise.name, for_noise(noise, share * left * variances))
     for scale in structure.redundant_scales():
         _set_default(scale.module, scale.name, torch.ones(()))
     tables = [table for table, _ in structure.tables if is_stock_table(table)]

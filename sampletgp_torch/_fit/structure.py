@@ -38,11 +38,13 @@ class Structure:
         kernel: Without the `SampletKernel`, and with the model's own parameters.
         width: How many of the first columns of the covariance's points it reads.
         terms: Its summands; none for a fit that goes on from a checkpoint of version 0.2.
+        has_network: Whether a plain torch module with weights to learn makes the kernel's points.
     """
 
     kernel: Kernel
     width: int
     terms: tuple[Summand, ...] = ()
+    has_network: bool = False
 
     @classmethod
     @torch.no_grad()

@@ -22,6 +22,14 @@ Element = tuple[Tensor, Tensor, Tensor]
 
 # Ranks compare their kernels on this many points, which costs next to nothing.
 _COMPARED_POINTS = 32
+_FOR_NAN_INPUTS = (
+    "Drop or fill those rows. If a network or warp computes them, check its weights, and lower the "
+    "optimiser's learning rate."
+)
+
+
+class _NanInputs(NanError, ValueError):
+    """Bad data, or a step too far of learned inputs, from which an optimiser can go back."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +104,10 @@ def _contents(request: Request, theta: Tensor) -> dict[str, Any]:
 def _require_valid(points: Tensor, theta: Tensor, noise: Tensor) -> None:
     if not len(points):
         raise ValueError("The inputs have no rows, so there is no kernel matrix to factor.")
-    require_finite("The inputs", points, row_dim=-2)
+    try:
+        require_finite("The inputs", points, row_dim=-2, remedy=_FOR_NAN_INPUTS)
+    except ValueError as error:
+        raise _NanInputs(*error.args) from None
     warn_if_collapsed(points)
     if len(noise) > 1:
         require_finite("The noise", noise, row_dim=-1)
