@@ -113,6 +113,17 @@ def roots_and_derivatives():
     return found | {"slope": torch.autograd.grad(model.eval()(test).stddev.sum(), test)[0]}
 
 
+def moving_points():
+    """The second step keeps the plans of the first."""
+    model, found = model_for("clustered", 600), {}
+    for name in ("first", "moved"):
+        x = model.train_inputs[0].detach()
+        model.set_train_data((x + 1e-3 * x.sin()).requires_grad_())
+        (found[name],) = torch.autograd.grad(likelihood_of(model), model.train_inputs)
+    assert model.diagnostics.reused_pattern
+    return found
+
+
 def fitted():
     model = model_for("uniform", 300, kernel=MaternKernel(1.5))
     model.mean_module.requires_grad_(False)
@@ -141,6 +152,7 @@ CASES = (
     few_points,
     run_locally,
     roots_and_derivatives,
+    moving_points,
     fitted,
     labels,
 )

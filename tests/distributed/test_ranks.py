@@ -20,7 +20,7 @@ def output_of(run_script, module):
 
 
 def test_two_and_three_ranks_agree_with_one_process(run_script):
-    assert "36 results agree" in output_of(run_script, "agreement")
+    assert "38 results agree" in output_of(run_script, "agreement")
 
 
 def test_faults_reach_every_rank_and_a_killed_fit_resumes(run_script):

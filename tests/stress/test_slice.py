@@ -11,6 +11,7 @@ from stress.trial import Trial
 SLICE = {
     7204: "aggregate",
     8: "multitask",
+    5020: "moving_inputs",
     155: "likelihood second_step leave_one_out few_inside many_inside covariance_product botorch",
     113: "likelihood second_step one_point few_at many_at covariance point_gradients fantasy",
     150: "likelihood few_outside many_outside samples served sample_paths aggregate",

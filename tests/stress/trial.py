@@ -13,7 +13,7 @@ from prediction_routes import costly_solves, counted_solves
 
 import sampletgp_torch
 
-from . import hosts, kernels  # noqa: F401  (`hosts` registers its route)
+from . import hosts, inputs, kernels  # noqa: F401  (some register routes)
 from .clock import CutOff, stopwatch
 from .draws import stream
 from .routes import ROUTES, moments
@@ -41,6 +41,8 @@ class _Stopped(Exception):
 def chosen_routes(problem, names):
     """Those of `names`, which are routes and groups of them, that this problem takes."""
     for name, route in ROUTES.items():
+        if name == "moving_inputs" and problem.solver in ("supernodal", "cholmod"):
+            continue  # sparse Cholesky has no gradient in the inputs
         is_drawn = stream(problem.seed, f"takes {name}").random() < route.share
         is_asked = name in names or (route.group in names and is_drawn)
         is_student_route = (problem.observed, name) == ("student", "leave_one_out")
