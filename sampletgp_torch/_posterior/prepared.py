@@ -1,6 +1,7 @@
 """One request's posterior: each part is made once, when it is first needed."""
 
 import functools
+import itertools
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,11 +41,11 @@ class KernelSum(NamedTuple):
     """The function `k(·, X) weights`, for `k` columns of weights.
 
     Attributes:
-        sums: Of the compressed part, at reduced points and in its own units.
+        sums: Of each of the `components`, at its points and in its units.
         coefficients: `(r, k)` of the low-rank terms' features.
     """
 
-    sums: Sums | None
+    sums: list[Sums]
     coefficients: Floats | None
 
 
@@ -86,12 +87,30 @@ class PreparedPosterior:
     def jitter(self) -> float:
         return self._system().diagnostics.jitter
 
-    def _sums(self, weights: Floats) -> Sums | None:
-        if self.reduction.request is None:
-            return None
-        if self.reduction.rescalings:
-            weights = weights * self.reduction.scales(self.reduction.request.points)
-        return sums_of(self.code(), weights)
+    def _sums(self, weights: Floats) -> list[Sums]:
+        request, separation = self.reduction.request, self.reduction.separation
+        if request and self.reduction.rescalings:
+            weights = weights * self.reduction.scales(request.points)
+        each = separation.weights(weights) if separation else [weights]
+        return [sums_of(own.code(), each[s]) for s, own in enumerate(self.components())]
+
+    def components(self) -> list["PreparedPosterior"]:
+        """The independent parts of what is compressed, each with a `code` and a `kriging`.
+
+        They are the combinations of separable outputs, or else this posterior itself.
+        """
+        return self._combinations() or ([self] if self.reduction.request else [])
+
+    @once
+    def _combinations(self) -> list["PreparedPosterior"]:
+        requests = self.reduction.separation.requests if self.reduction.separation else []
+        systems = (functools.partial(_combination, self._system, s) for s in range(len(requests)))
+        return list(map(self._for_combination, itertools.count(), requests, systems))
+
+    def _for_combination(
+        self, number: int, request: Request, system: Callable[[], System]
+    ) -> "PreparedPosterior":
+        return PreparedPosterior(request, system)
 
     def code_request(self) -> Request:
         """Of the compressed part. Like `code`, `draws` and `kriging`, it needs there to be one."""
@@ -138,6 +157,10 @@ class PreparedPosterior:
     def solving_seconds(self) -> tuple[float, float]:
         """The same, given the factor."""
         return time_of_solves(self.reduction.request or self.request, self._system())
+
+
+def _combination(system: Callable[[], System], number: int) -> System:
+    return system().parts.combinations[number]
 
 
 def has_prepared_posterior(request: Request) -> bool:

@@ -48,6 +48,12 @@ def arrays_of(prepared: PreparedPosterior) -> dict[str, np.ndarray]:
         out["low_rank/features"] = _sketch(prepared)
     if prepared.reduction.request is None:
         return out
+    if prepared.reduction.separation:
+        for s, own in enumerate(prepared.components()):
+            out |= {f"combinations/{s}/{name}": array for name, array in arrays_of(own).items()}
+        return out
+    if prepared.reduction.rescalings:
+        out["draws/scales"] = prepared.reduction.scales(prepared.reduction.request.points)
     data, weights = prepared.draws()
     with np.errstate(over="ignore"):
         single = data.astype(np.float32)
@@ -130,7 +136,21 @@ class RestoredPosterior(PreparedPosterior):
     def draws(self) -> Draws:
         if "draws/data" not in self._arrays:
             return super().draws()
-        return Draws(self._arrays["draws/data"], self._arrays["draws/weights"])
+        data, weights = self._arrays["draws/data"], self._arrays["draws/weights"]
+        theirs = self._arrays.get("draws/scales", 1.0)
+        ratios = theirs / self.reduction.scales(self.code_request().points)
+        return (
+            Draws(data, weights) if (ratios == 1).all() else Draws(data * ratios, weights / ratios)
+        )
+
+    def _for_combination(
+        self, number: int, request: Request, system: Callable[[], System]
+    ) -> PreparedPosterior:
+        prefix = f"combinations/{number}/"
+        own = {k.removeprefix(prefix): v for k, v in self._arrays.items() if k.startswith(prefix)}
+        if not own:
+            return PreparedPosterior(request, system)
+        return RestoredPosterior(request, system, self._is_factored, own)
 
     @once
     def code(self) -> TreeCode:

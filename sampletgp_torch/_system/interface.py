@@ -1,6 +1,6 @@
 """The contracts: a `Method` factors a request into a `System`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -99,11 +99,13 @@ class Parts(NamedTuple):
     Attributes:
         compressed: The system without any low-rank terms, unless it is diagonal.
         tree: Its own, if it has one that this process holds whole.
+        combinations: The systems that it is made of, if its outputs are `separable`.
     """
 
     compressed: "System | None"
     tree: KernelTree | None = None
     low_rank: LowRankPosterior | None = None
+    combinations: "Sequence[System]" = ()
 
 
 class System(Protocol):

@@ -14,6 +14,7 @@ from .lowrank import compressed_part, features_of, is_split, unsplit
 from .lowrank.kernel import Features
 from .request import Request
 from .rescaled import rescaled, rescaling_for
+from .separable import Separation, separation_for
 
 
 class Reduction(NamedTuple):
@@ -26,6 +27,7 @@ class Reduction(NamedTuple):
         grouping: The grouped terms of that rest, if any. Their features come after the others.
         rescalings: Of what is then left.
         frame: The rotation of its inputs, if any.
+        separation: Of its outputs, if they are separable and all have rows.
     """
 
     request: Request | None
@@ -34,6 +36,7 @@ class Reduction(NamedTuple):
     grouping: Grouping | None = None
     rescalings: tuple[Rescaling, ...] = ()
     frame: Floats | None = None
+    separation: Separation | None = None
 
     @classmethod
     def of(cls, request: Request) -> "Reduction":
@@ -49,7 +52,10 @@ class Reduction(NamedTuple):
             rescalings.append(rescaling)
         frame = frame_for(rest, None) if rest else None
         rest = rest if rest is None or frame is None else in_frame(frame, rest)
-        return cls(rest, features, columns, grouping, tuple(rescalings), frame)
+        separation, outputs = rest and separation_for(rest), rest and rest.kernel.outputs
+        is_whole = separation and outputs and len(separation.present) == outputs.size
+        steps = grouping, tuple(rescalings), frame, separation if is_whole else None
+        return cls(rest, features, columns, *steps)
 
     @property
     def rank(self) -> int:
@@ -81,17 +87,18 @@ class Reduction(NamedTuple):
         assert self.request and self.request.kernel.rotatable
         return rotated(self.select(points), self.request.kernel.rotatable.columns, self.frame)
 
-    def scaled(self, values: Tensor, points: Tensor, power: int = 1) -> Tensor:
-        """`(n, ...)` values of the compressed part at `(n, d)` points, in the model's units."""
+    def factors(self, points: Tensor) -> Tensor | None:
+        """`(n,)` that take the compressed part at `(n, d)` points to the model's units, if any."""
+        out = None
         for rescaling in self.rescalings:
             scales = self.select(points)[:, rescaling.column]
             if rescaling.units is not None:
-                scales = torch.from_numpy(rescaling.units)[scales.detach().long()]
-            values = values * scales.view(-1, *[1] * (values.dim() - 1)) ** power
-        return values
+                scales = torch.from_numpy(rescaling.scales(self.select(points).detach().numpy()))
+            out = scales if out is None else out * scales
+        return out
 
     def scales(self, reduced: Floats) -> Floats:
-        """`(n, 1)` the same factors, at reduced points. An unknown output is refused."""
+        """`(n, 1)` the same factors, at reduced points."""
         out = np.ones((len(reduced), 1))
         for rescaling in self.rescalings:
             out[:, 0] *= rescaling.scales(reduced)

@@ -8,6 +8,7 @@ noise of its own.
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,17 +23,43 @@ _LEAST_SHARE = 1e-13
 _SAME_NOISE = 1e-12  # relative; the noise is a product of the output's and the point's to rounding
 
 
+class Separation(NamedTuple):
+    """The combinations of a request's outputs, the least noisy first.
+
+    Attributes:
+        present: `(T,)` the outputs that have rows.
+        rows: `(T, n)` their rows, point by point.
+        mixing, unmixing: `P` and its inverse.
+    """
+
+    present: Ints
+    rows: Ints
+    mixing: Floats
+    unmixing: Floats
+    requests: list[Request]
+
+    def weights(self, weights: Floats) -> Floats:
+        """The combinations' `(T, n, k)` weights `A⁻¹ y`, from the `(N, k)` of all rows."""
+        return _mixed(self.unmixing.T, weights[self.rows])
+
+
 def factor_separable(request: Request, factor: Callable[[Request, int | None], System]) -> System:
     """The request's system. `factor` also takes the combination's number, if it is for one."""
-    return _separated(request, factor) or factor(request, None)
+    found = separation_for(request)
+    if found is None:
+        return factor(request, None)
+    systems = [factor(own, s) for s, own in enumerate(found.requests)]
+    noise = np.array([own.noise.variances for own in found.requests])
+    return _SeparableSystem(request, *found[:4], noise, systems)
 
 
-def _separated(request: Request, factor: Callable[[Request, int | None], System]) -> System | None:
+def separation_for(request: Request) -> Separation | None:
+    """`None` unless the request is of that kind."""
     outputs = request.kernel.outputs
     if not (outputs and outputs.separable) or request.size < request.options.dense_below:
         return None
     # The gradients in the points, and in the `gram` of grouped terms, have blocks across outputs.
-    if request.points_move or request.prefers:
+    if request.points_move or (request.prefers and request.budget.needs_gradient):
         return None
     numbers = outputs.of(request.points)
     present, counts = np.unique(numbers, return_counts=True)
@@ -59,14 +86,11 @@ def _separated(request: Request, factor: Callable[[Request, int | None], System]
     options = replace(request.options, dense_below=-(-request.options.dense_below // len(present)))
     common = replace(request, points=request.points[rows[0]], kernel=kernel, options=options)
     targets = None if request.targets is None else _mixed(mixing, request.targets[rows])
-    noise = shape / values
-    systems = [
-        factor(
-            replace(common, noise=Noise(own), targets=None if targets is None else targets[s]), s
-        )
-        for s, own in enumerate(noise)
+    requests = [
+        replace(common, noise=Noise(own), targets=None if targets is None else targets[s])
+        for s, own in enumerate(shape / values)
     ]
-    return _SeparableSystem(request, present, rows, mixing, unmixing, noise, systems)
+    return Separation(present, rows, mixing, unmixing, requests)
 
 
 def _mixed(matrix: Floats, columns: Floats) -> Floats:
@@ -97,14 +121,7 @@ class _Totals(Mapping[str, float]):
 
 @dataclass(frozen=True, eq=False)
 class _SeparableSystem:
-    """The `System` of all rows, from those of the `T` combinations, the least noisy first.
-
-    Attributes:
-        _present: `(T,)` the outputs that have rows.
-        _rows: `(T, n)` their rows, point by point.
-        _mixing, _unmixing: `P` and its inverse.
-        _noise: `(T, n)` of the combinations.
-    """
+    """The `System` of all rows, from those of a `Separation` and their `(T, n)` noise."""
 
     _request: Request
     _present: Ints
@@ -132,7 +149,7 @@ class _SeparableSystem:
 
     @property
     def parts(self) -> Parts:
-        return Parts(self)
+        return Parts(self, combinations=self._systems)
 
     @property
     def logdet(self) -> float:

@@ -2,8 +2,6 @@
 
 import math
 import pickle
-import re
-from pathlib import Path
 
 import pytest
 import reference
@@ -16,7 +14,6 @@ from linear_operator.operators import DiagLinearOperator
 from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 from reference import (
     DenseGP,
-    Prediction,
     assert_prediction_promise,
     flat_gradient,
     kernel_matrix,
@@ -271,33 +268,3 @@ def test_what_cannot_be_joined_is_named():
         )
     with pytest.raises(PerformanceWarning, match="features for 1,100 points"):
         log_likelihood(model_of(weekly(1e-5), "auto", *table(1100)))
-
-
-def test_the_documented_model_of_several_outputs_is_the_kronecker_one():
-    page = (Path(__file__).parents[2] / "docs" / "structure.md").read_text(encoding="utf-8")
-    names = {}
-    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), names)
-    latent, mixing, x, test = (names[name] for name in ("latent", "mixing", "x", "test_x"))
-    between = mixing @ names["shared"].outputscale.diag() @ mixing.T
-    base = names["shared"].base_kernel
-    offsets = (mixing @ latent.mean_module.constant)[:, None]
-    noise = torch.kron(mixing @ mixing.T, torch.eye(len(x), dtype=torch.float64))
-    matrix = torch.kron(between, kernel_matrix(base, x, x)) + noise
-    residuals = (names["Y"] - offsets).flatten()
-    cross = torch.kron(between, kernel_matrix(base, test, x))
-    solved = torch.linalg.solve(matrix, cross.T)
-    expected = Prediction(
-        offsets + (residuals @ solved).view(2, -1),
-        between.diagonal()[:, None] - (cross.T * solved).sum(0).view(2, -1),
-    )
-    assert_prediction_promise(names["mean"], names["variance"], expected)
-
-    latent.train().covar_module.compression = COMPRESSED
-    value = names["log_likelihood"]()
-    assert latent.diagnostics.method == "samplet"
-    exact = torch.distributions.MultivariateNormal(0 * residuals, matrix).log_prob(residuals) / len(
-        x
-    )
-    assert abs(value - exact) <= 2e-4  # two outputs per point
-    found, wanted = (torch.autograd.grad(each, mixing)[0] for each in (value, exact))
-    assert (found - wanted).norm() <= 0.01 * wanted.norm()

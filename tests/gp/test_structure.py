@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import pytest
 import torch
-from gp.helpers import log_likelihood, samplet_gp
+from gp.helpers import log_likelihood, no_factor, samplet_gp
 from gpytorch.kernels import IndexKernel, LinearKernel, MaternKernel, RQKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from linear_operator.utils.warnings import PerformanceWarning
@@ -134,14 +134,22 @@ def test_outputs_with_gaps_and_unlike_units_keep_the_promise(factored):
 
 
 @pytest.mark.parametrize("solver", ["multilevel", "supernodal"])
-def test_outputs_on_shared_points_are_independent_systems(factored, solver):
+def test_outputs_on_shared_points_are_independent_systems(factored, solver, tmp_path):
     x = on_shared_points(uniform(300, 2), 3)
     noise = torch.tensor([0.02, 1.0, 0.001]).double()[x[:, 2].long()]
     model = drawn(x, matern([0, 1], 0.2) * table([1.0, -5.0, 0.3], 2, 0.999), noise, solver)
     assert_likelihood_promise(model, log_likelihood(model))
     assert [request.size for request in factored()] == [300] * 3
     assert (model.diagnostics.solver, model.diagnostics.num_points) == (solver, 900)
-    assert_predicts(model, numbered(uniform(30, 2), 3))
+    test = torch.cat([on_shared_points(uniform(3, 2), 3), numbered(uniform(21, 2), 3)])
+    assert_predicts(model, test)
+    (training,) = model.prediction_strategy.posterior.covariance.training_sets
+    assert [own.code().request.size for own in training.prepared.components()] == [300] * 3
+    save_posterior(model, tmp_path / "posterior")
+    load_posterior(twin := pickle.loads(pickle.dumps(model)), tmp_path / "posterior")
+    with torch.no_grad(), no_factor(), local_route():
+        found = twin(test)
+        assert_prediction_promise(found.mean, found.variance, DenseGP(model).predict(test))
     assert_leaves_one_out(model)
 
 
@@ -193,6 +201,7 @@ def test_many_groups_are_corrected_by_probes():
         assert_likelihood_promise(model, log_likelihood(model))
 
 
+@pytest.mark.filterwarnings("ignore:The effects of")  # it solves for every level besides
 def test_probes_mend_a_coarse_factor():
     """The correction, not the factor's own accuracy, is what brings the value near dense."""
     x = stations(120, 12)
@@ -247,7 +256,7 @@ def test_very_many_levels_need_not_be_kept(route):
         assert_prediction_promise(found.mean, found.variance, DenseGP(model).predict(test))
         (training,) = model.prediction_strategy.posterior.covariance.training_sets
         assert training.prepared._has_root == (route == "streamed")
-        assert route == "solved" or training.prepared.left_over().sums.__name__ == "stream"
+        assert route == "solved" or training.prepared.left_over().sums[0].__name__ == "stream"
 
 
 def test_rows_of_one_station_may_move_apart():

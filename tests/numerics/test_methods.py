@@ -184,7 +184,7 @@ def test_prediction(method, problem):
     by_solves = PARAMETERS[0] - (system.solve(cross[::20].T).T * cross[::20]).sum(axis=1)
     np.testing.assert_allclose(by_solves, variance[::20], rtol=0.02)
     if method.name != "lapack":
-        summed = prepared.kernel_sum(system.solve(request.targets)).sums(test)[:, 0]
+        summed = prepared.kernel_sum(system.solve(request.targets)).sums[0](test, 0)[:, 0]
         assert (np.abs(summed - kriging @ request.targets)[:, 0] <= 0.1 * np.sqrt(variance)).all()
         explained, is_settled = prepared.kriging().explained(Query(test))
         assert is_settled.all()

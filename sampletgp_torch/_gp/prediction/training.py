@@ -3,7 +3,6 @@
 Tensors here are float64 and on the CPU.
 """
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,21 +14,15 @@ import torch
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
-from ..._native.types import Floats, Ints
-from ..._posterior.joint import joint_kriging
-from ..._posterior.kriging import Query
 from ..._posterior.prepared import KernelSum, PreparedPosterior, has_prepared_posterior
 from ..._system.effort import NOTICEABLE
 from ..derivatives import is_constant
-from ..kernels.evaluation import KernelBlocks
 from ..operators.systems import DifferentiableSystem
 from ..tensors import as_array, chunks
+from .components import components, explain_jointly, local_variance, summed
 from .exact import CrossCovariances, ExactPosterior
-from .expansion import Tables, expanded, order_for
 from .features import combined, unseen, unseen_variance
 
-_NO_PAIRS = np.zeros((0, 2), np.int64)
-_UNLIMITED = (math.inf, math.inf)
 # Where dense Cholesky has taken over on fewer points, a solve takes as long as a local answer.
 _QUICK_IF_DENSE = 6000
 _MOST_PAIRS = 2**22  # of points at a time; their bookkeeping takes 100 bytes each
@@ -107,18 +100,7 @@ class TrainingSet:
         """`(M, k)` values at `(M, d)` points."""
         assert self.prepared
         reduction, (sums, coefficients) = self.prepared.reduction, function
-        parts = []
-        if sums is not None:
-            reduced = reduction.reduce(points)
-            array = as_array(reduced).copy()
-            reduction.scales(array)  # refuses an unknown output
-
-            def compute(order: int) -> Tables:
-                singles = sums(array, order)
-                return Tables(singles, np.zeros((0, *singles.shape[1:2] * 2)))
-
-            values = expanded(reduced, _NO_PAIRS, compute(order_for(reduced)), compute)[0]
-            parts.append(reduction.scaled(values, points))
+        parts = list(map(summed, components(self.prepared, points), sums))
         if coefficients is not None:
             parts.append(combined(reduction, points, torch.tensor(coefficients)))
         return sum(parts[1:], parts[0])
@@ -135,22 +117,9 @@ class TrainingSet:
             parts = (points[run] for run in chunks(len(points), rank))
             out = torch.cat([self.evaluate(prepared.left_over(), x).square().sum(1) for x in parts])
             out = out + unseen_variance(prepared.reduction, points)
-        if prepared.reduction.request is None:
-            return out
-        reduced = prepared.reduction.reduce(points)
-        query = Query(as_array(reduced).copy(), order_for(reduced), 1.0, prepared.solve_seconds())
-        explained, is_settled = prepared.kriging().explained(query)
-
-        def tables(explained: Floats) -> Tables:
-            return Tables(np.zeros((*explained.shape[:2], 0)), explained)
-
-        def compute(order: int) -> Tables:
-            return tables(prepared.kriging().explained(query._replace(order=order))[0])
-
-        pairs = np.arange(len(points))[:, None].repeat(2, axis=1)
-        own = self._prior(reduced[:, None], reduced[:, None])[:, 0, 0]
-        own = own - expanded(reduced, pairs, tables(explained), compute)[1]
-        out = out + prepared.reduction.scaled(own, points, 2)
+        is_settled = np.ones(len(points), bool)
+        for own, is_own_settled in map(local_variance, components(prepared, points)):
+            out, is_settled = out + own, is_settled & is_own_settled
         if is_settled.all():
             return out
         (rows,) = torch.from_numpy(~is_settled).nonzero(as_tuple=True)
@@ -197,34 +166,25 @@ class TrainingSet:
         variance, misses = points.new_zeros(len(points)), points.new_zeros(len(points), 0)
         sets = torch.zeros(len(points), dtype=torch.int64)
         values: list[Tensor | float] = [0.0] * len(blocks)
-        if prepared.reduction.request is not None:
-            reduced = prepared.reduction.reduce(points)
-            runs = np.split(np.arange(len(points)), np.cumsum(sizes[:-1], dtype=np.int64))
-            rows = [run.reshape(shape) for run, shape in zip(runs, shapes, strict=True)]
-            grids = [np.broadcast_arrays(rows[i][:, :, None], rows[j][:, None]) for i, j in blocks]
-            pairs = np.concatenate([np.stack(pair, axis=-1).reshape(-1, 2) for pair in grids])
-            found = self._explain_jointly(reduced, pairs, strictness)
-            if found is None:
+        runs = np.split(np.arange(len(points)), np.cumsum(sizes[:-1], dtype=np.int64))
+        rows = [run.reshape(shape) for run, shape in zip(runs, shapes, strict=True)]
+        grids = [np.broadcast_arrays(rows[i][:, :, None], rows[j][:, None]) for i, j in blocks]
+        pairs = np.concatenate([np.stack(pair, axis=-1).reshape(-1, 2) for pair in grids])
+        for component in components(prepared, points):
+            if (found := explain_jointly(component, pairs, strictness)) is None:
                 return None
-            explained, misses, sets = found
-            *parts, own = explained.split([*counts, len(points)])
-            variance = self._prior(reduced[:, None], reduced[:, None])[:, 0, 0] - own
-            sides = by_group(reduced)
-            priors = (self._prior(sides[i], sides[j]) for i, j in blocks)
-            values = [
-                prior - part.view(prior.shape) for prior, part in zip(priors, parts, strict=True)
-            ]
-            if prepared.reduction.rescalings:
-                scales = prepared.reduction.scaled(torch.ones_like(variance), points)
-                variance, misses, sides = (
-                    variance * scales**2,
-                    misses * scales[:, None],
-                    by_group(scales),
-                )
-                values = [
-                    v * sides[i][:, :, None] * sides[j][:, None]
-                    for v, (i, j) in zip(values, blocks, strict=True)
-                ]
+            *parts, own = found[0].split([*counts, len(points)])
+            variance = variance + component.scaled(component.prior_variance() - own, 2)
+            # Independent components have draws of their own, and mean squares that add up.
+            misses = torch.cat([misses, component.scaled(found[1]) * component.count**0.5], dim=1)
+            sets = torch.unique(sets * (found[2].max() + 1) + found[2], return_inverse=True)[1]
+            sides, factors = by_group(component.points), component.factors
+            for n, (i, j) in enumerate(blocks):
+                prior = component.prior(sides[i], sides[j])
+                block = prior - parts[n].view(prior.shape)
+                if factors is not None:
+                    block = block * by_group(factors)[i][:, :, None] * by_group(factors)[j][:, None]
+                values[n] = values[n] + block
         if prepared.reduction.rank:
             left_over = self.evaluate(prepared.left_over(), points)
             variance, sides = variance + left_over.square().sum(1), by_group(left_over)
@@ -235,49 +195,6 @@ class TrainingSet:
             ]
         marginals = zip(by_group(variance), by_group(misses), by_group(sets), strict=True)
         return Estimate(values, [Marginals(*each) for each in marginals])  # type: ignore[arg-type]
-
-    def _explain_jointly(
-        self, points: Tensor, pairs: Ints, strictness: float
-    ) -> tuple[Tensor, Tensor, Tensor] | None:
-        """What is explained of `(P, 2)` pairs and then of each point; the misses; and the sets."""
-        assert self.prepared
-        kriging, array = self.prepared.kriging(), as_array(points)
-        keys = array.view(f"V{array[0].nbytes}")[:, 0]
-        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        query = Query(array[first], order_for(points), strictness, self.prepared.solve_seconds())
-        # A symmetric block has each pair twice, and a shared baseline's recur in every batch.
-        ends = inverse[pairs]
-        keys = ends.min(axis=1) * len(first) + ends.max(axis=1)
-        keys, which = np.unique(keys, return_inverse=True)
-        distinct = np.column_stack([keys // len(first), keys % len(first)])
-        is_swapped = ends[:, 0] > ends[:, 1]
-        num_solves = int(np.count_nonzero(np.bincount(ends[:, 1])))
-
-        def compute(query: Query) -> tuple[Tables, Ints] | None:
-            found = joint_kriging(kriging, query, distinct, num_solves)
-            if found is None:
-                return None
-            between = found.pairs[which]
-            between[is_swapped] = between[is_swapped].swapaxes(1, 2)
-            doubles = np.concatenate([between, found.own[inverse]])
-            return Tables(found.misses[inverse], doubles), found.sets[inverse]
-
-        def again(order: int) -> Tables:
-            found = compute(query._replace(order=order, solve_seconds=_UNLIMITED))
-            assert found
-            return found[0]
-
-        if (found := compute(query)) is None:
-            return None
-        every = np.concatenate([pairs, np.arange(len(points))[:, None].repeat(2, axis=1)])
-        misses, explained = expanded(points, every, found[0], again)
-        return explained, misses, torch.from_numpy(found[1])
-
-    def _prior(self, left: Tensor, right: Tensor) -> Tensor:
-        """`(B, n, k)` values of the compressed part's kernel at reduced points."""
-        assert self.prepared and self.prepared.reduction.request
-        kernel = self.prepared.reduction.request.kernel
-        return KernelBlocks(kernel)(left, right, torch.tensor(kernel.theta))
 
     def announce_solves(self, count: int) -> None:
         """Call before solving for that many points, where the prepared posterior was expected."""

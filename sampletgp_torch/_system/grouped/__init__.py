@@ -29,8 +29,6 @@ __all__ = ["Grouping", "factor_grouped", "grouping_for"]
 
 _COPIES = 12  # A training step holds about so many `(r, r)` matrices.
 _CUBES = 8.0  # and its operations on them are about this many times r³
-# From this many levels on, a factor that fills in cannot make up for whitening them one by one.
-_MANY = 32
 
 
 def factor_grouped(request: Request, factor: Callable[[Request], System]) -> System:
@@ -51,6 +49,4 @@ def factor_grouped(request: Request, factor: Callable[[Request], System]) -> Sys
     if request.targets is not None:
         effects = guess_effects(own, grouping.design, prior.diagonal())
         own = replace(own, targets=request.targets - effects)
-    if count > _MANY and options.solver == "auto" and not options._needs_sparse_cholesky:
-        own = replace(own, prefers="multilevel")
     return GroupedSystem(request, grouping, prior, factor(own), tally)

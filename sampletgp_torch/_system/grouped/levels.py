@@ -19,6 +19,8 @@ from ..request import Request
 _MOST_LEVELS, _LEAST_ROWS = 6000, 3
 # If every term has few levels, the one with most is still compressed beyond this many.
 _CHEAP_LEVELS = 1024
+# From this many levels on, no other solver makes up for whitening them one by one.
+_MANY, _WITH_GRAM = 32, "multilevel"
 # Pivoting ends at this share of a diagonal entry, a few hundred times its rounding error.
 _DEPENDENT = 1e-13
 
@@ -119,7 +121,12 @@ class Grouping:
         return np.vstack([term.project(columns) for term in self.terms])
 
     def rest_of(self, request: Request) -> Request | None:
-        return None if self.rest is None else replace(request, kernel=self.rest)
+        if self.rest is None:
+            return None
+        is_free = request.options.solver in ("auto", _WITH_GRAM)
+        wants_gram = self.design.size > _MANY and not request.options._needs_sparse_cholesky
+        prefers = _WITH_GRAM if is_free and wants_gram else None
+        return replace(request, kernel=self.rest, prefers=prefers)
 
 
 def grouping_for(request: Request) -> Grouping | None:
