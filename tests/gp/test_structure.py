@@ -201,7 +201,6 @@ def test_many_groups_are_corrected_by_probes():
         assert_likelihood_promise(model, log_likelihood(model))
 
 
-@pytest.mark.filterwarnings("ignore:The effects of")  # it solves for every level besides
 def test_probes_mend_a_coarse_factor():
     """The correction, not the factor's own accuracy, is what brings the value near dense."""
     x = stations(120, 12)
@@ -209,7 +208,8 @@ def test_probes_mend_a_coarse_factor():
     model.covar_module.compression = Compression(dense_below=0, solver="multilevel", tolerance=0.1)
     with torch.no_grad():
         system = model.likelihood(model(x)).lazy_covariance_matrix.system(0).lazy.system
-    probed, exact = system._correction, system._all_columns.correction(system._capacitance)
+    probed, small = system._correction, system._capacitance
+    exact = grouped_system.AllColumns.of(system._request, system._rest, small).correction(small)
     assert probed.in_gram and probed.right.shape[1] < 120
     assert abs(probed.value - exact.value) < 0.5 * abs(exact.value)
 
