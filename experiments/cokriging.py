@@ -27,7 +27,7 @@ from .scores import probabilistic_scores
 _STATIONS = "noaa_daily_1990_1993.csv.gz"
 _JURA = "jura.csv.gz"
 # The smoothness of each term, and its columns among longitude, latitude and day.
-_TERMS = {"weather": (0.5, [0, 1, 2]), "place": (0.5, [0, 1]), "time": (0.5, [2])}
+_TERMS = {"weather": (0.5, [0, 1, 2]), "place": (0.5, [0, 1])}
 _TOLERANCE = 2e-5  # nats per row; the last nats of a fit do not change these scores
 
 
@@ -136,7 +136,7 @@ def months(options: argparse.Namespace) -> None:
     truth = np.bincount(groups, y[is_held_out, 0]) / days
     y[is_held_out] = np.nan
     _print_header()
-    for names in (["weather", "time"], ["weather", "time", "place"]):
+    for names in (["weather"], ["weather", "place"]):
         model, of_fit = _fitted(x, y, [_TERMS[name] for name in names], np.ones(len(x), bool))
         started = time.perf_counter()
         with torch.no_grad():

@@ -44,6 +44,11 @@ def test_covariates(run):
     assert with_covariates < 0.95 * alone
 
 
+def test_cokriging(run):
+    alone, together = run("cokriging", 150)["scores"]
+    assert together < 0.85 * alone
+
+
 def test_seasonal(run):
     found = run("seasonal", 260)
     unchanged = found["future"] - found["past"].iloc[-1]

@@ -10,7 +10,7 @@ from stress.trial import Trial
 # Quick problems, of different solvers, kernels and likelihoods.
 SLICE = {
     7204: "aggregate",
-    8: "multitask",
+    8: "multitask table_fit",
     5020: "moving_inputs",
     155: "likelihood second_step leave_one_out few_inside many_inside covariance_product botorch",
     113: "likelihood second_step one_point few_at many_at covariance point_gradients fantasy",

@@ -13,7 +13,7 @@ from prediction_routes import costly_solves, counted_solves
 
 import sampletgp_torch
 
-from . import hosts, inputs, kernels  # noqa: F401  (some register routes)
+from . import hosts, inputs, kernels, tables  # noqa: F401  (some register routes)
 from .clock import CutOff, stopwatch
 from .draws import stream
 from .routes import ROUTES, moments
