@@ -74,10 +74,9 @@ def _fitted(
 def _last_output(model: SampletGP, x: Floats) -> tuple[Floats, Floats]:
     """The means and deviations of new observations of it."""
     prediction = model.likelihood(model(x))
-    mean, deviation = (
-        each.view(len(x), -1)[:, -1] for each in (prediction.mean, prediction.stddev)
-    )
-    return mean.numpy(), deviation.numpy()
+    if model.train_targets.dim() > 1:
+        prediction = prediction[:, -1]
+    return prediction.mean.numpy(), prediction.stddev.numpy()
 
 
 def _scores(y: Floats, mean: Floats, deviation: Floats) -> str:
@@ -173,7 +172,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--data-dir", type=Path, required=True, help=f"holds {_STATIONS}, {_JURA}")
     parser.add_argument("--days", type=int, default=365, help="from 1990-01-01 on (%(default)s)")
     parser.add_argument(
-        "--fit-days", type=int, default=5, help="dew fits to so many of each month (%(default)s)"
+        "--fit-days", type=int, default=3, help="dew fits to so many of each month (%(default)s)"
     )
     parser.add_argument("--seed", type=int, default=0, help="picks the stations (%(default)s)")
     options = parser.parse_args(arguments)
