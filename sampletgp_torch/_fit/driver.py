@@ -99,8 +99,9 @@ def fit(
         journal.ranks.require_same({"fit's max_iterations": int(max_iterations)})
         if isinstance(tolerance, _Default):
             tolerance = min(tolerance, _NATS_LEFT / full.count)
-        structure = Structure.of(model, is_former)
-        if has_network(model, full) and journal.knows_networks():
+        is_recent = journal.knows_networks()
+        structure = Structure.of(model, is_former=not is_recent)
+        if has_network(model, full) and is_recent:
             structure = replace(structure, has_network=True)
         structure.warn_of_many_variances()
         mean = PriorMean(model, full, structure.outputs, is_former)

@@ -37,7 +37,7 @@ class Structure:
     Attributes:
         kernel: Without the `SampletKernel`, and with the model's own parameters.
         width: How many of the first columns of the covariance's points it reads.
-        terms: Its summands; none for a fit that goes on from a checkpoint of version 0.2.
+        terms: Its summands; none for a fit that resumes a checkpoint of version 0.3 or earlier.
         has_network: Whether a plain torch module with weights to learn makes the kernel's points.
     """
 
