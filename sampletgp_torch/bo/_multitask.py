@@ -8,9 +8,11 @@ from botorch.models import KroneckerMultiTaskGP, MultiTaskGP
 from botorch.models.transforms.outcome import Standardize, StratifiedStandardize
 from botorch.models.utils.assorted import _make_X_full, gpt_posterior_settings
 from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
+from botorch.sampling import MCSampler
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import HadamardGaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, HadamardGaussianLikelihood
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .. import Compression
@@ -124,6 +126,34 @@ class SampletMultiTaskGP(_SeveralTasks, MultiTaskGP):  # type: ignore[misc]
             )
         self._wrap_kernel(compression)
 
+    def _split_inputs(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """BoTorch's would round a task's number down, and so merge tasks."""
+        tasks = x[..., self._task_feature].detach()
+        if len(wrong := tasks[tasks != tasks.round()]):
+            raise ValueError(
+                f"Column {self._task_feature} must hold the tasks' whole numbers, not "
+                f"{wrong[0].item():g}. Leave it out of any input transform, as by "
+                "Normalize(indices=...), and fix it while optimising."
+            )
+        return super()._split_inputs(x)
+
+    def _rows(self, X: Tensor, output_indices: list[int] | None = None) -> tuple[Tensor, int]:
+        """`(*batch, m q, d + 1)` rows, task by task, and `m`; one if `X` names its own tasks."""
+        width = self.num_non_task_features
+        if X.dim() < 2 or X.size(-1) not in (width, width + 1):
+            raise ValueError(
+                f"X must have shape (*batch, q, {width}), or one more column for the task, not "
+                f"{tuple(X.shape)}."
+            )
+        if X.size(-1) > width:
+            if output_indices is not None:
+                raise ValueError("output_indices must be None when X has a column for the task.")
+            return X, 1
+        tasks = self._output_tasks if output_indices is None else output_indices
+        if not len(tasks):
+            raise ValueError("output_indices must name at least one task.")
+        return _make_X_full(X, tasks, self._task_feature), len(tasks)
+
     def posterior(  # type: ignore[override]  # BoTorch's base classes disagree on it
         self,
         X: Tensor,
@@ -131,28 +161,69 @@ class SampletMultiTaskGP(_SeveralTasks, MultiTaskGP):  # type: ignore[misc]
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> _Posterior:
-        """As in `MultiTaskGP`: of the output tasks, or with a task column of each row's own."""
-        X, width, tasks = as_floating("X", X), self.num_non_task_features, []
-        if X.dim() < 2 or X.size(-1) not in (width, width + 1):
-            raise ValueError(
-                f"X must have shape (*batch, q, {width}), or one more column for the task, not "
-                f"{tuple(X.shape)}."
-            )
-        if X.size(-1) == width:
-            tasks = self._output_tasks if output_indices is None else output_indices
-        elif output_indices is not None:
-            raise ValueError("output_indices must be None when X has a column for the task.")
+        """As in `MultiTaskGP`: of the output tasks, or with a task column of each row's own.
+
+        Given noise is `(*batch, q, m)`, in transformed units.
+        """
+        X, noise = as_floating("X", X), as_noise("observation_noise", observation_noise)
+        rows, count = self._rows(X, output_indices)
         self.eval()
-        rows = self.transform_inputs(_make_X_full(X, tasks, self._task_feature) if tasks else X)
+        rows = self.transform_inputs(rows)
         with gpt_posterior_settings():
-            normal = self._apply_noise(rows, self(rows), observation_noise)
+            normal = self(rows)
+            if torch.is_tensor(noise):
+                each = _by_task(noise, rows.size(-2) // count, count)[..., 0]
+                noisy = normal.lazy_covariance_matrix.add_diagonal(each.expand_as(normal.loc))
+                normal = SampletMultivariateNormal(normal.loc, noisy)
+            else:
+                normal = self._apply_noise(rows, normal, noise)
         mean, covariance, transforms = self._unstandardized(normal, rows)
-        if len(tasks) < 2:
+        if count == 1:
             normal = SampletMultivariateNormal(mean, covariance)
         else:
-            by_task = mean.unflatten(-1, (len(tasks), -1))
+            by_task = mean.unflatten(-1, (count, -1))
             normal = SampletMultitaskNormal(by_task.mT, covariance, interleaved=False)
         return _finished(normal, transforms, posterior_transform, X)
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """A model that has also seen new observations, and shares the factor and the data.
+
+        Args:
+            X: As for `posterior`, with or without a column for the task.
+            Y: Shaped like the posterior's mean, possibly with further batch dimensions in front.
+            noise: Likewise, for a model with `train_Yvar`, in transformed units.
+        """
+        X, Y, noise = as_floating("X", X), as_floating("Y", Y), as_noise("noise", noise)
+        (rows, count), size = self._rows(X), X.size(-2)
+        if Y.shape[-2:] != (size, count):
+            raise ValueError(f"Y must have shape (*batch, {size}, {count}), not {tuple(Y.shape)}.")
+        noise = None if noise is None else _by_task(noise, size, count)
+        return super().condition_on_observations(rows, _by_task(Y, size, count), noise, **kwargs)
+
+    def fantasize(
+        self,
+        X: Tensor,
+        sampler: MCSampler,
+        observation_noise: Tensor | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """As in BoTorch. With `train_Yvar`, the noise is by default each task's mean."""
+        if observation_noise is None and isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            rows, count = self._rows(as_floating("X", X))
+            zeros = rows.new_zeros(rows.shape[:-1])
+            noisy = self._apply_noise(
+                rows, MultivariateNormal(zeros, DiagLinearOperator(zeros)), True
+            )
+            variances = noisy.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+            observation_noise = variances.unflatten(-1, (count, -1)).mT
+        return super().fantasize(X, sampler, observation_noise, **kwargs)
+
+
+def _by_task(values: Tensor, size: int, count: int) -> Tensor:
+    """From values that broadcast to `(*batch, q, m)` to `(*batch, m q, 1)`, task by task."""
+    return values.expand(*values.shape[:-2], size, count).mT.flatten(-2).unsqueeze(-1)
 
 
 class SampletKroneckerMultiTaskGP(_SeveralTasks, KroneckerMultiTaskGP):  # type: ignore[misc]

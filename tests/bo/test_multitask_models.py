@@ -174,6 +174,29 @@ def test_conditioning_and_fantasies(build):
         assert value_and_gradient(gradient, points(2, 4))[1].abs().min() > 0
 
 
+def test_fantasies_without_a_task_column_and_with_known_noise():
+    known = torch.where(TASKS == 0, 0.2, 3.0).double()
+    ours, stock = twins(stacked, train_Yvar=known)
+    x, sampler = points(3), SobolQMCNormalSampler(torch.Size([1]), seed=0)
+    fantasy = ours.fantasize(x, sampler)
+    drawn = sampler(ours.posterior(x, observation_noise=True))[0]
+    rows = torch.cat([x.repeat(2, 1), torch.arange(6)[:, None] // 3], dim=1)
+    noise = stock.likelihood.noise[:2].repeat_interleave(3)[:, None]
+    stock.posterior(x)
+    more = stock.condition_on_observations(rows, drawn.T.reshape(6, 1), noise=noise)
+    found, expected = fantasy.posterior(x), more.posterior(x)
+    assert_prediction_promise(found.mean[0], found.variance[0], expected)
+
+    gain = qKnowledgeGradient(stacked(True, train_Yvar=known, output_tasks=[0]), num_fantasies=3)
+    assert value_and_gradient(gain, points(2, 4))[1].abs().min() > 0
+
+
+def test_blocks_hold_out_places_and_not_tasks():
+    model = SampletMultiTaskGP(ROWS * torch.tensor([0.01, 0.01, 1]), VALUES, -1)
+    found, expected = (cross_validate(model, 2, blocks=2, columns=each) for each in (None, [0, 1]))
+    assert all(map(torch.equal, found.folds, expected.folds))
+
+
 @MODELS
 def test_fit_gpytorch_mll_reaches_the_dense_optimum(build):
     def fitted(model):
@@ -216,6 +239,9 @@ def test_validation_and_averages_are_in_the_targets_units(build):
         (lambda: stacked(True, covar_module=SampletKernel(matern())), "Pass the plain kernel"),
         (lambda: stacked(True).posterior(X, output_indices=[2]), "task"),
         (lambda: stacked(True).posterior(X[:, :1]), "one more column"),
+        (lambda: stacked(True).posterior(X, output_indices=[]), "at least one task"),
+        (lambda: stacked(True).posterior(ROWS / 2), "whole numbers, not 0.5"),
+        (lambda: stacked(True).condition_on_observations(X, VALUES), r"70, 2\), not"),
     ],
 )
 def test_bad_input_is_named(run, message):
