@@ -7,8 +7,8 @@
   `holds_times` and `require_finite`.
 - To work in bounded memory and on batches: `chunks` and `concatenate`.
 - To get functions out of a model's factor: `has_wave_prior`, `posterior_paths` and `smoother`.
-- To check a model against its targets: `pair_differences`, `left_out_forecast`, `StudentT` and
-  `output_numbers`.
+- To check a model against its targets: `pair_differences`, `left_out_forecast` and `StudentT`.
+- To tell its outputs apart: `has_columns`, `by_output` and `output_numbers`.
 - To keep a posterior as named arrays: `take_snapshot` and `restore_snapshot`.
 - To put a model on several processes: `Ranks`, `ALONE`, `share_work` and `OutOfTime`.
 
@@ -26,6 +26,7 @@ from torch import Tensor
 
 from ._fit.structure import output_numbers
 from ._gp.kernel import samplet_kernels
+from ._gp.layout import by_output, has_columns
 from ._gp.likelihood import SampletMultitaskNormal, SampletMultivariateNormal
 from ._gp.mixin import SampletModelMixin
 from ._gp.model import wrapped
@@ -56,10 +57,12 @@ __all__ = [
     "SampletMultivariateNormal",
     "StudentT",
     "as_floating",
+    "by_output",
     "chunks",
     "columns_of",
     "concatenate",
     "default_constraint",
+    "has_columns",
     "has_wave_prior",
     "holds_times",
     "left_out_forecast",

@@ -6,6 +6,7 @@ import pytest
 import torch
 from botorch.models.transforms import Normalize
 from gp.helpers import PlainGP, assert_compressed, data, matern, no_factor, samplet_gp
+from gp.multitask import Hadamard
 from gpytorch import kernels
 from gpytorch.likelihoods import BernoulliLikelihood, FixedNoiseGaussianLikelihood
 from gpytorch.likelihoods import StudentTLikelihood as Student
@@ -165,6 +166,21 @@ def test_one_of_several_outputs(kind):
     torch.testing.assert_close(found, (x, (table[:, 1] - mean) / variance.sqrt()))
     with pytest.raises(ValueError, match=r"[Oo]utput.* 2"):
         plot_variogram(model, output=2)
+
+
+def test_the_hadamard_recipe_is_drawn_over_its_points_and_by_output():
+    x, y = data(40)
+    numbers = torch.arange(40)[:, None] % 3
+    model = Hadamard(x, y[:, None].where(numbers == torch.arange(3), torch.nan))
+    rows = model.train_inputs[0][:, 0] == 1
+    mean, variance = leave_one_out(model)
+    expected = ((model.train_targets - mean) / variance.sqrt())[rows]
+    places, found = mapped(plot_z_scores(model, output=1))
+    torch.testing.assert_close(found.sort().values, expected.sort().values)
+    torch.testing.assert_close(places.sum(0), model.train_inputs[1][rows].sum(0))
+    assert plot_variogram(model, output=1).axes[0].get_xlabel() == "distance in input 1, input 2"
+    with pytest.raises(ValueError, match=r"output=, among \[0, 1, 2\]"):
+        plot_variogram(model)
 
 
 def test_an_estimator_names_its_columns():

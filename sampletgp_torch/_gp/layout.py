@@ -20,6 +20,14 @@ def has_columns(likelihood: Any) -> bool:
     return isinstance(likelihood, MultitaskGaussianLikelihood)
 
 
+def by_output(model: Any, values: Tensor) -> Tensor:
+    """From values that are shaped like its targets to `(*batch, n)`, with outputs in the batch.
+
+    It is its own inverse.
+    """
+    return values.mT if has_columns(model.likelihood) else values
+
+
 def batches_outputs(model: Any) -> bool:
     """Whether it is a BoTorch model whose last batch dimension stands for several outputs."""
     return hasattr(model, "_aug_batch_shape") and model.num_outputs > 1

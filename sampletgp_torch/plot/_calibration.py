@@ -9,8 +9,9 @@ from matplotlib.ticker import PercentFormatter
 from numpy.typing import NDArray
 from scipy.stats import binom, norm
 
+from .._extension import by_output
 from ._canvas import figure_of, given_axes, new_axes
-from ._subject import by_output, model_of, one_output, stacked_output
+from ._subject import model_of, one_output, stacked_output
 from ._z_scores import z_scores
 
 _REACH = 5.0  # standard deviations; a normal error exceeds it once in 1.7 million

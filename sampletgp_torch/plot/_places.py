@@ -10,9 +10,9 @@ from gpytorch import kernels
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from .._extension import samplet_kernels
+from .._extension import by_output, has_columns, samplet_kernels
 from ..kernels import RotatedKernel, SphereKernel
-from ._subject import given_inputs, model_of, one_output
+from ._subject import given_inputs, model_of, one_output, output_column, stacked_output
 
 Floats = NDArray[np.float64]
 _WITHOUT_DISTANCE = (
@@ -42,14 +42,13 @@ class Places(NamedTuple):
         model = model_of(fitted)
         inputs, rows = _one_output(model, output)
         width = inputs.size(-1)
-        parts = [p for own in samplet_kernels(model) for p in _parts(own, list(range(width)))]
-        tasks = [own[0] for part, own in parts if isinstance(part, kernels.IndexKernel) and own]
+        held = (output_column(model) or [None])[0]
+        others = [i for i in range(width) if i != held]
+        # In the Hadamard recipe, the outputs' numbers are an argument that the kernel is not given.
+        given = others if len(model.train_inputs) > 1 else list(range(width))
+        parts = [p for own in samplet_kernels(model) for p in _parts(own, given)]
+        tables = {own[0] for part, own in parts if isinstance(part, kernels.IndexKernel) and own}
         is_kept = ~model.train_targets.flatten()[rows].isnan()
-        if output is not None and len(rows) == model.train_targets.numel():
-            if tasks:
-                is_kept &= inputs[:, tasks[0]] == output
-            else:
-                one_output(rows, output)
         if is_kept.sum() < 2:
             which = "The model" if output is None else f"Output {output!r}"
             raise ValueError(f"{which} has {int(is_kept.sum())} target(s), too few for a plot.")
@@ -63,19 +62,20 @@ class Places(NamedTuple):
             seen = {
                 i for part, own in parts if not isinstance(part, _WITHOUT_DISTANCE) for i in own
             }
-            chosen = sorted(seen - set(tasks) or range(width))[:most]
+            chosen = sorted(seen - tables - {held} or others)[:most]
         points = inputs[is_kept][:, chosen].cpu().double().numpy()
         return cls(points, [names[i] for i in chosen], rows[is_kept], chosen[:2] in spheres)
 
 
 def _one_output(model: Any, output: int | None) -> tuple[Tensor, Tensor]:
-    """The `(N, d)` inputs, and the `(N,)` positions of the targets. Stacked outputs stay mixed."""
+    """The `(n, d)` inputs, and the `(n,)` positions of the targets. Stacked outputs may mix."""
     inputs, targets = given_inputs(model), model.train_targets
     rows = torch.arange(targets.numel(), device=targets.device).view(targets.shape)
-    if hasattr(model.likelihood, "num_tasks") and rows.shape[-2:-1] == inputs.shape[-2:-1]:
-        inputs, rows = inputs.unsqueeze(-3), rows.mT
+    if stacked := stacked_output(model, output):
+        return inputs[stacked[1]], rows[stacked[1]]
+    if has_columns(model.likelihood):
+        inputs, rows = inputs.unsqueeze(-3), by_output(model, rows)
     shape = torch.broadcast_shapes(inputs.shape[:-1], rows.shape)
-    output = output if shape[:-1].numel() > 1 else None
     columns = [one_output(column.expand(shape), output) for column in inputs.unbind(-1)]
     return torch.stack(columns, dim=-1), one_output(rows.expand(shape), output)
 

@@ -7,16 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.likelihoods import (
-    GaussianLikelihood,
-    HadamardGaussianLikelihood,
-    MultitaskGaussianLikelihood,
-)
+from gpytorch.likelihoods import GaussianLikelihood, HadamardGaussianLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
 from .. import SampletLaplaceGP
-from .._extension import output_numbers, samplet_kernels
+from .._extension import by_output, has_columns, output_numbers, samplet_kernels
 from ..likelihoods import VaryingNoiseLikelihood
 
 # The trapezoidal rule in standard deviations. Unlike Gauss-Hermite's it resolves the step that a
@@ -65,16 +61,6 @@ def evaluating(model: GP) -> Iterator[None]:
             model.train()
 
 
-def has_columns(model: GP) -> bool:
-    """Whether its targets are `(*batch, N, T)`."""
-    return isinstance(model.likelihood, MultitaskGaussianLikelihood)
-
-
-def by_output(model: GP, values: Tensor) -> Tensor:
-    """From values that are shaped like the targets to `(*batch, n)`, with outputs in the batch."""
-    return values.mT if has_columns(model) else values
-
-
 def given_inputs(model: GP) -> Tensor:
     """`(*batch, N, d)` as the user gave them, side by side if the model takes several."""
     # In eval mode, BoTorch replaces the training inputs by their transforms.
@@ -83,20 +69,26 @@ def given_inputs(model: GP) -> Tensor:
     return torch.cat([each.detach() for each in given], dim=-1)
 
 
+def output_column(model: GP) -> tuple[int, Tensor] | None:
+    """The input column that numbers the outputs and its `(N,)` values, if they are stacked rows."""
+    numbers = output_numbers(model) if model.train_targets.dim() == 1 else None
+    if numbers is None:
+        return None
+    columns = (given_inputs(model) == numbers.unsqueeze(-1)).all(dim=0).nonzero()
+    return (int(columns[-1]), numbers) if len(columns) else None
+
+
 def stacked_output(model: GP, output: int | None) -> tuple[int, Tensor] | None:
     """The input column that numbers the outputs, and the `(N,)` mask of this one's rows.
 
     It is `None` unless an output is asked for, and the model holds its outputs as stacked rows.
     """
-    if output is None or model.train_targets.dim() > 1:
+    if output is None or (stacked := output_column(model)) is None:
         return None
-    inputs = given_inputs(model)
-    numbers = output_numbers(model)
-    if numbers is None or not (columns := (inputs == numbers.unsqueeze(-1)).all(dim=0)).any():
-        return None
+    column, numbers = stacked
     if not (isinstance(output, Integral) and (numbers == output).any()):
         raise ValueError(f"output must be among {numbers.unique().tolist()}, not {output!r}.")
-    return int(columns.nonzero()[-1]), numbers == output
+    return column, numbers == output
 
 
 class Subject:
@@ -115,7 +107,7 @@ class Subject:
         self.held, rows = stacked_output(model, output) or (None, slice(None))
         self._number, self._output = output, output if self.held is None else None
         inputs, targets = given_inputs(model), by_output(model, model.train_targets)
-        inputs = inputs.unsqueeze(-3) if has_columns(model) else inputs
+        inputs = inputs.unsqueeze(-3) if has_columns(model.likelihood) else inputs
         batch_shape = torch.broadcast_shapes(inputs.shape[:-2], targets.shape[:-1])
         columns = inputs.expand(*batch_shape, -1, -1).unbind(-1)
         inputs = torch.stack([one_output(column, self._output) for column in columns], dim=-1)
@@ -144,7 +136,7 @@ class Subject:
         likelihood = self._model.likelihood
         if isinstance(likelihood, VaryingNoiseLikelihood):
             return likelihood.noise_covar(points).diagonal()
-        if has_columns(self._model):
+        if has_columns(likelihood):
             shape = self._model.train_targets[..., :1, :].shape
             return (
                 likelihood._shaped_noise_covar(shape, likelihood.has_global_noise)
@@ -160,7 +152,7 @@ class Subject:
         if self._has_link:
             return self._model.likelihood(latent).mean
         if self._transform is not None:
-            has_outputs = has_columns(self._model) or self._model.train_targets.dim() > 1
+            has_outputs = has_columns(self._model.likelihood) or self._model.train_targets.dim() > 1
             has_outputs &= self._model.num_outputs > 1
             columns = latent.mT if has_outputs else latent.unsqueeze(-1)
             columns = self._transform.untransform(columns, X=points)[0]

@@ -17,7 +17,7 @@ from .. import SampletLaplaceGP
 from .._extension import StudentT, pair_differences
 from ._canvas import figure_of, given_axes, new_axes
 from ._places import Floats, Places
-from ._subject import model_of
+from ._subject import model_of, output_column
 
 # With this many pairs, a bin of one direction has some thousands, and a sampling error of 2%.
 _PAIRS = 500_000
@@ -63,6 +63,11 @@ def plot_variogram(
         )
     if not (max_distance is None or (isinstance(max_distance, Real) and 0 < max_distance < np.inf)):
         raise ValueError(f"max_distance must be a positive number, not {max_distance!r}.")
+    if output is None and (stacked := output_column(inner)):
+        raise ValueError(
+            "A variogram is of one output, and the model stacks several: choose one by output=, "
+            f"among {stacked[1].unique().tolist()}."
+        )
     places = Places.of(model, columns, output, most=3)
     count = min(len(places.names), 2)
     panels = given_axes(axes, count)
