@@ -56,8 +56,16 @@ class LazySampletKernel(_Unevaluated):
 
     def mul(self, other: Any) -> LinearOperator:
         """With another kernel at its own points, this is their product on both sets of columns."""
-        if not (_is_plain(self) and _is_plain(other) and self.matrix_shape == other.matrix_shape):
+        if not (_is_plain(self) and _is_plain(other)):
             return super().mul(other)
+        if self.matrix_shape != other.matrix_shape:
+            if 1 in (*self.matrix_shape, *other.matrix_shape):
+                return super().mul(other)
+            raise ValueError(
+                f"The two kernels' matrices have the shapes {tuple(self.matrix_shape)} and "
+                f"{tuple(other.matrix_shape)}, with any training rows that GPyTorch has added. "
+                "Give the points and the outputs' numbers equally many rows."
+            )
         if any(hasattr(part, "prediction_compression") for part in other.kernel.modules()):
             return super().mul(other)
         own = self.x1.size(-1)

@@ -109,6 +109,8 @@ class SampletMultitaskNormal(MultitaskMultivariateNormal):
         value = as_table("The targets", value, *self.event_shape)
         value = (value if self._interleaved else value.mT).flatten(-2)
         normal = self._flat
+        if value.isnan().all():
+            return self.loc.new_zeros(broadcast(self.batch_shape, value.shape[:-1]))
         if (observed := observed_mask(value)) is not None:
             if observed.dim() > 1 or (value.isnan().cpu() == observed).any():
                 raise ValueError("The gaps in held-out targets must be the same across the batch.")

@@ -64,7 +64,7 @@ def as_targets(name: str, values: Any, rows: tuple[int, ...]) -> Tensor:
         raise ValueError(
             f"{name} must have one value per input row, shape ({rows[-1]},), but has shape "
             f"{tuple(targets.shape)}. Several outputs go in front: (outputs, {rows[-1]}). "
-            "As columns they are correlated, and need a MultitaskKernel."
+            "As columns they are correlated, and need a MultitaskKernel in a SampletGP."
         )
     if settings.observation_nan_policy.value() == "ignore":
         require_finite(name, targets, row_dim=-1, remedy=MISSING_TARGETS)

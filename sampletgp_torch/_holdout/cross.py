@@ -19,7 +19,7 @@ from gpytorch.models import GP, ExactGP
 from torch import Tensor
 
 from .._fit import fit
-from .._gp.layout import has_columns
+from .._gp.layout import by_output, has_columns
 from .._gp.model import require_exact_gp
 from .._gp.tensors import as_array
 from .._gp.validation import as_table, as_targets
@@ -94,6 +94,8 @@ def _splits(
     points = next(filter(torch.is_floating_point, inputs), inputs[0])  # not an output's number
     count = points.size(-2)
     has_blocks = blocks is not None or size is not None
+    if has_blocks and columns is None and hasattr(model, "_task_feature"):  # in BoTorch
+        columns = np.delete(np.arange(points.size(-1)), model._task_feature).tolist()
     if blocks is not None and size is not None:
         raise ValueError("Give either blocks, their number, or block_size, their side; not both.")
     if columns is not None and not has_blocks:
@@ -109,7 +111,7 @@ def _splits(
     if has_blocks:
         raise ValueError("With blocks or block_size, folds must be the number of folds.")
     if hasattr(folds, "get_n_splits"):
-        targets = as_array(_by_output(model, model.train_targets)).reshape(-1, count)[0]
+        targets = as_array(by_output(model, model.train_targets)).reshape(-1, count)[0]
         folds = folds.split(as_array(points).reshape(-1, count, points.size(-1))[0], targets)
     return given_splits(folds, count)
 
@@ -146,11 +148,16 @@ def _gaussian_fold(model: ExactGP, train: Tensor, test: Tensor, refit: Refit | N
     name, rows = "The training targets", twin.train_inputs[0].shape[:-1]
     if has_columns(twin.likelihood):
         targets = as_table(name, twin.train_targets, rows[-1], twin.likelihood.num_tasks)
+        if len(lost := targets[..., train, :].isnan().all(dim=-2).nonzero()):
+            raise ValueError(
+                f"A fold holds out every value of output {int(lost[0, -1])}. Use more folds, or "
+                "smaller blocks."
+            )
     else:
         targets = as_targets(name, twin.train_targets, rows)
 
     def targets_at(chosen: Tensor) -> Tensor:
-        return _by_output(twin, _by_output(twin, targets)[..., chosen])
+        return by_output(twin, by_output(twin, targets)[..., chosen])
 
     inputs = tuple(x[..., train, :] for x in twin.train_inputs)
     twin.set_train_data(inputs, targets_at(train), strict=False)
@@ -170,16 +177,11 @@ def _gaussian_fold(model: ExactGP, train: Tensor, test: Tensor, refit: Refit | N
         )
         units = Units(twin, inputs[0])
         scores = gaussian_scores(mean, variance, truth, units)
-        scores = {name: _by_output(twin, values) for name, values in scores.items()}
+        scores = {name: by_output(twin, values) for name, values in scores.items()}
         truth, mean, variance = (
-            _by_output(twin, values) for values in (units(truth), *units.moments(mean, variance))
+            by_output(twin, values) for values in (units(truth), *units.moments(mean, variance))
         )
         return HeldOut(test, truth, mean, variance, scores)
-
-
-def _by_output(model: GP, values: Tensor) -> Tensor:
-    """Values that are shaped like the targets, with the points last; and back."""
-    return values.mT if has_columns(model.likelihood) else values
 
 
 def _select_noise(twin: ExactGP, model: ExactGP, rows: Tensor) -> None:

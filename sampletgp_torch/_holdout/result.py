@@ -36,8 +36,8 @@ class CrossValidation:
         scores: `(*batch,)` by name, over all held-out predictions.
         fold_scores: `(*batch, folds)` by name.
         folds: The rows that each fold held out.
-        has_columns: The targets are `(*batch, N, T)`, and so are `mean` and `variance`. The scores
-            are then `(*batch, T)`.
+
+    With `(*batch, N, T)` targets, `mean` and `variance` are so too, and scores are `(*batch, T)`.
     """
 
     mean: Tensor
@@ -45,7 +45,7 @@ class CrossValidation:
     scores: dict[str, Tensor]
     fold_scores: dict[str, Tensor]
     folds: tuple[Tensor, ...]
-    has_columns: bool = False
+    _has_columns: bool = False
 
     @classmethod
     def of(cls, folds: list[HeldOut], size: int, has_columns: bool = False) -> "CrossValidation":
@@ -78,9 +78,9 @@ class CrossValidation:
 
         sizes = [len(rows) for rows in self.folds]
         held_out = len(torch.cat(self.folds).unique())
-        *batch_shape, size = (self.mean.mT if self.has_columns else self.mean).shape
+        *batch_shape, size = (self.mean.mT if self._has_columns else self.mean).shape
         lines = [f"Cross-validation: {held_out:,} of {size:,} rows held out"]
-        kind = "output" if self.has_columns and len(batch_shape) == 1 else "batch element"
+        kind = "output" if self._has_columns and len(batch_shape) == 1 else "batch element"
         for place in np.ndindex(*batch_shape):
             lines += [f"{kind} {list(place)}"] if place else []
             lines.append(line("fold", "rows", list(self.scores)))

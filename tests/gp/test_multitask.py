@@ -385,6 +385,23 @@ def test_bad_input_is_named(run, message):
         run()
 
 
+def test_a_held_out_point_without_values_has_no_weight():
+    model = ready(X, Y).eval()
+    assert model.likelihood(model(TEST[:1])).log_prob(torch.full((1, OUTPUTS), torch.nan)) == 0
+
+
+def test_a_fold_that_takes_a_whole_output_is_named():
+    targets = Y.clone()
+    targets[2:, 1] = torch.nan
+    with pytest.raises(ValueError, match="holds out every value of output 1"):
+        cross_validate(ready(X, targets), [[0, 1]])
+
+
+def test_points_and_output_numbers_of_different_lengths_are_named():
+    with pytest.raises(ValueError, match="equally many rows"):
+        Hadamard(X, Y).forward(torch.zeros(5, 1).long(), TEST)
+
+
 def test_active_dims_that_gpytorch_ignores_are_announced():
     kernel = kernels.MultitaskKernel(matern(active_dims=[1]), OUTPUTS).double()
     with pytest.warns(UserWarning, match="ignore the active_dims"):
