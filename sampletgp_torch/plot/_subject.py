@@ -100,6 +100,8 @@ class Subject:
         held: The column that numbers stacked outputs, if one is chosen; only its rows are kept.
     """
 
+    held: int | None
+
     def __init__(self, model: GP, output: int | None) -> None:
         self._model = model
         self._transform = getattr(model, "outcome_transform", None)
