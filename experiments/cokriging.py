@@ -13,6 +13,7 @@ import argparse
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -36,7 +37,7 @@ def _read(path: Path, names: Sequence[str]) -> Floats:
     if not path.is_file():
         raise InputError(f"{path} is missing. docs/results/cokriging.md says how to make it.")
     try:
-        table = np.genfromtxt(path, delimiter=",", names=True, usecols=tuple(names))
+        table = np.genfromtxt(path, delimiter=",", names=True, usecols=cast(Any, tuple(names)))
     except ValueError as error:
         raise InputError(f"{path} must have the columns {', '.join(names)}: {error}") from error
     return np.column_stack([table[name] for name in names])
@@ -60,11 +61,11 @@ def _fitted(
 ) -> tuple[SampletGP, str]:
     """The model of all of the `(N, T)` targets, fitted to some rows, and a word on that fit."""
     is_seen = ~np.isnan(y).all(axis=1)
-    targets = y if y.shape[1] > 1 else y[:, 0]
+    inputs, targets = torch.tensor(x), torch.tensor(y).squeeze(-1)
     rows = is_seen & is_fitted
-    model = SampletGP(x[rows], targets[rows], covar_module=_kernel(terms, y.shape[1]))
+    model = SampletGP(inputs[rows], targets[rows], covar_module=_kernel(terms, y.shape[1]))
     report = fit(model, tolerance=_TOLERANCE, progress=False)
-    model.set_train_data(x[is_seen], targets[is_seen], strict=False)
+    model.set_train_data(inputs[is_seen], targets[is_seen], strict=False)
     count = np.count_nonzero(~np.isnan(y[rows]))
     steps = f"{report.evaluations} evaluations of {count:,} rows"
     return model, f"{report.message}, {steps}, {report.seconds:.0f} s"
@@ -73,7 +74,7 @@ def _fitted(
 @torch.no_grad()
 def _last_output(model: SampletGP, x: Floats) -> tuple[Floats, Floats]:
     """The means and deviations of new observations of it."""
-    prediction = model.likelihood(model(x))
+    prediction = model.likelihood(model(torch.tensor(x)))
     if model.train_targets.dim() > 1:
         prediction = prediction[:, -1]
     return prediction.mean.numpy(), prediction.stddev.numpy()

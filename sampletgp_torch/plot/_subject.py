@@ -106,7 +106,8 @@ class Subject:
         self._model = model
         self._transform = getattr(model, "outcome_transform", None)
         self._has_link = isinstance(model, SampletLaplaceGP)
-        self.held, rows = stacked_output(model, output) or (None, slice(None))
+        held, rows = stacked_output(model, output) or (None, slice(None))
+        self.held: int | None = held
         self._number, self._output = output, output if self.held is None else None
         inputs, targets = given_inputs(model), by_output(model, model.train_targets)
         inputs = inputs.unsqueeze(-3) if has_columns(model.likelihood) else inputs
