@@ -92,6 +92,16 @@ class Amplified(KernelFunction):
         self.kernel.tiles(points, rows, columns, out)
         out[: len(rows)] *= self._tile_factors(points, rows, columns)
 
+    def gradient_tiles(
+        self, points: Floats, rows: Ints, columns: Ints, order: int, out: Floats
+    ) -> None:
+        self.kernel.gradient_tiles(points, rows, columns, order, out)
+        own = out[: len(rows), : 1 + min(order, 1) * points.shape[1]]
+        in_amplitude = own[:, 0] * points[rows, self.column, :, None]
+        own *= self._tile_factors(points, rows, columns)[:, None]
+        if order:
+            own[:, 1 + self.column] += in_amplitude
+
     def pull_back_tiles(
         self, points: Floats, rows: Ints, columns: Ints, cotangent: Floats
     ) -> Floats:
