@@ -4,12 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._gp.fields.smooth import SmoothField
 from .._gp.tensors import as_array, working
 from .._native.types import Floats, Mask
 from .._system import TRAINING
 from .._system.grouped import Grouping
 from .._system.reduction import Reduction
 from .axes import Axes, Logarithmic, Scaled
+from .fields import FieldAxes
 from .floor import Floored, NoiseAxes, for_noise, gaussian_noises, is_student_noise
 from .mean import PriorMean
 from .objective import FitObjective, Problem
@@ -54,6 +56,8 @@ class Coordinates:
             if is_noise and _is_positive(parameter):
                 self._noises.append(NoiseAxes(parameter, variance, is_former))
                 special[id(parameter.raw)] = self._noises[-1]
+            elif isinstance(parameter.module, SmoothField):
+                special[id(parameter.raw)] = FieldAxes(parameter, full.count)
         for table, _ in structure.tables:
             if "covar_factor" in table._parameters:
                 factor = Parameter(table, "covar_factor")
@@ -99,6 +103,12 @@ class Coordinates:
     def in_tables(self) -> int:
         """How many coordinates belong to the covariances between outputs."""
         return sum(len(table.read()) for table in self._tables)
+
+    @property
+    def is_field(self) -> Mask:
+        """Which coordinates belong to a smooth field."""
+        own = [isinstance(axes, FieldAxes) for axes in self._others for _ in axes.read()]
+        return np.array(own + [False] * (self.axes.size - len(own)))
 
     @property
     def is_mean(self) -> Mask:

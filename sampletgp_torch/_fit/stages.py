@@ -52,9 +52,11 @@ class Stages:
         self._choose_start(start)
         has_many = self.coordinates.axes.size - self.coordinates.in_tables > _MOST_FOR_CURVATURE
         would_overfit = has_many and self.structure.has_network
-        if sizes and not (warm_start or would_overfit):
-            self._lbfgs(rough, _SUBSAMPLE_ITERATIONS)
-        if has_many:
+        # A subsample's patches say nothing of a field, or of its curvature, between them.
+        is_field = self.coordinates.is_field
+        if sizes and not (warm_start or would_overfit or is_field.all()):
+            self._lbfgs(rough, _SUBSAMPLE_ITERATIONS, is_held=is_field)
+        if has_many or (sizes and is_field.any()):
             return self._without_curvature(iterations)
         if not sizes:
             taken = self._lbfgs(rough, min(iterations, _STALE))
@@ -203,10 +205,11 @@ class Stages:
         box = self.coordinates.axes.bounds()
         return start, optimizers.curvature(self.search.probe, start, box, self._least)
 
-    def _lbfgs(self, tolerance: float, iterations: int) -> int:
+    def _lbfgs(self, tolerance: float, iterations: int, is_held: Mask | bool = False) -> int:
         self.search.restore()
-        axes = self.coordinates.axes
-        return optimizers.lbfgs(self.search, axes.read(), axes.bounds(), tolerance, iterations)
+        start = self.coordinates.axes.read()
+        lower, upper = (np.where(is_held, start, each) for each in self.coordinates.axes.bounds())
+        return optimizers.lbfgs(self.search, start, (lower, upper), tolerance, iterations)
 
     def _bfgs(self, start: Trial, hessian: Floats, tolerance: float, iterations: int) -> Outcome:
         box = self.coordinates.axes.bounds()

@@ -41,6 +41,9 @@ from sampletgp_torch import (
     load_posterior,
     save_posterior,
 )
+from sampletgp_torch._fit import driver
+from sampletgp_torch._fit.fields import FieldAxes
+from sampletgp_torch._fit.parameters import Parameter
 from sampletgp_torch._gp.fields.smooth import spectrum
 from sampletgp_torch._gp.kernels.general import GeneralForm
 from sampletgp_torch.kernels import NonstationaryKernel, SmoothField, SmoothWarp, SphereKernel
@@ -158,10 +161,10 @@ def test_covariances_samples_averages_and_fantasies_match_dense(model):
     assert_prediction_promise(posterior.mean, posterior.variance, dense_twin(fantasy).predict(test))
 
 
-def test_predictions_are_differentiable_through_the_fields():
+@pytest.mark.parametrize("name", ["networks", "in a sum"])
+def test_predictions_are_differentiable_through_the_fields(name):
     x, y = data(300)
-    model = varying_model(x, y, KERNELS["networks"](x).double()).eval()
-    model.covar_module.base_kernel.base_kernel.log_amplitude = moved(SmoothField(x))
+    model = varying_model(x, y, KERNELS[name](x).double()).eval()
     test = data(8, seed=1)[0].requires_grad_()
     posterior = model(test)
     moments = posterior.mean, posterior.variance
@@ -210,6 +213,25 @@ def test_fit_finds_a_shared_field_within_its_standard_errors():
     difference = field(x).detach() - truth
     assert difference.std() < errors.max() < truth.std()
     assert kernel.base_kernel.base_kernel.lengthscale.item() == pytest.approx(100, rel=0.3)
+
+
+@pytest.mark.parametrize("kind", [SmoothField, SmoothWarp])
+def test_fits_axes_for_a_field_are_a_change_of_variables(kind):
+    field = moved(kind(data(30)[0], [2, 3]))
+    axes, values = FieldAxes(Parameter(field, "values"), 500), field.values.detach().clone()
+    start, step = axes.read(), np.random.default_rng(0).normal(size=values.numel())
+    axes.write(start + step)
+    change = (values * (field.values - values)).sum().item()  # of a linear function
+    assert axes.pull_back(values.numpy().ravel()) @ step == pytest.approx(change)
+
+
+def test_fit_holds_a_field_on_the_subsample_and_learns_it_on_all_rows(monkeypatch):
+    monkeypatch.setattr(driver, "_subsample_sizes", lambda *_: [100])
+    x, y, truth = uneven_data(300)
+    field = SmoothField(x, 1, active_dims=[0])
+    model = SampletGP(x, y, covar_module=NonstationaryKernel(ScaleKernel(MaternKernel()), field))
+    assert fit(model, progress=False).converged
+    assert (field(x) - truth).std() < truth.std() / 2
 
 
 def test_adam_learns_a_plain_module_for_the_noise_under_gpytorchs_own_loss():

@@ -160,10 +160,24 @@ class SmoothWarp(SmoothField):
 
 def spectrum(shape: Sequence[int], smoothness: float) -> Floats:
     """The prior variances of a grid's orthonormal cosine coefficients; their mean is one."""
-    waves = np.meshgrid(*(np.arange(n) * max(shape) / n for n in shape), indexing="ij", sparse=True)
-    variances = (1 + sum(np.square(each) for each in waves)) ** -(len(shape) / 2 + smoothness)
+    variances = (1 + max(shape) ** 2 * squared_frequencies(shape)) ** -(len(shape) / 2 + smoothness)
     variances.flat[0] = variances.min()  # the level belongs to the outputscale or the noise
     return np.asarray(variances / variances.mean())
+
+
+def squared_frequencies(shape: Sequence[int]) -> Floats:
+    """Of each cosine wave, in half periods per cell."""
+    waves = np.meshgrid(*(np.arange(size) / size for size in shape), indexing="ij", sparse=True)
+    return np.asarray(sum(np.square(each) for each in waves))
+
+
+def transfer(shape: Sequence[int]) -> Floats:
+    """The mean square of the spline whose coefficients are each cosine wave, over theirs."""
+    out = np.ones(())
+    for size in shape:
+        angles = np.pi * np.arange(size) / size
+        out = np.multiply.outer(out, (33 + 26 * np.cos(angles) + np.cos(2 * angles)) / 60)
+    return out
 
 
 def _knots(column: Floats) -> Floats:
