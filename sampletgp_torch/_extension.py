@@ -10,6 +10,8 @@
 - To check a model against its targets: `pair_differences`, `left_out_forecast` and `StudentT`.
 - To tell its outputs apart: `has_columns`, `by_output` and `output_numbers`.
 - To keep a posterior as named arrays: `take_snapshot` and `restore_snapshot`.
+- To fit smooth fields: `fine_field`, `Residuals`, `VarianceRegression`, `VaryingNoise`, `fit_warp`,
+  and `until` for a time limit.
 - To put a model on several processes: `Ranks`, `ALONE`, `share_work` and `OutOfTime`.
 
 Operators, factors and the float64 working precision stay behind it.
@@ -25,6 +27,10 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ._fit.structure import output_numbers
+from ._gp.fields.grid import fine_field
+from ._gp.fields.noise import VaryingNoise
+from ._gp.fields.ranges import fit_warp
+from ._gp.fields.variances import Residuals, VarianceRegression
 from ._gp.kernel import samplet_kernels
 from ._gp.layout import by_output, has_columns
 from ._gp.likelihood import SampletMultitaskNormal, SampletMultivariateNormal
@@ -43,7 +49,7 @@ from ._gp.validation import as_floating, require_finite
 from ._holdout.loo import left_out_forecast
 from ._holdout.pairs import pair_differences
 from ._laplace.student import StudentT
-from ._native.deadline import OutOfTime
+from ._native.deadline import OutOfTime, until
 from ._native.inputs import columns_of, holds_times
 from ._native.ranks import ALONE, Ranks
 
@@ -52,16 +58,21 @@ __all__ = [
     "OutOfTime",
     "Ranks",
     "RescaledOperator",
+    "Residuals",
     "SampletModelMixin",
     "SampletMultitaskNormal",
     "SampletMultivariateNormal",
     "StudentT",
+    "VarianceRegression",
+    "VaryingNoise",
     "as_floating",
     "by_output",
     "chunks",
     "columns_of",
     "concatenate",
     "default_constraint",
+    "fine_field",
+    "fit_warp",
     "has_columns",
     "has_wave_prior",
     "holds_times",
@@ -75,6 +86,7 @@ __all__ = [
     "share_work",
     "smoother",
     "take_snapshot",
+    "until",
     "wrapped",
 ]
 

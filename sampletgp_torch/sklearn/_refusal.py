@@ -1,8 +1,10 @@
-"""The refusal of too many features, with the remedies that the estimator has."""
+"""What the estimator refuses before any work, with the remedies that it has."""
 
 import numpy as np
+from gpytorch.kernels import Kernel
 
 from .. import Compression
+from .._extension import samplet_kernels
 from ._data import Floats
 
 _MOST_FEATURES = 4  # that a large `SampletGP` accepts
@@ -19,4 +21,18 @@ def refuse_many_features(X: Floats, y: Floats, options: Compression) -> None:
             f"{rows} rows). Select features, pass a kernel that gives the others to a "
             "LinearKernel by active_dims, pass compression=Compression(dense_below=...) to go "
             "dense on purpose, or use an approximation such as SVGP or Vecchia's."
+        )
+
+
+def refuse_fields(y: Floats, kernel: Kernel) -> None:
+    """What `stationary=False` cannot fit."""
+    if y.ndim > 1:
+        raise ValueError(
+            f"stationary=False needs one column in y, but it has {y.shape[1]}. Use "
+            "sklearn.multioutput.MultiOutputRegressor(SampletRegressor(stationary=False))."
+        )
+    if samplet_kernels(kernel):
+        raise ValueError(
+            "With stationary=False, pass kernel without its SampletKernel, and that one's options "
+            "as compression."
         )

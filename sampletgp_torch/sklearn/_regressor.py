@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 import warnings
 from numbers import Integral
 from typing import Any, Self, cast
@@ -26,9 +27,10 @@ from ._data import (
     plain,
     table_of_targets,
 )
+from ._fields import fit_fields, noise_factors
 from ._model import learned_noise, make_kernel, make_likelihood, shape_of
 from ._nested import with_kernel_value, with_option
-from ._refusal import refuse_many_features
+from ._refusal import refuse_fields, refuse_many_features
 from ._storage import restore_posterior, stored_posterior
 
 _MOST_FOR_COVARIANCE = 8192  # rows, as for any posterior
@@ -51,6 +53,8 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         nu: Smoothness of the default kernel: `"auto"` learns it, and `np.inf` gives the RBF kernel.
         alpha: Known noise variance of `y`: one number, or one for each row, column or entry.
         learn_noise: Whether to learn a further noise variance, which all rows share.
+        stationary: With `False`, the variance, the noise and the range may differ by region, as
+            far as cross-validation bears that out. It needs one column in `y`.
         compression: Accuracy and resource options; `Compression()` by default.
         max_iterations: Of the optimiser on the full data.
         max_seconds: Stop by then with the best parameters so far, if need be within an evaluation.
@@ -63,6 +67,7 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         nu_: The smoothness; `None` with your own `kernel`.
         length_scale_: `(n_features,)`, in each feature's units; `None` with your own `kernel`.
         noise_level_: The learned noise variance, without `alpha`; `(T,)` for several outputs.
+            With `stationary=False`, it and `length_scale_` hold where the fields are zero.
         log_marginal_likelihood_value_: In nats, priors included; NaN if `max_seconds` ran out
             before the full data were reached.
         n_features_in_: The number of columns of `X`.
@@ -72,6 +77,7 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     nu_: float | None
     length_scale_: Floats | None
     _counts_days = False  # in every container; earlier releases stored estimators without it
+    stationary = True  # for the same reason
 
     def __init__(
         self,
@@ -80,6 +86,7 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         nu: float | str = "auto",
         alpha: Any = 0.0,
         learn_noise: bool = True,
+        stationary: bool = True,
         compression: Compression | None = None,
         max_iterations: int = 100,
         max_seconds: float | None = None,
@@ -89,6 +96,7 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.nu = nu
         self.alpha = alpha
         self.learn_noise = learn_noise
+        self.stationary = stationary
         self.compression = compression
         self.max_iterations = max_iterations
         self.max_seconds = max_seconds
@@ -114,7 +122,8 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             alpha: `(N,)` or `(N, T)` known noise variances, in place of the constructor's. Searches
                 and cross-validation split these with the rows.
         """
-        for name in ("learn_noise", "progress"):
+        started = time.perf_counter()
+        for name in ("learn_noise", "stationary", "progress"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         # float32 is kept, so that the model can warn if it has merged neighbouring rows.
@@ -132,21 +141,23 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         model = SampletGP(X, y, likelihood, covar_module=kernel, compression=self.compression)
         if self.kernel is None:
             refuse_many_features(X, y, model.covar_module.compression)
-        report = fit(
-            model,
-            max_iterations=self.max_iterations,
-            max_seconds=self.max_seconds,
-            progress=self.progress,
-        )
+        if not self.stationary:
+            refuse_fields(y, kernel)
+        options: dict[str, Any] = {"max_iterations": self.max_iterations, "progress": self.progress}
+        report = fit(model, max_seconds=self.max_seconds, **options)
+        value = math.nan if report.loss is None else -report.loss * np.count_nonzero(~np.isnan(y))
+        self.kernel_ = model.covar_module.base_kernel if y.ndim > 1 else kernel
+        if not self.stationary:
+            options["deadline"] = started + (self.max_seconds or math.inf)
+            model, report, value = fit_fields(model, report, known, self.kernel is None, **options)
+            self.kernel_ = model.covar_module.base_kernel
+            kernel = self.kernel_.base_kernel
         self._counts_days = True
         self.model_ = model
         self.report_ = report
-        self.kernel_ = model.covar_module.base_kernel if y.ndim > 1 else kernel
         self.nu_, self.length_scale_ = shape_of(kernel) if self.kernel is None else (None, None)
         self.noise_level_ = learned_noise(model, known)
-        self.log_marginal_likelihood_value_ = (
-            math.nan if report.loss is None else -report.loss * np.count_nonzero(~np.isnan(y))
-        )
+        self.log_marginal_likelihood_value_ = value
         if not report.converged:
             warnings.warn(f"The fit {report.message}.", ConvergenceWarning, stacklevel=2)
         return self
@@ -275,6 +286,8 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if include_noise and np.any(self.noise_level_):
             if self._outputs:
                 matrix = matrix.add_diagonal(torch.tensor(self.noise_level_).repeat(len(points)))
+            elif (factors := noise_factors(self.model_, points)) is not None:
+                matrix = matrix.add_diagonal(self.noise_level_ * factors)
             else:
                 matrix = matrix.add_jitter(self.noise_level_)
         return SampletMultivariateNormal(latent.loc, matrix)
