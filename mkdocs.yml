@@ -20,6 +20,7 @@ nav:
       - docs/kernels.md
       - docs/structure.md
       - docs/outputs.md
+      - docs/nonstationary.md
       - docs/laplace.md
       - docs/botorch.md
       - docs/distributed.md

@@ -46,7 +46,7 @@ def _read(file: str, data_dir: Path, published: str, columns: list[str]) -> Floa
     return np.column_stack([frame.value[names.index(name)].value for name in columns]).astype(float)
 
 
-def _wind_speeds(data_dir: Path) -> Floats:
+def wind_speeds(data_dir: Path) -> Floats:
     """Jason-3's tracks over six days: longitude, latitude, hours and wind speed."""
     columns = ["lon", "lat", "time", "windspeed"]
     rows = _read("jason3.RData", data_dir, "https://cran.r-project.org/package=GpGp", columns)
@@ -100,8 +100,8 @@ class Case:
 
 
 _CASES = {
-    "jason3": Case(_wind_speeds, on_sphere=True),
-    "jason3-3d": Case(_wind_speeds, on_sphere=False),
+    "jason3": Case(wind_speeds, on_sphere=True),
+    "jason3-3d": Case(wind_speeds, on_sphere=False),
     "sst": Case(_sea_temperatures, on_sphere=True),
 }
 
