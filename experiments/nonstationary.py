@@ -91,6 +91,7 @@ def _split(name: str, data_dir: Path, seed: int) -> Dataset:
 
 def local_factors(fitted: SampletRegressor, data: Dataset) -> Floats:
     """`(M,)` the baseline's factors on the predictive variances."""
+    assert fitted.length_scale_ is not None
     mean, variance = (each.numpy() for each in leave_one_out(fitted.model_))
     squares = (data.train_y - mean) ** 2 / variance
     tree = KDTree(data.train_x / fitted.length_scale_)

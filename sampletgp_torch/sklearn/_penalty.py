@@ -70,7 +70,7 @@ def choose_field(
     labels = np.random.default_rng(0).permutation(len(known)) % _FOLDS
     folds = range(min(_FOLDS, math.ceil(_FOLDS * _HELD_OUT / len(known))))
     tests = [np.flatnonzero(labels == fold) for fold in folds]
-    held_out = Residuals(*(each[np.concatenate(tests)] for each in whole))
+    held_out = whole.select(np.concatenate(tests))
     paths = [_path(regression, residuals(np.flatnonzero(labels != fold))) for fold in folds]
 
     fields = [np.zeros(len(held_out.rows))]
@@ -89,7 +89,7 @@ def choose_field(
 
 def widening(model: SampletGP, choice: Choice, known: Floats) -> float:
     """What to add to the fields of the fitted model, as new data suit them less than its own."""
-    data = Residuals(*(each[choice.rows] for each in _residuals(model, known)))
+    data = _residuals(model, known).select(choice.rows)
     return math.log(_calibration(data.squares / data.variances(choice.changes))) / 2
 
 

@@ -95,7 +95,7 @@ def with_fields(kernel: Kernel, sides: list[Tensor]) -> tuple[Kernel, list[Tenso
         base = rewired(leaf.base_kernel, active_columns(leaf.base_kernel, columns), replace)
         if leaf.log_amplitude is None:
             return base
-        return ProductKernel(base, Amplitude(*append(list(amplitudes)), moves=moves))
+        return ProductKernel(base, Amplitude(append(list(amplitudes))[0], moves))
 
     return AdditiveKernel(rewired(kernel, inputs, replace)), sides
 

@@ -43,6 +43,10 @@ class SmoothField(Module, AddedLossTerm):
         values: The coefficients, which are about the field's values on the grid.
     """
 
+    values: nn.Parameter
+    scale: float
+    smoothness: float
+    _num_inputs: int
     _knots: Tensor  # (columns, pieces + 1): the inputs at evenly spaced places on the axes
     _columns: Tensor
 

@@ -31,6 +31,11 @@ class Residuals(NamedTuple):
     known: Floats
     rest: Floats
 
+    def select(self, places: Ints) -> "Residuals":
+        return Residuals(
+            self.rows[places], self.squares[places], self.known[places], self.rest[places]
+        )
+
     def variances(self, field: Floats) -> Floats:
         return self.known + self.rest * np.exp(2 * field)
 
@@ -75,7 +80,7 @@ class VarianceRegression:
 
         def loss(waves: Floats) -> float:
             with np.errstate(all="ignore"):  # a step that overflows is halved
-                return data.loss(design @ values(waves)) + precisions @ waves**2 / 2
+                return data.loss(design @ values(waves)) + float(precisions @ waves**2) / 2
 
         def newton_step(gradient: Floats, weights: Floats) -> Floats:
             def product(vector: Floats) -> Floats:
