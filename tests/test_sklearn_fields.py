@@ -10,11 +10,13 @@ from reference import DenseGP, Prediction, assert_prediction_promise, kernel_mat
 from scipy import fft
 from scipy.stats import norm
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import get_tags
 
 from sampletgp_torch import SampletKernel
 from sampletgp_torch._extension import Residuals, VarianceRegression, fine_field
 from sampletgp_torch._gp.fields.smooth import spectrum
 from sampletgp_torch.kernels import SmoothField
+from sampletgp_torch.plot import plot_posterior
 from sampletgp_torch.sklearn import SampletRegressor
 
 
@@ -76,6 +78,15 @@ def test_its_results_are_the_dense_ones_of_its_model_also_from_a_pickle(fitted):
         assert_prediction_promise(found, sd**2, Prediction(mean, variance + noise(test)))
 
 
+def test_the_plotted_band_for_new_data_follows_the_noise(fitted):
+    estimator = fitted[0]
+    bands = {band.get_label(): band for band in plot_posterior(estimator).axes[0].collections}
+    x, y = bands["95% for new data"].get_paths()[0].vertices.T
+    for end in (x.min(), x.max()):
+        sd = estimator.predict([[end]], return_std=True)[1][0]
+        assert np.ptp(y[x == end]) == pytest.approx(2 * 1.96 * sd, rel=0.02)
+
+
 def test_noise_that_varies_alone_leaves_the_amplitude_and_the_known_noise():
     x, y = draw(400, noise=3, level=0.7)
     estimator = SampletRegressor(matern(), alpha=0.01, stationary=False).fit(x / 1e3, y)
@@ -83,6 +94,15 @@ def test_noise_that_varies_alone_leaves_the_amplitude_and_the_known_noise():
     assert 2 < slope(lambda x: likelihood.second_noise_covar.log_scale(x / 1e3)) < 4
     assert abs(slope(lambda x: estimator.kernel_.log_amplitude(x / 1e3))) < 1
     assert (likelihood.noise_covar.noise == 0.01).all() and estimator.kernel_.warp is None
+
+
+def test_strong_differences_are_found_on_few_rows():
+    rng = np.random.default_rng(0)
+    x = rng.random((200, 2))
+    y = np.sin(6 * x).sum(1) + 0.03 * np.exp(4 * x[:, 0]) * rng.normal(size=200)
+    estimator = SampletRegressor(nu=1.5, stationary=False).fit(x, y)
+    quiet, loud = estimator.predict([[0.1, 0.5], [0.9, 0.5]], return_std=True)[1]
+    assert loud > 3 * quiet
 
 
 def test_a_range_that_varies_gets_a_warp():
@@ -115,6 +135,7 @@ def test_what_it_cannot_fit_is_refused():
     x, y = draw(20)
     with pytest.raises(ValueError, match="stationary must be True or False"):
         SampletRegressor(stationary="no").fit(x, y)
+    assert not get_tags(SampletRegressor(stationary=False)).target_tags.multi_output
     with pytest.raises(ValueError, match="MultiOutputRegressor"):
         SampletRegressor(stationary=False).fit(x, np.c_[y, y])
     with pytest.raises(ValueError, match="without its SampletKernel"):

@@ -28,6 +28,7 @@ _FOLDS = 5
 _HELD_OUT = 12_000  # rows, after which no further fold is used
 _SCALES = 0.025 * 2.0 ** np.arange(9)  # of the prior, from a stiff field to a free one
 _PATIENCE = 2  # scales that may fail to improve, before the rest are skipped
+_ALWAYS_TRIED = 6  # scales; on few rows, the stiffest gain less than their folds' levels differ
 # The stiffest field with this share of the best gain is taken. The scores do not see that a rough
 # amplitude also harms the means.
 _ENOUGH = 0.95
@@ -78,7 +79,7 @@ def choose_field(
     for fitted in zip(*paths, strict=True):
         fields.append(np.concatenate([*map(regression.at, fitted, tests)]))
         scores.append(_score(held_out, fields[-1]))
-        if len(scores) - 1 - np.argmin(scores) >= _PATIENCE:
+        if len(scores) - 1 - max(int(np.argmin(scores)), _ALWAYS_TRIED - _PATIENCE) >= _PATIENCE:
             break
     gains = scores[0] - np.array(scores)
     if not (steps := int(np.argmax(gains >= _ENOUGH * gains.max()))):

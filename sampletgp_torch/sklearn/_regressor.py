@@ -251,6 +251,11 @@ class SampletRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """`(T,)`, or `()` for one output."""
         return tuple(self.model_.train_targets.shape[1:])
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = not np.array_equal(self.stationary, False)
+        return tags
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 

@@ -90,7 +90,7 @@ class SmoothField(Module, AddedLossTerm):
             return self.values.new_zeros(())
         # The Fourier transform of the mirrored grid holds its cosine transform, once on each side.
         axes = range(-len(self._knots), 0)
-        mirrored = self.values
+        mirrored: Tensor = self.values
         variances = torch.from_numpy(spectrum(mirrored.shape[axes[0] :], self.smoothness))
         for axis in axes:
             size = mirrored.size(axis)
