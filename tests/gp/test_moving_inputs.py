@@ -1,5 +1,8 @@
 """The likelihood's gradient in the training inputs, and training while they move."""
 
+import math
+import warnings
+
 import gpytorch
 import pytest
 import torch
@@ -286,3 +289,19 @@ def test_features_that_are_nan_name_the_network():
     model.network[0].weight.data[0, 0] = torch.nan
     with pytest.raises(ValueError, match=r"network or warp.*learning rate"):
         log_likelihood(model)
+
+
+def test_fit_steps_back_from_features_that_are_nan():
+    model, _, _ = deep_problem(100)
+    first, seen = model.network[0].weight, []
+    start = first.detach().clone()
+
+    def spoil(module, inputs, features):
+        seen.append((first - start).abs().max() > 0.3)
+        return features * torch.nan if seen[-1] else features
+
+    model.network[2].register_forward_hook(spoil)
+    with warnings.catch_warnings(action="ignore"):  # it may stop short of them
+        report = fit(model, max_iterations=4, progress=False)
+    assert any(seen) and math.isfinite(report.loss)
+    assert 0 < (first - start).abs().max() <= 0.3

@@ -30,6 +30,9 @@ _NEGLIGIBLE = 1e-6
 # The error falls like about the block limit to the power 2/3. Each retry tightens within bounds.
 _POWER, _LEAST, _MOST = 1.5, 4.0, 100.0
 _RETRIES = 5
+# A retry may take this many times the first plan's tiles, or this many for each point if that is
+# more. Beyond that the matrix would be on its way to dense.
+_MOST_GROWTH, _TILES_PER_POINT = 8, 40
 _COLUMNS = 2**14  # of the exact rows at a time, which take 8 MB
 
 
@@ -55,6 +58,8 @@ def checked_forces(
         limit = h2.limit / float(np.clip((2 * miss / _AIM) ** _POWER, _LEAST, _MOST))
         limit = max(limit, request.rounding)
         h2 = H2Matrix.plan(clusters, table, limit, request.options.max_memory)
+        if h2.num_tiles > max(_MOST_GROWTH * matrix.h2.num_tiles, _TILES_PER_POINT * request.size):
+            break
         forces = product_forces(h2, matrix.evaluator, lefts, rights)
     if miss > _PROMISE:
         caveats.warn(

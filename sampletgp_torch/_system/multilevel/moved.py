@@ -97,7 +97,7 @@ class Earlier(NamedTuple):
     @classmethod
     def of(cls, state: MultilevelState, tree: Tree, groups: Groups) -> "Earlier":
         factor = set_widths.factor_for(_AIM / max(state.usage, 1e-3), tree.low.shape[1])
-        widths = factor * state.widths.take(groups.of, mode="clip")
+        widths = factor * state.widths.take(groups.of, mode="clip").astype(np.float64)
         return cls(tree, widths, state.strictness, state.misfit)
 
     def state_for(self, tree: Tree, groups: Groups) -> MultilevelState:
