@@ -21,6 +21,7 @@ nav:
       - docs/structure.md
       - docs/outputs.md
       - docs/nonstationary.md
+      - docs/warping.md
       - docs/laplace.md
       - docs/botorch.md
       - docs/distributed.md
