@@ -84,8 +84,9 @@ def _column_runs(training: TrainingSet, num_points: int, count: int) -> list[sli
     """Whole tiles of columns that fit in memory. Many solves are announced."""
     request = training.matrix.lazy.request
     if training.prepared and training.prepared.reduction.request:
-        seconds = count * training.prepared.solve_seconds()[1]
-        if seconds > max(_LONG, 2 * unusual_seconds(training.prepared.reduction.request)):
+        # The two accurate products around each solve take about as long again.
+        seconds = 2 * count * training.prepared.solve_seconds()[1]
+        if seconds > max(_LONG, unusual_seconds(training.prepared.reduction.request)):
             _announce(f"Each of these {count:,} groups or columns takes a solve", "Use fewer.")
     return chunks(count, 1, WIDTH * max(CHUNK_ENTRIES // (WIDTH * (request.size + num_points)), 1))
 
