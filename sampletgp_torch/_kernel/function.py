@@ -96,7 +96,7 @@ class KernelFunction(Protocol):
         return self.pull_back(points[:, None], points[:, None], cotangent[:, None, None])
 
     def tiles(self, points: Floats, rows: Ints, columns: Ints, out: Floats) -> None:
-        """Fill the first `n ≥ 1` tiles of `out` with values, in the layout of `tiled.py`."""
+        """Fill the first `n ≥ 1` tiles of a C-ordered `out`, in the layout of `tiled.py`."""
         out[: len(rows)] = self.blocks(gather(points, rows), gather(points, columns))
 
     def pull_back_tiles(
@@ -110,7 +110,8 @@ class KernelFunction(Protocol):
         self, points: Floats, rows: Ints, columns: Ints, order: int, out: Floats
     ) -> None:
         """Fill the `(n, J, 8, 8)` result of `derivative_tiles` up to the first derivatives."""
-        self.tiles(points, rows, columns, out[:, 0])
+        # Not by `tiles`, whose compiled versions need a contiguous result.
+        out[:, 0] = self.blocks(gather(points, rows), gather(points, columns))
         if order:
             single, across = row_by_row(points, rows, columns)
             # By symmetry, the gradient in the column's point is that in the left argument.

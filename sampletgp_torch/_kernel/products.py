@@ -41,6 +41,8 @@ class ProductSum(KernelFunction):
         parameters: `(F, 2 + c²)`: each factor's amplitude, its ν, and the rows of its `M`. If the
             kernel is radial they are `(F, 1 + c)`: the amplitude and the diagonal of `M`.
         rotated: The factors whose axes are learned.
+        reads: The inputs that each term is given; by default, those where its `M` are not zero.
+            A rotated factor may not vary along an input, and yet have a gradient that does.
         is_radial: Whether the kernel is a plain sum with fixed ν and diagonal `M`, on at most
             three columns. Such a kernel takes cheaper inner loops.
         spans: `(F,)` the data's extent along the first row of each `M`, if it is known.
@@ -51,6 +53,7 @@ class ProductSum(KernelFunction):
     num_inputs: int
     parameters: Floats
     rotated: tuple[int, ...] = ()
+    reads: tuple[tuple[int, ...], ...] = ()
     is_radial: bool = False
     spans: Floats | None = None
     releases_gil = True
@@ -127,6 +130,8 @@ class ProductSum(KernelFunction):
 
     @property
     def term_columns(self) -> list[tuple[int, ...]]:
+        if self.reads:
+            return list(self.reads)
         is_read = np.logical_or.reduceat(self.maps.any(axis=1), self._starts)
         return [tuple(np.array(self.columns)[row].tolist()) for row in is_read]
 
@@ -137,6 +142,7 @@ class ProductSum(KernelFunction):
             terms=tuple(self.terms[t] for t in terms),
             parameters=self.parameters[factors],
             rotated=tuple(n for n, f in enumerate(factors) if f in self.rotated),
+            reads=self.reads and tuple(self.reads[t] for t in terms),
             spans=None if self.spans is None else self.spans[factors],
         )
         return part, np.arange(self.theta.size).reshape(self.parameters.shape)[factors].ravel()

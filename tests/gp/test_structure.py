@@ -27,6 +27,7 @@ from sampletgp_torch import (
 from sampletgp_torch._posterior import interpolant, prepared
 from sampletgp_torch._system import Cache, grouped
 from sampletgp_torch._system.grouped import system as grouped_system
+from sampletgp_torch.kernels import NonstationaryKernel, RotatedKernel
 
 pytestmark = pytest.mark.filterwarnings(
     "error::linear_operator.utils.warnings.NumericalWarning",
@@ -88,7 +89,7 @@ def drawn(x, kernel, noise=None, solver="multilevel"):
     options = Compression(dense_below=0, solver=solver)
     model = samplet_gp(x, x[:, 0], kernel, likelihood=likelihood, compression=options)
     with torch.no_grad():
-        model.set_train_data(targets=DenseGP(model).draw())
+        model.set_train_data(targets=DenseGP(model).draw().to(x.dtype))
     return model
 
 
@@ -275,3 +276,65 @@ def test_too_many_groups_are_announced_or_refused():
     model.covar_module.compression = Compression(dense_below=0, max_memory=5e6)
     with pytest.raises(MemoryError, match=r"effects of \d+ groups"):
         log_likelihood(model)
+
+
+def test_a_float32_table_is_formed_in_float64():
+    singular = table([1.1, 2.3, 0.7], 2, 1 - 1e-12)
+    kernel = (matern([0, 1], 1.0, 2.5, 100.0) * singular).float()
+    model = drawn(numbered(uniform(300, 2), 3).float(), kernel, torch.full((300,), 1e-4))
+    with torch.no_grad():
+        found = log_likelihood(model).item()
+        assert found == pytest.approx(DenseGP(model.double()).log_likelihood().item(), abs=1e-4)
+
+
+def test_tables_of_two_sizes_may_share_a_column():
+    class Subclass(IndexKernel):
+        """Is not taken for a low-rank term."""
+
+    effects = Subclass(4, active_dims=[2]) * Subclass(2, active_dims=[3])
+    kernel = matern([0, 1], 0.2) * table([1.0] * 3, 2) + effects.double()
+    model = drawn(numbered(numbered(uniform(200, 2), 3), 2), kernel)
+    assert_likelihood_promise(model, log_likelihood(model))
+
+
+def test_outputs_that_differ_in_their_amplitude_are_not_separated():
+    x = on_shared_points(stations(10, 10), 2)
+    weather = matern([0, 1, 2], 0.3) * table([1.0, 2.0], 3)
+    varying = NonstationaryKernel(weather, log_amplitude=torch.nn.Linear(4, 1).double())
+    model = drawn(x, varying + matern([0, 1], 0.1))
+    assert_likelihood_promise(model, log_likelihood(model))
+    assert_predicts(model, numbered(uniform(20, 3), 2))
+
+
+def test_an_amplitude_inside_a_sum_has_gradients_in_the_test_points():
+    varying = NonstationaryKernel(matern([0, 1], 0.2), log_amplitude=torch.nn.Linear(2, 1).double())
+    model = drawn(uniform(300, 2), varying + matern([0, 1], 0.5)).requires_grad_(False).eval()
+    test = uniform(10, 2).requires_grad_()
+    with local_route():
+        found = model(test)
+        mean, variance = found.mean, found.variance
+    expected = DenseGP(model).predict(test)
+    assert_prediction_promise(mean, variance, expected)
+    slope, exact = (torch.autograd.grad(v.sum(), test)[0] for v in (variance, expected.variance))
+    assert (slope - exact).norm() <= 0.02 * exact.norm()
+
+
+def test_a_term_along_one_learned_axis_is_not_grouped_at_angle_zero():
+    ard = MaternKernel(ard_num_dims=2).initialize(lengthscale=torch.tensor([0.2, 0.3]))
+    x = torch.cartesian_prod(uniform(16), uniform(15))
+    model = drawn(x, RotatedKernel(ard + matern([0], 0.1)).double())
+    assert_likelihood_promise(model, log_likelihood(model))
+
+
+def test_the_columns_of_grouped_terms_do_not_count_as_inputs(factored):
+    x = uniform(400, 3)
+    x = torch.cat([x, (6 * x[:, :2]).round() / 6], dim=1)
+    model = drawn(x, matern([0, 1, 2], 0.3) + matern([3, 4], 0.3))
+    assert_likelihood_promise(model, log_likelihood(model))
+    assert factored()[0].kernel.columns == (0, 1, 2)
+    assert_predicts(model, uniform(20, 5))
+
+
+def test_two_rows_are_enough_for_a_sum_on_different_columns():
+    model = drawn(uniform(2, 3), matern([0, 1, 2], 0.3) + matern([0, 1], 0.1))
+    assert_likelihood_promise(model, log_likelihood(model))

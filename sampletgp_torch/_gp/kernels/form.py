@@ -47,12 +47,13 @@ class ProductForm(KernelForm):
     columns: tuple[int, ...]
     num_inputs: int
     rotated: tuple[int, ...] = ()
+    reads: tuple[tuple[int, ...], ...] = ()
     has_prior_paths = True
 
     def bind(self, theta: Tensor, points: Floats | None = None) -> ProductSum:
         parameters = as_array(theta).reshape(-1, 2 + len(self.columns) ** 2).copy()
-        kernel = ProductSum(self.terms, self.columns, self.num_inputs, parameters, self.rotated)
-        return kernel.on(points)
+        structure = self.terms, self.columns, self.num_inputs
+        return ProductSum(*structure, parameters, self.rotated, self.reads).on(points)
 
     def scaled(self, theta: Tensor, factor: Tensor) -> Tensor:
         is_first = torch.tensor([index == 0 for term in self.terms for index in range(len(term))])
@@ -111,7 +112,8 @@ def _split_products(
         pieces += [factor.amplitude, rates.new_zeros(1) if shape is None else shape, entries]
     fixed = tuple(tuple(None if isinstance(f.nu, Tensor) else f.nu for f in term) for term in terms)
     rotated = tuple(n for n, f in enumerate(itertools.chain(*terms)) if f.axes is not None)
-    return ProductForm(fixed, tuple(used), num_inputs, rotated), _concatenate(pieces)
+    reads = tuple(tuple(sorted({column for f in term for column in f.columns})) for term in terms)
+    return ProductForm(fixed, tuple(used), num_inputs, rotated, reads), _concatenate(pieces)
 
 
 def _placed(values: Tensor, columns: list[int], width: int) -> Tensor:

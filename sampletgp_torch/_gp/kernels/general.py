@@ -23,7 +23,7 @@ from ..tensors import as_array, working
 from .interface import KernelForm
 from .matern import GeneralMaternKernel
 from .rotated import RotatedKernel
-from .tree import leaves
+from .tree import leaves, view
 
 # Products of these fall off along the axes at least as slowly as in any other direction.
 _RADIAL = (
@@ -267,6 +267,12 @@ def _clone(module: Any, values: Iterator[Tensor], softening: float = 0.0) -> Any
         if type(module).covar_dist is Kernel.covar_dist:
             state["covar_dist"] = partial(_direct_distance, softening)
     return clone
+
+
+def in_float64(kernel: Kernel) -> Kernel:
+    """A copy that computes in float64 on the CPU, differentiable in the kernel's parameters."""
+    values = (working(parameter) for _, _, parameter in _parameters(kernel))
+    return view(_clone(kernel, values), _batch_shape=kernel._batch_shape)
 
 
 def _frozen(buffer: Tensor | None) -> Tensor | None:

@@ -8,12 +8,14 @@ import torch
 from gpytorch.kernels import IndexKernel, Kernel
 from torch import Tensor
 
+from ..._kernel.runs import MAX_COLUMNS
 from ..._kernel.sums import TermSum
 from ..._native.types import Floats
-from ..tensors import as_array, concatenate, working
+from ..tensors import as_array, concatenate
 from .amplified import AmplifiedForm, Amplitude
 from .factors import expand
 from .form import split
+from .general import in_float64
 from .interface import KernelForm
 from .lowrank.groups import split_groups
 from .summands import Summand, has_row_factors, is_table, sum_of, summands
@@ -58,7 +60,8 @@ def split_sum(kernel: Kernel, num_inputs: int) -> tuple[KernelForm, Tensor]:
     terms = summands(kernel, columns)
     is_uniform = len({term.columns for term in terms}) == 1
     is_plain = not has_row_factors(terms) and not any(map(_is_group_effect, terms))
-    if is_plain and (is_uniform or expand(kernel, columns)):
+    is_narrow = len({column for term in terms for column in term.columns}) <= MAX_COLUMNS
+    if is_plain and (is_uniform or (is_narrow and expand(kernel, columns))):
         return split(kernel, num_inputs)
     return _split_terms(terms, num_inputs)
 
@@ -75,7 +78,7 @@ def _split_terms(terms: list[Summand], num_inputs: int) -> tuple[KernelForm, Ten
     tables: dict[object, list[Kernel]] = {}
     for n, term in enumerate(terms):
         places = [k for k, factor in enumerate(term.factors) if factor[1] == [column]]
-        places = [k for k in places if is_table(*term.factors[k])]
+        places = [k for k in places if _table_size(*term.factors[k]) == size]
         places = places if len(places) < len(term.factors) else []
         own, rest = [term.factors[k][0] for k in places], term.without(places)
         key = (*map(id, own), _amplitude(rest)[1], rest.columns, _is_group_effect(rest) and n + 1)
@@ -86,8 +89,9 @@ def _split_terms(terms: list[Summand], num_inputs: int) -> tuple[KernelForm, Ten
         return parts[0]
     forms, pieces = zip(*parts, strict=True)
     ones = torch.ones(size, size, dtype=torch.float64)
+    # Rounded to float32, a nearly singular table can be indefinite by more than the noise makes up.
     entries = [
-        math.prod((working(table._eval_covar_matrix()) for table in own), start=ones).flatten(-2)
+        math.prod((in_float64(table)._eval_covar_matrix() for table in own), start=ones).flatten(-2)
         for own in tables.values()
     ]
     counts = tuple(piece.size(-1) for piece in pieces)
@@ -108,6 +112,10 @@ def _split_alike(terms: list[Summand], num_inputs: int) -> tuple[KernelForm, Ten
 def _is_group_effect(term: Summand) -> bool:
     (kernel, columns), *others = term.factors
     return not others and type(kernel) is IndexKernel and len(columns) == 1
+
+
+def _table_size(kernel: Kernel, columns: list[int]) -> int | None:
+    return kernel.raw_var.size(-1) if is_table(kernel, columns) else None
 
 
 def _amplitude(term: Summand) -> tuple[list[int], tuple[int, bool] | None]:

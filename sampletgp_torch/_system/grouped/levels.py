@@ -141,7 +141,7 @@ def grouping_for(request: Request) -> Grouping | None:
     found, others = [], []
     for columns, terms in by_columns.items():
         part, places = kernel.only(terms)
-        most = min(_MOST_LEVELS, request.size // _LEAST_ROWS)
+        most = min(_MOST_LEVELS, max(request.size // _LEAST_ROWS, 1))
         levels = _levels(points[:, columns], request.size if part.traits.is_categorical else most)
         if levels is None:
             others += terms
