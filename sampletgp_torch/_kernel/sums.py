@@ -13,6 +13,7 @@ from torch import Tensor
 from .._native.compile import compiled, inlined
 from .._native.registers import WIDTH, add_entrywise, load, new_tiles, store, zero
 from .._native.types import Floats, Ints
+from .amplified import Amplified
 from .function import Deviations, KernelFunction, Outputs, Rescaling, Traits, group_numbers
 from .metric import elongation
 
@@ -118,7 +119,7 @@ class TermSum(KernelFunction):
             columns=tuple(self.columns[q] for q in terms),
             tables=self.tables[terms],
         )
-        return part, np.concatenate([*own, entries[terms].ravel()])
+        return part._amplitudes_outside(), np.concatenate([*own, entries[terms].ravel()])
 
     def blocks(self, left: Floats, right: Floats) -> Floats:
         first, *others = (
@@ -200,6 +201,15 @@ class TermSum(KernelFunction):
     def _edges(self) -> Ints:
         """Of each term's hyperparameters in `theta`."""
         return np.cumsum([0, *(len(term.theta) for term in self.terms)])
+
+    def _amplitudes_outside(self) -> KernelFunction:
+        """The same kernel, with any amplitude that all terms share where solvers take it out."""
+        own = [term for term in self.terms if isinstance(term, Amplified)]
+        if len(own) < len(self.terms) or len({term.column for term in own}) > 1:
+            return self
+        columns = tuple(tuple(c for c in read if c != own[0].column) for read in self.columns)
+        plain = replace(self, terms=tuple(term.kernel for term in own), columns=columns)
+        return replace(own[0], kernel=plain._amplitudes_outside())
 
     def _entries(self, left: Floats, right: Floats) -> Ints:
         """`(B, n, k)` flat places in a table."""

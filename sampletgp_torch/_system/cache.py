@@ -54,7 +54,7 @@ class Cache:
         """The system of one batch element; each has a structure of its own.
 
         Each step takes out what no tree should see, and wraps the system of what is left.
-        `Reduction` repeats them, but for the separation of outputs, which the posterior skips.
+        `Reduction` repeats the same steps.
         """
 
         def by_method(own: Request, combination: int | None) -> System:

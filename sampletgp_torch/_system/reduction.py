@@ -52,7 +52,8 @@ class Reduction(NamedTuple):
             rescalings.append(rescaling)
         frame = frame_for(rest, None) if rest else None
         rest = rest if rest is None or frame is None else in_frame(frame, rest)
-        separation, outputs = rest and separation_for(rest), rest and rest.kernel.outputs
+        separation = separation_for(rest) if rest else None
+        outputs = rest.kernel.outputs if rest else None
         is_whole = separation and outputs and len(separation.present) == outputs.size
         steps = grouping, tuple(rescalings), frame, separation if is_whole else None
         return cls(rest, features, columns, *steps)

@@ -66,8 +66,7 @@ def separation_for(request: Request) -> Separation | None:
     if counts.min() < counts.max():
         return None
     table, kernel = outputs.separable
-    (columns,) = request.kernel.term_columns  # An amplitude is among them, and has no scale.
-    read = request.points[:, [c for c in columns if c != outputs.column or kernel.axis_scales[c]]]
+    read = request.points[:, kernel.axis_scales > 0]
     rows = np.lexsort([*read.T, numbers]).reshape(len(present), -1)
     noise = request.noise.per_point(request.size)[rows]
     if (read[rows] != read[rows[0]]).any() or not noise.min() > 0:

@@ -16,7 +16,7 @@ from reference import bessel_matern, bessel_matern_in_nu, flat_gradient, kernel_
 from torch.autograd import gradcheck, gradgradcheck
 
 from sampletgp_torch import SampletKernel
-from sampletgp_torch._gp.kernels.form import ProductForm
+from sampletgp_torch._gp.kernels.form import ProductForm, RadialForm
 from sampletgp_torch._kernel.bessel import matern_values
 from sampletgp_torch.kernels import GeneralMaternKernel, RotatedKernel, SphereKernel
 
@@ -85,7 +85,7 @@ def test_entries_and_all_gradients_match_the_formulas(name, same_points):
     variables, cotangent = [x1, x2, *kernel.parameters()], torch.randn_like(expected)
     gradients = torch.autograd.grad(expected, variables, cotangent)
     fused = SampletKernel(kernel)(x1, x2).evaluate_kernel()
-    assert isinstance(fused.form, ProductForm) == (name in FUSED)
+    assert isinstance(fused.form, ProductForm | RadialForm) == (name in FUSED)
     # GPyTorch's own distances lose half their digits near zero.
     for actual, error in (fused.to_dense(), 1e-12), (kernel(x1, x2).to_dense(), 1e-6):
         torch.testing.assert_close(actual, expected, rtol=0, atol=error)

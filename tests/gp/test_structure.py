@@ -297,12 +297,14 @@ def test_tables_of_two_sizes_may_share_a_column():
     assert_likelihood_promise(model, log_likelihood(model))
 
 
-def test_outputs_that_differ_in_their_amplitude_are_not_separated():
-    x = on_shared_points(stations(10, 10), 2)
+@pytest.mark.parametrize("by_output", [0.0, 0.5])
+def test_the_amplitude_of_outputs_beside_a_lasting_term_is_taken_out(factored, by_output):
+    x, field = on_shared_points(stations(10, 10), 2), torch.nn.Linear(4, 1).double()
+    field.weight.data[0, 3] = by_output
     weather = matern([0, 1, 2], 0.3) * table([1.0, 2.0], 3)
-    varying = NonstationaryKernel(weather, log_amplitude=torch.nn.Linear(4, 1).double())
-    model = drawn(x, varying + matern([0, 1], 0.1))
+    model = drawn(x, NonstationaryKernel(weather, log_amplitude=field) + matern([0, 1], 0.1))
     assert_likelihood_promise(model, log_likelihood(model))
+    assert all(request.kernel.traits.is_stationary for request in factored())
     assert_predicts(model, numbered(uniform(20, 3), 2))
 
 
