@@ -106,6 +106,10 @@ def _seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def _variance(model: SampletGP, test: Tensor) -> Tensor:
+    return model.eval()(test).variance
+
+
 def _measure(x: Tensor, y: Tensor, kernel: Kernel, steps: int, predicts: bool) -> list[float]:
     model = SampletGP(x, y, covar_module=kernel)
     model.likelihood.noise = _NOISE
@@ -116,9 +120,7 @@ def _measure(x: Tensor, y: Tensor, kernel: Kernel, steps: int, predicts: bool) -
     test = x[torch.randperm(len(x))[: 1 + _TEST_POINTS]]
     test[:, :2] += 0.01 * x[:, :2].std() * torch.randn(len(test), 2)
     with torch.no_grad():
-        queries = [
-            _seconds(lambda own=own: model.eval()(own).variance) for own in (test[:1], test[1:])
-        ]
+        queries = [_seconds(partial(_variance, model, own)) for own in (test[:1], test[1:])]
     return [first, statistics.median(later), *queries]
 
 

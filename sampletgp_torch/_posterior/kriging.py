@@ -320,7 +320,8 @@ class LocalKriging:
         def measure(found: Settled) -> None:
             variances = np.maximum(prior[found.batches.rows] - found.variances, 0.0)
             allowed = EXCESS * code.request.options.tolerance * variances + ROUNDING * prior.max()
-            usage[found.batches.rows] = np.square(found.misses[:, :, 0]).mean(axis=2) / allowed
+            excess = np.square(found.misses[:, :, 0]).mean(axis=2)
+            usage[found.batches.rows] = excess / np.maximum(allowed, np.finfo(float).tiny)
 
         while width < min(_MOST_FIRST_WIDTH, self._num_leaves):
             widths = self._first_widths(cells, int(width)).astype(np.int64)
