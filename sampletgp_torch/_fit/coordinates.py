@@ -7,14 +7,11 @@ from torch import Tensor, nn
 from .._gp.fields.smooth import SmoothField
 from .._gp.tensors import as_array, working
 from .._native.types import Floats, Mask
-from .._system import TRAINING
-from .._system.grouped import Grouping
-from .._system.reduction import Reduction
 from .axes import Axes, Logarithmic, Scaled
 from .fields import FieldAxes
 from .floor import Floored, NoiseAxes, for_noise, gaussian_noises, is_student_noise
 from .mean import PriorMean
-from .objective import FitObjective, Problem
+from .objective import FitObjective
 from .optimizers import PROBE
 from .parameters import Parameter, trainable
 from .structure import Structure, redundant_noises
@@ -127,57 +124,10 @@ class Coordinates:
         self.axes.write(point)
         jacobian = torch.stack(columns, dim=-1)
         del columns
-        return _weighted_gram(objective.problem(), jacobian) / objective.count
-
-    @torch.no_grad()
-    def grouped_curvature(self, objective: FitObjective) -> Floats:
-        """The average information per point in the parameters of grouped terms; zero for others.
-
-        It is `Jᵀ A⁻¹ J / 2`, where `J` has the columns `∂A A⁻¹ r` for the residuals `r`. For a term
-        on stations or groups, `∂A` is only as large as its levels, so `J` costs next to nothing.
-        """
-        point, problem = self.axes.read(), objective.problem()
-        curvature = np.zeros((len(point), len(point)))
-        if (here := grouping_of(problem)) is None:
-            return curvature
-        design, prior = here.design.matrix(), here.prior()
-        residuals = problem.residuals().unsqueeze(-1)
-        weights = design.T @ as_array(problem.covariance.solve(residuals))[:, 0]
-        columns = {}
-        for axis in np.flatnonzero(~self.is_mean):
-            step = PROBE if point[axis] + PROBE < self.axes.bounds()[1][axis] else -PROBE
-            self.axes.write(point + step * (np.arange(len(point)) == axis))
-            moved = grouping_of(objective.problem())
-            assert moved
-            if (
-                here.rest
-                and moved.rest
-                and not np.allclose(here.rest.theta, moved.rest.theta, 1e-6, 0)
-            ):
-                continue  # it also moves the other terms
-            if not np.allclose(own := moved.prior(), prior, 1e-6, 0):
-                columns[axis] = design @ ((own - prior) @ weights / step)
-        self.axes.write(point)
-        if columns:
-            jacobian = torch.from_numpy(np.column_stack(list(columns.values())))
-            block = _weighted_gram(problem, jacobian) / (2 * objective.count)
-            curvature[np.ix_(list(columns), list(columns))] = block
-        return curvature
-
-
-@torch.no_grad()
-def grouping_of(problem: Problem) -> Grouping | None:
-    """The terms that are factored apart, as they see few distinct values; none for a batch."""
-    if problem.residuals().dim() > 1 or problem.covariance.batch_shape:
-        return None
-    return Reduction.of(problem.covariance.system(0, TRAINING).lazy.request).grouping
-
-
-def _weighted_gram(problem: Problem, columns: Tensor) -> Floats:
-    """`Jᵀ A⁻¹ J` for `(*batch, N, k)` columns, summed over the batch."""
-    solve, size = problem.covariance.solve, columns.size(-1)
-    blocks = [columns.mT @ working(solve(part)) for part in columns.split(_SOLVES, dim=-1)]
-    return as_array(torch.cat(blocks, dim=-1).sum_to_size(size, size))
+        solve = objective.problem().covariance.solve
+        blocks = [jacobian.mT @ working(solve(part)) for part in jacobian.split(_SOLVES, dim=-1)]
+        size = jacobian.size(-1)
+        return as_array(torch.cat(blocks, dim=-1).sum_to_size(size, size)) / objective.count
 
 
 def _is_positive(parameter: Parameter) -> bool:

@@ -132,13 +132,6 @@ class Search:
             measure = partial(self._coordinates.mean_curvature, self.objective)
             return self._journal.measured("the mean's curvature", measure)
 
-    def grouped_curvature(self) -> Floats:
-        """At the best parameters; see `Coordinates.grouped_curvature`."""
-        self.restore()
-        with self._counted(is_typical=False):
-            measure = partial(self._coordinates.grouped_curvature, self.objective)
-            return self._journal.measured("the grouped terms' curvature", measure)
-
     @contextlib.contextmanager
     def _counted(self, *, is_typical: bool = True) -> Iterator[None]:
         started = time.perf_counter()

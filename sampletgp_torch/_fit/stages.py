@@ -8,7 +8,7 @@ import numpy as np
 
 from .._native.types import Floats, Mask
 from . import optimizers
-from .coordinates import Coordinates, grouping_of
+from .coordinates import Coordinates
 from .objective import FitObjective
 from .optimizers import PROBE, Outcome, Trial, positive_definite
 from .parameters import write_raw
@@ -31,8 +31,6 @@ _MOST_FOR_CURVATURE = 64
 _LEAST_CURVATURE = 0.01
 # After this many iterations, twice the usual number, the coordinates and the Hessian are renewed.
 _STALE = 30
-# Steps between two measurements of the grouped terms' curvature, which cost about one step.
-_RENEWAL = 5
 # After a gain of this many tolerances, a measured Hessian is out of date.
 _MUCH = 50
 
@@ -106,10 +104,7 @@ class Stages:
         self.search.begin(self.full)
         start = self.search.restart()
         self._solve_for_mean(hessian)
-        if self._solve_for_groups(hessian).any():
-            outcome = self._with_groups(hessian, iterations)
-        else:
-            outcome = self._bfgs(start, hessian, self.tolerance, min(iterations, _STALE))
+        outcome = self._bfgs(start, hessian, self.tolerance, min(iterations, _STALE))
         if outcome.left < self.tolerance:
             outcome = self._confirm(outcome, hessian, measured, iterations)
         is_blocked = self.search.failure and outcome.iterations < _STALE
@@ -125,7 +120,7 @@ class Stages:
         while True:
             start = self._best
             among = np.minimum(start.point - lower, upper - start.point) > PROBE
-            among &= ~(self._solve_for_mean(hessian) | self._solve_for_groups(hessian))
+            among &= ~self._solve_for_mean(hessian)
             flat = optimizers.doubtful_directions(start, among, self.tolerance, hessian, measured)
             hessian = optimizers.recheck(self.search.probe, start, flat, hessian)
             hessian = positive_definite(hessian, self._least)
@@ -143,40 +138,11 @@ class Stages:
         is_mean = self.coordinates.is_mean
         if is_mean.sum() > 1 and not self.full.problem().targets.isnan().any():
             with contextlib.suppress(*FAILURES):
-                self._put(hessian, is_mean, self.search.mean_curvature())
+                block = positive_definite(self.search.mean_curvature(), self._least)
+                hessian[is_mean] = hessian[:, is_mean] = 0.0
+                hessian[np.ix_(is_mean, is_mean)] = block
                 return is_mean
         return np.zeros_like(is_mean)
-
-    def _solve_for_groups(self, hessian: Floats) -> Mask:
-        """The same for the terms on stations, days or groups.
-
-        What the data say about those does not grow with the rows, as a subsample would have it.
-        """
-        problem = self.full.problem()
-        if self.structure.terms and not problem.targets.isnan().any() and grouping_of(problem):
-            with contextlib.suppress(*FAILURES):
-                curvature = self.search.grouped_curvature()
-                if (among := curvature.diagonal() > 0).any():
-                    self._put(hessian, among, curvature[np.ix_(among, among)])
-                return among
-        return np.zeros(len(hessian), bool)
-
-    def _put(self, hessian: Floats, among: Mask, block: Floats) -> None:
-        hessian[among] = hessian[:, among] = 0.0
-        hessian[np.ix_(among, among)] = positive_definite(block, self._least)
-
-    def _with_groups(self, hessian: Floats, iterations: int) -> Outcome:
-        """BFGS, with their curvature renewed every few steps, as they may have far to go."""
-        taken = 0
-        while True:
-            allowed = min(iterations - taken, _RENEWAL)
-            last = self._bfgs(self._best, hessian, self.tolerance, allowed)
-            taken += last.iterations
-            is_stale = taken >= min(iterations, 2 * _STALE)
-            if last.left < self.tolerance or last.iterations < allowed or is_stale:
-                return Outcome(taken, last.left)
-            self._solve_for_mean(hessian)
-            self._solve_for_groups(hessian)
 
     def _finish(self, so_far: Outcome, iterations: int) -> Outcome:
         """Check the gradient against the full data's own curvature, and go on if it must."""

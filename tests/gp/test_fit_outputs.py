@@ -14,8 +14,6 @@ from linear_operator.utils.warnings import PerformanceWarning
 
 from sampletgp_torch import SampletGP, SampletKernel, fit
 from sampletgp_torch._fit import driver
-from sampletgp_torch._fit.coordinates import Coordinates
-from sampletgp_torch._fit.mean import PriorMean
 from sampletgp_torch._fit.objective import Objective
 from sampletgp_torch._fit.parameters import raw_gradient
 from sampletgp_torch._fit.structure import Structure
@@ -218,27 +216,6 @@ def test_weather_place_and_one_variance_for_all_groups():
     assert report.converged
     assert report.loss < fit(truth, warm_start=True, progress=False).loss + 0.5 / len(x)
     assert 0.5e4 < model.covar_module.kernels[2].outputscale < 2e4
-
-
-def test_the_curvature_of_a_lasting_term_is_the_dense_average_information():
-    x = stations(10, 12)
-    y = torch.sin(3 * x).sum(dim=-1)
-    weather = kernels.ScaleKernel(kernels.MaternKernel(nu=1.5))
-    place = kernels.ScaleKernel(kernels.MaternKernel(nu=0.5, active_dims=[0, 1]))
-    model = SampletGP(x, y, covar_module=weather + place, compression=COMPRESSED)
-    full, structure = Objective(model), Structure.of(model)
-    mean = PriorMean(model, full, structure.outputs, is_former=False)
-    coordinates = Coordinates(model, full, mean, structure, torch.ones(1), is_former=False)
-    found = len(x) * coordinates.grouped_curvature(full)
-    with torch.no_grad():
-        matrix = weather(x).to_dense() + model.likelihood.noise * torch.eye(len(x))
-        lasting = place(x).to_dense()
-        distances = torch.cdist(x[:, :2], x[:, :2]) / place.base_kernel.lengthscale
-        inverse = (matrix + lasting).inverse()
-        slopes = torch.stack([lasting, lasting * distances]) @ inverse @ y  # in the logarithms
-    own = np.flatnonzero(found.diagonal())
-    assert len(own) == 2
-    assert np.allclose(found[np.ix_(own, own)], slopes @ inverse @ slopes.T / 2, rtol=0.03)
 
 
 def test_a_variance_for_each_of_many_groups_is_announced():
