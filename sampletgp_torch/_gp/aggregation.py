@@ -101,7 +101,8 @@ def aggregate(
     mean = mean + sums(shares * working(prior.loc))
     if operator.has_noise:  # a nugget that the model's prior includes
         matrix = matrix + sums(shares.square() * working(operator.noise)).diag_embed()
-    matrix = definite(matrix, strategy.posterior.covariance.prior_variance)
+    deviations = strategy.posterior.covariance.prior_variance(points).sqrt()
+    matrix = definite(matrix, sums(shares * deviations).square())
     mean, matrix = offset + scale * mean, scale.square().unsqueeze(-1) * matrix
     batch_shape = broadcast(mean.shape[:-1], matrix.shape[:-2])
     mean = with_batch(mean, batch_shape, 1).to(operator.x1)

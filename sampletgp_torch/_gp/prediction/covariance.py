@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.evaluation import kernel_pairs
 from ..kernels.interface import KernelForm
 from ..tensors import BatchMap, broadcast, concatenate, map_groups, with_batch
 from . import conditioning, products
@@ -53,10 +54,16 @@ class Covariance:
         """Whether gradients flow to any tensor that the function holds."""
         return self.depends_on_training or any(each.requires_grad for each in self.added or ())
 
-    @property
-    def prior_variance(self) -> Tensor:
-        """`(*batch, 1)` the kernel's mean variance at the training points."""
-        variances = [training.matrix.lazy.request.variance for training in self.training_sets]
+    def prior_variance(self, points: Tensor) -> Tensor:
+        """`(*batch, 1)` the kernel's mean variance at the training points.
+
+        Several outputs have units of their own, so for them it is `(*batch, n)`, at the points.
+        """
+        requests = [training.matrix.lazy.request for training in self.training_sets]
+        if any(request.kernel.outputs for request in requests):
+            points = points.detach()
+            return kernel_pairs(self.form, self.theta.detach(), points, points)
+        variances = [request.variance for request in requests]
         return torch.tensor(variances, dtype=torch.float64)[self.elements].unsqueeze(-1)
 
     def detach(self) -> "Covariance":

@@ -146,7 +146,7 @@ class PosteriorOperator(PointwiseOperator):
         if self.size(-1) == 1:
             lower = matrix.clamp_min(0).sqrt()
         else:
-            prior = working(self.scale) * self.covariance.prior_variance
+            prior = working(self.scale) * self.covariance.prior_variance(working(self.x1))
             lower, self._is_singular = lower_root(matrix, prior)
         return _Triangular((lower.mT if upper else lower).to(self.x1), upper=upper)
 

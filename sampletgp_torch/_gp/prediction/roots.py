@@ -14,6 +14,7 @@ from ..._posterior.kriging import ROUNDING
 from ..._system.budget import NOISE_FREE
 
 _LEAST_EIGENVALUE = 1e-11  # Cholesky's own rounding is a tenth of this for 8,192 points
+_TINY = 1e-150  # a variance that keeps quotients finite where the prior has none
 _PROMISE = 0.02  # on a covariance, as a share of the two deviations' product
 
 
@@ -21,11 +22,12 @@ def definite(matrix: Tensor, prior: Tensor) -> Tensor:
     """The nearest positive definite `(*batch, n, n)` matrix; the change counts as a constant.
 
     Args:
-        prior: `(*batch, 1)` prior variances, which set the level of rounding.
+        prior: `(*batch, 1)` or `(*batch, n)` prior variances, which set the units of the rows.
     """
     plain = matrix.detach()
     variances = plain.diagonal(dim1=-2, dim2=-1).clamp_min(0)
-    floor = NOISE_FREE * variances.amax(-1, keepdim=True) + ROUNDING * prior.detach() + 1e-200
+    units = prior.detach() + _TINY
+    floor = units * (NOISE_FREE * (variances / units).amax(-1, keepdim=True) + ROUNDING)
     deviations = (variances + floor).sqrt()
     scales = deviations.unsqueeze(-1) * deviations.unsqueeze(-2)
     values, vectors = torch.linalg.eigh(plain / scales)
