@@ -14,6 +14,7 @@ from reference import Prediction, assert_prediction_promise
 from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
 
+from sampletgp_torch import aggregate, cross_validate
 from sampletgp_torch.plot import plot_calibration, plot_posterior
 from sampletgp_torch.sklearn import SampletRegressor
 
@@ -54,6 +55,17 @@ def assert_moments(estimator, test, known=0.0):
         assert_prediction_promise(
             *ours, Prediction(*map(torch.tensor, (mean[:, output], variance)))
         )
+
+
+def test_draws_at_repeated_rows_and_averages_keep_units_that_lie_far_apart():
+    x, y = data(20)
+    estimator = SampletRegressor(**QUICK).fit(x, y * UNITS**2)
+    test = x[:3].repeat(4, axis=0)
+    deviation = estimator.predict(test, return_std=True, include_noise=False)[1]
+    draws = estimator.sample_y(test, 2000, include_noise=False)
+    assert np.allclose(draws.std(axis=-1) / deviation, 1, atol=0.1)
+    averages = aggregate(estimator.model_, test, groups=np.arange(12) // 4)
+    assert np.allclose(averages.stddev.detach() / torch.tensor(deviation[::4]), 1, atol=0.02)
 
 
 def test_moments_covariances_and_samples_in_each_outputs_units(fitted):
@@ -100,6 +112,28 @@ def test_known_noise_for_each_entry_or_column(learn_noise):
     estimator = SampletRegressor(learn_noise=learn_noise, **QUICK).fit(x, y, alpha=known)
     assert estimator.noise_level_.all() == estimator.noise_level_.any() == learn_noise
     assert_moments(pickle.loads(pickle.dumps(estimator)), data(6, seed=1)[0], known)
+
+
+def test_known_noise_of_each_row_follows_the_folds_and_is_never_dropped():
+    x, y = data(20)
+    known = UNITS**2 * np.random.default_rng(0).uniform(0.1, 1, y.shape)
+    estimator = SampletRegressor(**QUICK).fit(x, y, alpha=known)
+    assert b"sampletgp_torch.sklearn._" not in pickle.dumps(estimator)
+    model, folds = estimator.model_, np.arange(20) % 2
+    with torch.no_grad():
+        dense = DenseOutputs(model, torch.tensor(x), torch.tensor(y))
+    precision = (dense.matrix + torch.tensor(known).flatten()[dense.observed].diag()).inverse()
+    own = torch.tensor(folds.repeat(3) == 0)[dense.observed]
+    found = cross_validate(model, folds=folds).variance.flatten()[dense.observed][own]
+    assert torch.allclose(
+        found / precision[own][:, own].inverse().diagonal(), torch.ones(()).double()
+    )
+
+    with pytest.raises(ValueError, match="noise of 20 rows"):
+        model.get_fantasy_model(x[10:12], y[10:12])
+    model.set_train_data(x[1:], y[1:], strict=False)
+    with pytest.raises(ValueError, match="noise of 20 rows"):
+        model(x)
 
 
 def test_one_column_is_one_output_as_before():

@@ -189,3 +189,5 @@ def _select_noise(twin: ExactGP, model: ExactGP, rows: Tensor) -> None:
     noise = getattr(model.likelihood, "noise_covar", None)
     if isinstance(noise, FixedGaussianNoise):
         twin.likelihood.noise_covar.noise = noise.noise[..., rows]
+    elif hasattr(twin.likelihood, "_select_rows"):
+        twin.likelihood._select_rows(model.likelihood, rows)

@@ -11,8 +11,10 @@ except ModuleNotFoundError as error:
         name="sklearn",
     ) from error
 
+from ._model import TableLikelihood
 from ._regressor import SampletRegressor
 
 __all__ = ["SampletRegressor"]
 
 SampletRegressor.__module__ = __name__  # pickles must outlive the private layout
+TableLikelihood.__module__ = __name__  # it is private, but pickled with its estimator

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from gpytorch.constraints import Interval, Positive
 from gpytorch.kernels import Kernel, MaternKernel, MultitaskKernel, RBFKernel, ScaleKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import (
     FixedNoiseGaussianLikelihood,
     GaussianLikelihood,
@@ -32,13 +33,29 @@ _RAW_ZERO = -1e3  # Its softplus is exactly zero.
 class TableLikelihood(MultitaskGaussianLikelihood):
     """A learned noise for each output, on top of `(1, T)` or `(N, T)` known variances."""
 
+    _known: torch.Tensor
+
     def __init__(self, known: torch.Tensor, constraint: Interval) -> None:
         super().__init__(known.size(-1), noise_constraint=constraint, has_global_noise=False)
-        self.register_buffer("known", known)
+        self.register_buffer("_known", known)
+
+    def marginal(self, function_dist: Any, *params: Any, **kwargs: Any) -> Any:
+        """A prior must be at the rows whose variances are known, or it would lose them."""
+        is_prior = isinstance(function_dist.lazy_covariance_matrix, LazyEvaluatedKernelTensor)
+        if is_prior and len(self._known) not in (1, count := function_dist.event_shape[0]):
+            raise ValueError(
+                f"alpha gave the noise of {len(self._known)} rows, so this model cannot take "
+                f"{count} others. Fit the estimator to the new data, with their alpha."
+            )
+        return super().marginal(function_dist, *params, **kwargs)
+
+    def _select_rows(self, whole: "TableLikelihood", rows: torch.Tensor) -> None:
+        """Take the known variances that `whole` has at these rows, for cross-validation."""
+        self._known = whole._known[rows] if len(whole._known) > 1 else whole._known
 
     def _shaped_noise_covar(self, shape: torch.Size, *args: Any, **kwargs: Any) -> Any:
         """The variances of the training rows do not apply to another number of rows."""
-        known = self.known if len(self.known) in (1, shape[-2]) else 0.0
+        known = self._known if len(self._known) in (1, shape[-2]) else 0.0
         return DiagLinearOperator((self.task_noises + known).expand(shape).flatten(-2))
 
 
