@@ -14,7 +14,7 @@ from .mean import PriorMean
 from .objective import FitObjective
 from .optimizers import PROBE
 from .parameters import Parameter, trainable
-from .structure import Structure, redundant_noises
+from .structure import ModelStructure, redundant_noises
 from .tables import TableAxes, is_free_table, table_variances
 
 _SOLVES = 8  # columns at a time, which bounds the memory
@@ -36,7 +36,7 @@ class Coordinates:
         model: nn.Module,
         full: FitObjective,
         mean: PriorMean,
-        structure: Structure,
+        structure: ModelStructure,
         variance: Tensor,
         is_former: bool,
     ) -> None:

@@ -28,8 +28,8 @@ from .optimizers import Outcome
 from .report import FitReport, attach_estimates
 from .search import Search
 from .stages import Stages
-from .start import Start, hold_redundant_noises, set_starting_values
-from .structure import Structure
+from .start import Candidates, hold_redundant_noises, set_starting_values
+from .structure import ModelStructure
 
 
 class _Default(float):
@@ -100,7 +100,7 @@ def fit(
         if isinstance(tolerance, _Default):
             tolerance = min(tolerance, _NATS_LEFT / full.count)
         is_recent = journal.knows_networks()
-        structure = Structure.of(model, is_former=not is_recent)
+        structure = ModelStructure.of(model, is_former=not is_recent)
         if has_network(model, full) and is_recent:
             structure = replace(structure, has_network=True)
         structure.warn_of_many_variances()
@@ -111,7 +111,11 @@ def fit(
             problem = mean.problem()
         if problem.covariance.size(-1) >= _SUBSAMPLE_FROM:  # else the first evaluation refuses
             refuse_many_inputs(problem.covariance.system(0, TRAINING).lazy.request)
-        start = Start() if warm_start else set_starting_values(model, problem, structure, is_former)
+        start = (
+            Candidates()
+            if warm_start
+            else set_starting_values(model, problem, structure, is_former)
+        )
         hold_redundant_noises(model)
         variance = structure.outputs.residual_variance(problem)
         coordinates = Coordinates(model, full, mean, structure, variance, is_former)

@@ -21,7 +21,7 @@ from .._gp.tensors import working
 from .._native.types import Floats
 from .axes import Axes, Joined, Logarithmic
 from .objective import FitObjective
-from .outputs import Outputs
+from .outputs import OutputColumn
 from .parameters import Parameter, raw_gradient
 
 _RANGE = 1e24  # how far the noise may move, as a factor: it can start on its floor, or far above
@@ -50,7 +50,7 @@ class NoiseAxes(Logarithmic):
         is_unchosen = is_stock or is_unbounded or is_default(parameter.constraint)
         self.is_floored = not is_former and is_unchosen
 
-    def needed(self, objective: FitObjective, outputs: Outputs) -> Tensor:
+    def needed(self, objective: FitObjective, outputs: OutputColumn) -> Tensor:
         """The flat lift at the kernel's current parameters, differentiable in them."""
         (parameter,) = self.parameters
         assert parameter.constraint is not None
@@ -72,7 +72,7 @@ class NoiseAxes(Logarithmic):
 class Floored(Joined):
     """Axes among which the noise rides on its floor, so that no point of the box is below it."""
 
-    def __init__(self, parts: list[Axes], objective: FitObjective, outputs: Outputs) -> None:
+    def __init__(self, parts: list[Axes], objective: FitObjective, outputs: OutputColumn) -> None:
         super().__init__(parts)
         self._objective = objective
         self._outputs = outputs

@@ -23,10 +23,11 @@ from .._gp.tensors import as_array, working
 from .._native.files import replacing
 from .._native.ranks import digest
 from .._native.types import Floats
-from .objective import FitObjective, Problem
-from .outputs import Outputs
+from .objective import FitObjective
+from .outputs import OutputColumn
 from .parameters import raw_gradient, read_raw, trainable, write_raw
-from .structure import Structure
+from .problem import Problem
+from .structure import ModelStructure
 
 # The first line of a checkpoint names its format. Released values must stay readable.
 _FORMAT = "sampletgp_torch fit checkpoint 2"
@@ -229,13 +230,13 @@ class _Watched:
         raw = torch.cat([working(each.raw).flatten() for each in self._journal.parameters])
         return found[0] + found[1:] @ (raw - raw.detach())
 
-    def subsample(self, size: int, structure: Structure | None = None) -> "_Watched":
+    def subsample(self, size: int, structure: ModelStructure | None = None) -> "_Watched":
         return _Watched(self._objective.subsample(size, structure), self._journal)
 
     def problem(self) -> Problem:
         return self._objective.problem()
 
-    def precision(self, outputs: Outputs) -> Tensor:
+    def precision(self, outputs: OutputColumn) -> Tensor:
         return self._measured("the precision", lambda: as_array(self._objective.precision(outputs)))
 
     def _loss_and_gradient(self) -> Floats:

@@ -12,10 +12,11 @@ from torch import Tensor, nn
 
 from .._native.types import Floats
 from .axes import Axes, Joined
-from .objective import FitObjective, Objective, Problem
+from .objective import FitObjective, Objective
 from .optimizers import Trial, lbfgs
-from .outputs import Outputs
+from .outputs import OutputColumn
 from .parameters import Parameter, raw_gradient, read_raw, trainable, write_raw
+from .problem import Problem
 from .response import NEGLIGIBLE, Response, mean_axes
 
 # Rounds of least squares, each in newly scaled coordinates. A linear mean needs two or three.
@@ -38,7 +39,7 @@ class PriorMean:
     """
 
     def __init__(
-        self, model: nn.Module, objective: FitObjective, outputs: Outputs, is_former: bool
+        self, model: nn.Module, objective: FitObjective, outputs: OutputColumn, is_former: bool
     ) -> None:
         self._outputs = outputs
         self._objective = objective

@@ -11,61 +11,17 @@ from torch import Tensor, nn
 from .._gp.layout import Layout
 from .._gp.likelihood import log_density
 from .._gp.model import require_exact_gp
-from .._gp.operators.samplet import SampletLinearOperator, as_samplet_operator
+from .._gp.operators.samplet import as_samplet_operator
 from .._gp.tensors import working
 from .._system import Cache
-from .outputs import Outputs
-from .structure import Structure
+from .outputs import OutputColumn
+from .problem import Problem
+from .structure import ModelStructure
 from .subsample import weighted_rows
 
 # The method by which a model that is not Gaussian brings its own `FitObjective`.
 _HOOK = "_fit_objective"
 _DENSE_BELOW = 1536  # so that the first subsample is dense, and its loss smooth
-# A row's known noise is an outlier if its standard deviation is this many median absolute
-# deviations of the targets.
-_WILD = 100.0
-_ROUNDING = 1e-28  # a residual variance below this share of the targets' squares is none
-
-
-class Problem(NamedTuple):
-    """A regression: `(*batch, N)` prior mean, noisy covariance and targets, NaN where missing."""
-
-    mean: Tensor
-    covariance: SampletLinearOperator
-    targets: Tensor
-
-    def subset(self, rows: Tensor) -> "Problem":
-        return Problem(
-            self.mean[..., rows], self.covariance.principal(rows), self.targets[..., rows]
-        )
-
-    def without_wild_rows(self) -> "Problem":
-        """Those whose known noise dwarfs the targets' spread count as missing.
-
-        They tell the likelihood next to nothing, but would dominate any unweighted average.
-        """
-        noise = working(self.covariance.noise.detach())
-        if noise.size(-1) < 2:
-            return self
-        centre = self.targets.nanmedian(dim=-1, keepdim=True).values
-        spread = (self.targets - centre).abs().nanmedian(dim=-1, keepdim=True).values
-        excess = noise - noise.median(dim=-1, keepdim=True).values
-        is_wild = (excess > (_WILD * spread).square()) & (spread > 0)
-        return self._replace(targets=torch.where(is_wild, torch.nan, self.targets))
-
-    def residuals(self) -> Tensor:
-        """`(*batch, N)`; zero where the target is missing."""
-        return torch.where(self.targets.isnan(), 0.0, self.targets - self.mean)
-
-    def average(self, values: Tensor) -> Tensor:
-        """`(*batch,)` means over the observed rows, of values that are zero in the others."""
-        return values.sum(dim=-1) / (~self.targets.isnan()).sum(dim=-1).clamp_min(1)
-
-    def residual_variance(self) -> Tensor:
-        """`(*batch,)` mean squares of the residuals; one where they vanish."""
-        variance = self.average(self.residuals().square())
-        level = self.average(self.targets.nan_to_num().square())
-        return torch.where(variance <= _ROUNDING * level, 1.0, variance)
 
 
 class FitObjective(Protocol):
@@ -84,7 +40,7 @@ class FitObjective(Protocol):
     def __call__(self) -> Tensor:
         """The differentiable scalar loss at the model's current parameters, priors included."""
 
-    def subsample(self, size: int, structure: Structure | None = None) -> "FitObjective":
+    def subsample(self, size: int, structure: ModelStructure | None = None) -> "FitObjective":
         """An estimate of the same loss from about that many points; see `weighted_rows`."""
 
     def problem(self) -> Problem:
@@ -94,7 +50,7 @@ class FitObjective(Protocol):
         stand-ins for the targets and the noise will do.
         """
 
-    def precision(self, outputs: Outputs) -> Tensor:
+    def precision(self, outputs: OutputColumn) -> Tensor:
         """`(*batch,)` typical diagonal of `A⁻¹`, or `(*batch, T)` for several outputs.
 
         It is asked only if a noise is learned.
@@ -125,7 +81,7 @@ class Objective:
     """
 
     def __init__(
-        self, model: ExactGP, size: int | None = None, structure: Structure | None = None
+        self, model: ExactGP, size: int | None = None, structure: ModelStructure | None = None
     ) -> None:
         self._model = model
         self._mll = ExactMarginalLogLikelihood(model.likelihood, model)
@@ -148,7 +104,7 @@ class Objective:
         )
         return -density.mean() / problem.targets.size(-1)
 
-    def subsample(self, size: int, structure: Structure | None = None) -> "Objective":
+    def subsample(self, size: int, structure: ModelStructure | None = None) -> "Objective":
         return Objective(self._model, size, structure)
 
     def problem(self) -> Problem:
@@ -164,7 +120,7 @@ class Objective:
             return problem
         return problem.subset(observed.reshape(-1, observed.size(-1)).any(dim=0).nonzero()[:, 0])
 
-    def precision(self, outputs: Outputs) -> Tensor:
+    def precision(self, outputs: OutputColumn) -> Tensor:
         """The mean of `(A⁻¹ r)²`, which near the maximum is that of the diagonal."""
         with torch.no_grad():
             problem = self._parts[-1].of(self.problem()) if self._parts else self.problem()

@@ -1,6 +1,6 @@
 """Statistics for each output of a model that holds several on stacked rows, in their own units."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,9 +9,7 @@ from torch import Tensor
 
 from .._gp.tensors import as_array, working
 from .._native.types import Floats
-
-if TYPE_CHECKING:
-    from .objective import Problem
+from .problem import Problem
 
 _MOST_PAIRS = 2000  # of neighbours, which give a correlation to about 0.02
 # The least eigenvalue of a starting correlation matrix. Nearer to a singular one, a wrong guess
@@ -19,7 +17,7 @@ _MOST_PAIRS = 2000  # of neighbours, which give a correlation to about 0.02
 _LEAST_EIGENVALUE = 0.05
 
 
-class Outputs(NamedTuple):
+class OutputColumn(NamedTuple):
     """Which column of the kernel's points numbers the `T` outputs. The default has one output."""
 
     column: int = -1
@@ -31,7 +29,7 @@ class Outputs(NamedTuple):
             return torch.zeros(points.size(-2), dtype=torch.int64)
         return points[(0,) * (points.dim() - 2)][:, self.column].detach().long().cpu()
 
-    def apart(self, problem: "Problem") -> "list[Problem]":
+    def apart(self, problem: Problem) -> list[Problem]:
         """For each output, the problem with the targets of all others missing."""
         if self.size == 1:
             return [problem]
@@ -41,7 +39,7 @@ class Outputs(NamedTuple):
             for output in range(self.size)
         ]
 
-    def average(self, problem: "Problem", values: Tensor) -> Tensor:
+    def average(self, problem: Problem, values: Tensor) -> Tensor:
         """`(*batch, T)` means of `(*batch, N)` values over the observed rows."""
         means = [
             each.average(torch.where(each.targets.isnan(), 0.0, values))
@@ -49,7 +47,7 @@ class Outputs(NamedTuple):
         ]
         return torch.stack(means, dim=-1)
 
-    def residual_variance(self, problem: "Problem") -> Tensor:
+    def residual_variance(self, problem: Problem) -> Tensor:
         """`(*batch, T)`. An output with fewer than two rows gets that of all rows."""
         variances = [
             torch.where(
@@ -61,13 +59,13 @@ class Outputs(NamedTuple):
         ]
         return torch.stack(variances, dim=-1)
 
-    def per_row(self, problem: "Problem", values: Tensor) -> Tensor:
+    def per_row(self, problem: Problem, values: Tensor) -> Tensor:
         """From `(*batch, T)` to what broadcasts with the targets."""
         if values.size(-1) == 1:
             return values
         return values[..., self.numbers(problem.covariance.x1)]
 
-    def without_wild_rows(self, problem: "Problem") -> "Problem":
+    def without_wild_rows(self, problem: Problem) -> Problem:
         """`Problem.without_wild_rows`, within each output."""
         if self.size == 1:
             return problem.without_wild_rows()
@@ -78,7 +76,7 @@ class Outputs(NamedTuple):
                 targets = targets.expand(*own.shape[:-1], -1).index_copy(-1, rows, own)
         return problem._replace(targets=targets)
 
-    def correlations(self, problem: "Problem", columns: list[int]) -> Tensor:
+    def correlations(self, problem: Problem, columns: list[int]) -> Tensor:
         """`(T, T)`, of the residuals at neighbours in these columns; the mean over any batch."""
         points = working(problem.covariance.x1)
         places = as_array(points[(0,) * (points.dim() - 2)][:, columns])

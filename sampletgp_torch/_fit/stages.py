@@ -13,8 +13,8 @@ from .objective import FitObjective
 from .optimizers import PROBE, Outcome, Trial, positive_definite
 from .parameters import write_raw
 from .search import FAILURES, Search
-from .start import Start
-from .structure import Structure
+from .start import Candidates
+from .structure import ModelStructure
 
 # Multiples of the starting lengthscales that are tried, from the data's extent down to fine detail.
 _LENGTHSCALE_FACTORS = (1.0, 1 / 4, 1 / 16, 1 / 64, 1 / 512)
@@ -38,12 +38,14 @@ _MUCH = 50
 @dataclass(frozen=True)
 class Stages:
     full: FitObjective
-    structure: Structure
+    structure: ModelStructure
     coordinates: Coordinates
     search: Search
     tolerance: float
 
-    def run(self, sizes: list[int], start: Start, iterations: int, warm_start: bool) -> Outcome:
+    def run(
+        self, sizes: list[int], start: Candidates, iterations: int, warm_start: bool
+    ) -> Outcome:
         """Through subsamples of these sizes, if any; the outcome is that on the full data."""
         rough = max(self.tolerance, _ROUGH)
         self.search.begin(self.full.subsample(sizes[0], self.structure) if sizes else self.full)
@@ -68,7 +70,7 @@ class Stages:
             self._bfgs(self.search.restart(), hessian, tolerance, _SUBSAMPLE_ITERATIONS)
         return self._from_curvature(hessian, measured, iterations)
 
-    def _choose_start(self, start: Start) -> None:
+    def _choose_start(self, start: Candidates) -> None:
         """The best of a few: from a poor lengthscale, the data can pass for noise."""
         lowest = math.inf
 

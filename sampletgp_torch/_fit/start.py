@@ -20,9 +20,9 @@ from .._gp.tensors import working
 from .._native.types import Floats
 from .directions import principal_axes
 from .floor import for_noise, gaussian_noises
-from .objective import Problem
 from .parameters import Parameter, read_raw, trainable
-from .structure import Structure, redundant_noises
+from .problem import Problem
+from .structure import ModelStructure, redundant_noises
 from .tables import is_stock_table, start_table, table_variances
 
 _INNER_PRODUCTS = (kernels.LinearKernel, kernels.PolynomialKernel)
@@ -39,7 +39,7 @@ class StartingValue(NamedTuple):
     value: Floats
 
 
-class Start(NamedTuple):
+class Candidates(NamedTuple):
     """What is still to be tried.
 
     Attributes:
@@ -54,8 +54,8 @@ class Start(NamedTuple):
 
 @torch.no_grad()
 def set_starting_values(
-    model: nn.Module, problem: Problem, structure: Structure, is_former: bool
-) -> Start:
+    model: nn.Module, problem: Problem, structure: ModelStructure, is_former: bool
+) -> Candidates:
     """Set variances, noise, the covariances between outputs, axes and lengthscales.
 
     Args:
@@ -87,7 +87,7 @@ def set_starting_values(
     lengthscales = list(_lengthscales(kernel, points, residuals))
     for parameter, value in lengthscales:
         parameter.assign(value)
-    return Start(lengthscales, replaced)
+    return Candidates(lengthscales, replaced)
 
 
 def hold_redundant_noises(model: nn.Module) -> None:
@@ -134,7 +134,7 @@ class _Shares(NamedTuple):
         correlations: `(T, T)`, if there are several outputs.
     """
 
-    structure: Structure
+    structure: ModelStructure
     ratios: Tensor
     correlations: Tensor | None
 

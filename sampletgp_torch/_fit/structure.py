@@ -21,7 +21,7 @@ from .._gp.kernels.summands import Summand, is_table, summands
 from .._gp.kernels.sums import MOST_OUTPUTS, output_column
 from .._gp.kernels.tree import view
 from .._gp.operators.samplet import as_samplet_operator
-from .outputs import Outputs
+from .outputs import OutputColumn
 from .parameters import Parameter
 from .tables import is_free_table
 
@@ -31,7 +31,7 @@ _MANY_GROUPS = 64  # With more variances than this, `fit` measures no curvature.
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class ModelStructure:
     """Of the kernel that a model evaluates on the rows that are factored.
 
     Attributes:
@@ -48,7 +48,7 @@ class Structure:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, model: GP, is_former: bool = False) -> "Structure":
+    def of(cls, model: GP, is_former: bool = False) -> "ModelStructure":
         lazy = _prior_covariance(model)
         if isinstance(lazy, LazyEvaluatedKernelTensor) and samplet_kernels(lazy.kernel):
             whole, inputs = lazy.kernel, lazy.x1.size(-1)
@@ -59,9 +59,9 @@ class Structure:
         return cls(kernel, width, () if is_former else tuple(summands(kernel, list(range(width)))))
 
     @cached_property
-    def outputs(self) -> Outputs:
+    def outputs(self) -> OutputColumn:
         column, size = output_column(list(self.terms))
-        return Outputs(column, size) if size else Outputs()
+        return OutputColumn(column, size) if size else OutputColumn()
 
     @cached_property
     def term_columns(self) -> list[list[int]]:
@@ -131,7 +131,7 @@ class Structure:
 def output_numbers(model: GP) -> Tensor | None:
     """The `(N,)` output of each training row, if a product with an `IndexKernel` stacks several."""
     points = as_samplet_operator(_prior_covariance(model)).x1
-    outputs = Structure.of(model).outputs
+    outputs = ModelStructure.of(model).outputs
     return outputs.numbers(points).to(points.device) if outputs.size > 1 else None
 
 

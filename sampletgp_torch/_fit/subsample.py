@@ -17,7 +17,7 @@ from torch import Tensor
 from .._gp.operators.samplet import SampletLinearOperator
 from .._gp.tensors import as_array
 from .._native.types import Floats, Ints
-from .structure import Structure
+from .structure import ModelStructure
 
 # The share of a subsample that goes to `T`. Most goes to the patches, as most of the likelihood
 # does.
@@ -35,7 +35,7 @@ def weighted_rows(
     covariance: SampletLinearOperator,
     targets: Tensor,
     size: int,
-    structure: Structure | None = None,
+    structure: ModelStructure | None = None,
 ) -> list[tuple[Tensor, float]]:
     """`T`, and about `size` rows of `T` with `P`, each with the weight of its log likelihood.
 
@@ -89,7 +89,7 @@ def _sites(places: Ints, outputs: Ints) -> tuple[Ints, Ints]:
     return np.unique(sites, return_index=True)[1], sites
 
 
-def _patch_scales(sites: Floats, scales: Floats, structure: Structure) -> Floats:
+def _patch_scales(sites: Floats, scales: Floats, structure: ModelStructure) -> Floats:
     """The `(d,)` metric in which patches are round: the kernel's `scales`, or that of the design.
 
     A lasting effect of place shows only in repeated visits, and weather only in neighbours at one

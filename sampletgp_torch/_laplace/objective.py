@@ -6,9 +6,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._fit.objective import Problem, Subsample
-from .._fit.outputs import Outputs
-from .._fit.structure import Structure
+from .._fit.objective import Subsample
+from .._fit.outputs import OutputColumn
+from .._fit.problem import Problem
+from .._fit.structure import ModelStructure
 from .._fit.subsample import weighted_rows
 from .._gp.operators.samplet import SampletLinearOperator
 from .._system import TRAINING, Cache
@@ -45,7 +46,7 @@ class LaplaceObjective:
         model: _LatentModel,
         whole: "LaplaceObjective | None" = None,
         size: int = 0,
-        structure: Structure | None = None,
+        structure: ModelStructure | None = None,
     ) -> None:
         self._model = model
         self._density: Density = model._density() if whole is None else whole._density
@@ -62,7 +63,7 @@ class LaplaceObjective:
         terms = [weight * latent.log_evidence(memory) for weight, latent, memory in self._terms()]
         return -(torch.stack(terms).sum() + self._model._log_priors()) / self.count
 
-    def subsample(self, size: int, structure: Structure | None = None) -> "LaplaceObjective":
+    def subsample(self, size: int, structure: ModelStructure | None = None) -> "LaplaceObjective":
         commonest = int(self._density.targets.unique(return_counts=True)[1].max())
         size = max(size, math.ceil(_LEAST_RARE_ROWS * self.count / max(self.count - commonest, 1)))
         return self if size >= self.count else LaplaceObjective(self._model, self, size, structure)
@@ -74,7 +75,7 @@ class LaplaceObjective:
         noise = torch.ones(1) if mode is None else torch.from_numpy(mode.noise)
         return Problem(mean, covariance.add_diagonal(noise), self._density.stand_ins)
 
-    def precision(self, outputs: Outputs) -> Tensor:
+    def precision(self, outputs: OutputColumn) -> Tensor:
         _, latent, memory = self._terms()[-1]
         slopes = torch.from_numpy(latent.newton(TRAINING).mode(memory).slope)
         return slopes.square().mean().expand(outputs.size).squeeze(-1)

@@ -16,7 +16,7 @@ from sampletgp_torch import SampletGP, SampletKernel, fit
 from sampletgp_torch._fit import driver
 from sampletgp_torch._fit.objective import Objective
 from sampletgp_torch._fit.parameters import raw_gradient
-from sampletgp_torch._fit.structure import Structure
+from sampletgp_torch._fit.structure import ModelStructure
 from sampletgp_torch._fit.subsample import weighted_rows
 from sampletgp_torch._fit.tables import TableAxes
 
@@ -180,7 +180,7 @@ def test_a_subsample_keeps_a_sites_outputs_together_and_revisits_stations():
     lasting = kernels.MultitaskKernel(kernels.MaternKernel(), 3, active_dims=[0, 1])
     model = SampletGP(x, y, covar_module=kernels.MultitaskKernel(weather, 3) + lasting)
     _, covariance, targets = Objective(model).problem()
-    structure = Structure.of(model)
+    structure = ModelStructure.of(model)
     (thin, _), (both, _) = weighted_rows(covariance, targets, 1000, structure)
     assert 700 < len(both) < 1300
     assert ((both // 3).unique(return_counts=True)[1] == 3).all()
