@@ -65,7 +65,8 @@ def _fitted(
     rows = is_seen & is_fitted
     model = SampletGP(inputs[rows], targets[rows], covar_module=_kernel(terms, y.shape[1]))
     report = fit(model, tolerance=_TOLERANCE, progress=False)
-    model.set_train_data(inputs[is_seen], targets[is_seen], strict=False)
+    seen = torch.as_tensor(is_seen)
+    model.set_train_data(inputs[seen], targets[seen], strict=False)
     count = np.count_nonzero(~np.isnan(y[rows]))
     steps = f"{report.evaluations} evaluations of {count:,} rows"
     return model, f"{report.message}, {steps}, {report.seconds:.0f} s"
