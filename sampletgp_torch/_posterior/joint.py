@@ -160,6 +160,7 @@ def _between(
     seconds = blocks * (each + _PRODUCT_SECONDS * count * np.diff(edges))
     if seconds.sum() > budget:
         return None
+    code.announce(seconds.sum(), len(np.unique(places)))
     out = np.empty((len(places), count, count))
     by_batches = np.argsort(which, kind="stable")
     bounds = np.searchsorted(which[by_batches], edges)

@@ -301,6 +301,8 @@ class LocalKriging:
             take(Settled(batches, boxes[run], is_tabulated[run], factors, *found))
 
         seconds = set_seconds(code, due.widths) + np.diff(due.batches.edges) * code.batch_seconds
+        if not known or not all(known):
+            code.announce(seconds.sum(), len(query.points))
         even = seconds.sum() / (_TASKS_PER_THREAD * thread_count())
         runs = runs_of(seconds, min(max(even, _LEAST_TASK), _MOST_TASK))
         hits = {c + side for c, factors in enumerate(known) if factors for side in range(2)}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from linear_operator.utils.warnings import NumericalWarning
+from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 
 from .._h2.admissibility import ErrorTable, tabulate_errors
 from .._h2.clusters import Clusters, coordinates_of
@@ -21,6 +21,7 @@ from .._native.registers import WIDTH
 from .._native.threads import serial_blas
 from .._native.types import Floats, Ints
 from .._system import Request
+from .._system.effort import NOTICEABLE, dense_seconds, seconds_of
 from .._system.multilevel import basis_for, eigenvalue_for
 from .._system.multilevel.noise_scales import find_noise_scales
 from .._system.multilevel.plans import BLOCK_PER_ROW
@@ -32,6 +33,7 @@ from .cells import Cells, Resolution, Sharing, find_cells
 _USUAL_AVERAGING = 100.0
 # A cover has about this many tiles times this power of the inputs, and each takes this long.
 _COVER_TILES, _COVER_GROWTH, _TILE_SECONDS = 10.0, 6.0, 4e-7
+_OVER_DENSE = 2.0  # the estimates of local work are good to about this factor
 _ROW_SLACK = 2.0  # times its limit a row may err, as in the multilevel method's predictions
 _GROSS_MISS = 100.0  # of that; at the finest blocks, a smaller one is the sums' own rounding
 FEW, _FEW_WITH_GRADIENTS = 256, 2048  # points; the second is ten restarts of a knowledge gradient
@@ -131,6 +133,19 @@ class TreeCode:
     def batch_seconds(self) -> float:
         """Roughly the time of a cover's sums for eight points, on one core."""
         return _TILE_SECONDS * self.cover_tiles * self.request.kernel.traits.cost
+
+    def announce(self, seconds: float, count: int) -> None:
+        """Call before local work on that many points, which may outlast a dense model's."""
+        request = self.request
+        dense = dense_seconds(request) + seconds_of(request, flops=count * request.size**2.0)
+        if seconds > max(_OVER_DENSE * dense, NOTICEABLE):
+            warnings.warn(
+                "These predictions need wide conditioning sets, as several outputs or a smooth "
+                "kernel with little noise do, and will take longer than dense Cholesky would. "
+                f"Raise Compression(dense_below=...) above {request.size:,}.",
+                PerformanceWarning,
+                stacklevel=2,
+            )
 
     def num_derivatives(self, order: int) -> int:
         return num_derivatives(self.request.points.shape[1], order)

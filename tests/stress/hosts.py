@@ -150,6 +150,7 @@ def multitask(trial, rng):
     dense, test = outputs.dense, _anywhere(trial.problem, rng, 12)[:, : trial.problem.dimension]
     named = dense.prior.kernel.named_parameters("covar_module.base_kernel")
     parameters = {name: parameter for name, parameter in named if name in dense.gradient}
+    parameters = {name: parameter for name, parameter in parameters.items() if parameter.numel()}
     exact = torch.cat([dense.gradient[name].flatten() for name in parameters])
 
     def work(model):
