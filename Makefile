@@ -14,8 +14,12 @@ STUDIES := $(filter-out configs/own-table.toml configs/ackley-long.toml,$(wildca
 demo: $(VENV)/.installed
 	$(BIN)/python -m experiments.demo $(ARGS)
 
+# With glibc, freed arrays then stay in the heap. Fetching fresh pages for each dense reference
+# took a quarter of the tests' time.
+KEEP_HEAP := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=2000000000
+
 test: $(VENV)/.tested
-	NUMBA_NUM_THREADS=2 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+	$(KEEP_HEAP) NUMBA_NUM_THREADS=2 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 stress: $(VENV)/.tested
 	PYTHONPATH=tests $(BIN)/python -m stress $(ARGS)

@@ -195,6 +195,15 @@ def test_terms_on_stations_days_and_groups_stay_out_of_the_tree(factored, solver
     assert_leaves_one_out(model)
 
 
+def test_a_poor_guess_of_the_effects_is_factored_again(factored):
+    x = stations(30, 20)
+    model = drawn(x, matern([0, 1, 2], 0.3) + matern([0, 1], 0.1, 0.5))
+    with patch.object(grouped, "guess_effects", lambda rest, *_: rest.targets):
+        assert_likelihood_promise(model, log_likelihood(model))
+    first, second = factored()
+    assert not first.targets.any() and second.targets.any()
+
+
 def test_many_groups_are_corrected_by_probes():
     x = numbered(uniform(2500, 2), 300)
     model = drawn(x, matern([0, 1], 0.1) + table([0.7] * 300, 2, 0.0))

@@ -255,8 +255,9 @@ def test_input_gradients_are_right_or_refused():
         torch.autograd.grad(log_likelihood(model), x),
         torch.autograd.grad(DenseGP(model).log_likelihood(), x),
     )
-    with pytest.raises(NotImplementedError, match="dense_below"):
-        log_likelihood(samplet_gp(x, y)).backward()
+    sparse = Compression(dense_below=0, solver="supernodal")
+    with pytest.raises(NotImplementedError, match="no gradient in the training inputs"):
+        log_likelihood(samplet_gp(x, y, compression=sparse)).backward()
 
 
 def test_a_kernel_outside_the_wrapper_is_refused():

@@ -11,6 +11,7 @@ from point_sets import point_set
 from radial_kernels import RadialSum
 
 from sampletgp_torch._kernel import Noise
+from sampletgp_torch._kernel.function import KernelFunction, Traits
 from sampletgp_torch._system import Cache, Compression, Request, compressed_matrix
 from sampletgp_torch._system.cholesky.basis.basis import SampletTree
 from sampletgp_torch._system.cholesky.checks import Probe
@@ -111,8 +112,8 @@ def test_basis_follows_the_points():
 
 
 def test_too_many_inputs_are_refused_with_the_way_out():
-    class Wide:
-        rotatable = None
+    class Wide(KernelFunction):
+        traits = Traits()
         axis_scales = np.ones(11)
 
     with pytest.raises(ValueError, match=r"11 inputs.*0\.2 GB.*active_dims.*SVGP"):

@@ -33,15 +33,13 @@ class Student(Laplace):
         wild = is_wild * rng.choice([-1, 1], size) * log_uniform(rng, 20, 1e4, size)
         residuals = torch.tensor(wild) * (prior.largest + noise).sqrt()
         self.y = prior.location + clean + residuals
-        for _ in range(4):  # of EM
-            self._factor((nu * noise + residuals**2) / (nu + 1))
-            self.alpha = self._solve(self.y - prior.location)
-            residuals = self.y - self._height(self.alpha)[1]
-        for _ in range(30):
-            self.mode = self._height(self.alpha)[1]
-            change = self._respond(terms(likelihood, self.y, self.mode)[1] - self.alpha)
-            self.alpha = self.alpha + change
-            if (prior.matrix @ change).abs().max() < 1e-3 * noise.sqrt():
+        # Newton's method converges only from near the mode, so it may need more steps of EM.
+        for steps in (4, 20, 80):
+            for _ in range(steps):
+                self._factor((nu * noise + residuals**2) / (nu + 1))
+                self.alpha = self._solve(self.y - prior.location)
+                residuals = self.y - self._height(self.alpha)[1]
+            if self._newton():
                 break
         else:
             raise AssertionError("The reference did not converge.")
@@ -50,6 +48,15 @@ class Student(Laplace):
         half_logdet = (self.lower.diagonal().log() - self.noise.log() / 2).sum()
         self.value = (height - half_logdet).item() / size
         self.seconds = time.process_time() - start
+
+    def _newton(self):
+        for _ in range(30):
+            self.mode = self._height(self.alpha)[1]
+            change = self._respond(terms(self.likelihood, self.y, self.mode)[1] - self.alpha)
+            self.alpha = self.alpha + change
+            if (self.prior.matrix @ change).abs().max() < 1e-3 * self.likelihood.noise.sqrt():
+                return True
+        return False
 
     def _respond(self, pull):
         """`(I + H K)⁻¹ pull`, for the true curvature `H`."""

@@ -40,6 +40,15 @@ def stacked_kernel(kernel: Kernel, num_inputs: int, num_outputs: int) -> Kernel:
             return view(part, kernels=nn.ModuleList(parts), active_dims=None)
         if formula is LCMKernel.forward:
             return AdditiveKernel(*(moved(each, columns) for each in part.covar_module_list))
+        if formula is not MultitaskKernel.forward and not any(
+            isinstance(each, MultitaskKernel) for each in part.modules()
+        ):
+            some = torch.zeros(1, len(columns))
+            if part.num_outputs_per_input(some, some) != 1:
+                raise NotImplementedError(
+                    f"SampletKernel needs one output per input, which a {type(part).__name__} has "
+                    "not. For correlated outputs, use a MultitaskKernel or an LCMKernel."
+                )
         if formula is not MultitaskKernel.forward:
             raise NotImplementedError(
                 "For several outputs per input, SampletKernel takes a MultitaskKernel or an "

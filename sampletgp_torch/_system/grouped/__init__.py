@@ -20,6 +20,7 @@ from ..._native.memory import require_memory
 from ..interface import System
 from ..lowrank.diagonal import DiagonalSystem
 from ..request import Request
+from ..sampled import rms
 from .levels import Grouping, grouping_for
 from .regression import guess_effects
 from .system import GroupedSystem
@@ -28,7 +29,9 @@ from .tally import Tally
 __all__ = ["Grouping", "factor_grouped", "grouping_for"]
 
 _COPIES = 12  # A training step holds about so many `(r, r)` matrices.
-_CUBES = 8.0  # and its operations on them are about this many times r³
+_CUBES = 10.0  # and its operations on them are about this many times r³
+# The solver's limits leave room for weights this many times those that it planned for (`budget`).
+_MISJUDGED = 2.0
 
 
 def factor_grouped(request: Request, factor: Callable[[Request], System]) -> System:
@@ -46,7 +49,14 @@ def factor_grouped(request: Request, factor: Callable[[Request], System]) -> Sys
     prior = grouping.prior()
     if own is None:
         return GroupedSystem(request, grouping, prior, DiagonalSystem(request), tally)
-    if request.targets is not None:
-        effects = guess_effects(own, grouping.design, prior.diagonal())
-        own = replace(own, targets=request.targets - effects)
-    return GroupedSystem(request, grouping, prior, factor(own), tally)
+    if request.targets is None:
+        return GroupedSystem(request, grouping, prior, factor(own), tally)
+    residuals = request.targets - guess_effects(own, grouping.design, prior)
+    rest = factor(replace(own, targets=residuals))
+    system = GroupedSystem(request, grouping, prior, rest, tally)
+    weights = system.solve(request.targets)
+    if rms(weights) <= _MISJUDGED * rms(rest.solve(residuals)):
+        return system
+    residuals = rest.multiply(weights)
+    del system, rest  # before the next are built
+    return GroupedSystem(request, grouping, prior, factor(replace(own, targets=residuals)), tally)

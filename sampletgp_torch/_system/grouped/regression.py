@@ -14,8 +14,8 @@ _PATCH_SIZE = 16  # points that are whitened together; enough to see past a smoo
 _LEAST_NOISE = 1e-10  # of a point's variance, so that every patch has an inverse
 
 
-def guess_effects(rest: Request, design: Design, variances: Floats) -> Floats:
-    """`(N, k)` fitted values of the rest's targets, for independent effects of `(r,)` variances.
+def guess_effects(rest: Request, design: Design, prior: Floats) -> Floats:
+    """`(N, k)` fitted values of the rest's targets, for effects of that `(r, r)` covariance.
 
     It is generalised least squares with compact patches taken as independent. A solver adapts its
     accuracy to its targets, and would take effects that are left in them for a gross misfit.
@@ -36,10 +36,9 @@ def guess_effects(rest: Request, design: Design, variances: Floats) -> Floats:
     matrix = design.matrix()
     rows = matrix[patches.ravel()]
     weighted = (scipy.sparse.bsr_array(entries).tocsr() @ rows).T
-    roots = np.sqrt(variances.clip(0))[:, None]
-    precision = roots * (weighted @ rows).toarray() * roots.T
-    np.fill_diagonal(precision, 1 + (1 + _LEAST_NOISE) * precision.diagonal())
     with threaded_blas():
-        factor = linalg.lu_factor(precision.T, overwrite_a=True, check_finite=False)
-        effects = linalg.lu_solve(factor, roots * (weighted @ rest.targets[patches.ravel()]))
-    return matrix @ (roots * effects)
+        capacitance = (weighted @ rows).toarray() @ prior
+        np.fill_diagonal(capacitance, 1 + capacitance.diagonal())
+        factor = linalg.lu_factor(capacitance.T, overwrite_a=True, check_finite=False)
+        sums = linalg.lu_solve(factor, weighted @ rest.targets[patches.ravel()], 1)
+    return matrix @ (prior @ sums)

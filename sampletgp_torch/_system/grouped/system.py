@@ -47,6 +47,7 @@ class GroupedSystem:
         self._request, self._grouping, self._prior, self._rest = request, grouping, prior, rest
         self._tally, design = tally, grouping.design
         self._design = design.matrix()
+        self._weights: Floats | None = None  # of the request's targets
         gram = rest.gram(design, tally.flops)
         self._has_gram = gram is not None
         if gram is None:
@@ -84,6 +85,8 @@ class GroupedSystem:
         request = self._request
         noise = request.noise.plus(self.diagnostics.jitter).per_point(request.size)
         are_targets = request.targets is not None and np.array_equal(rhs, request.targets)
+        if are_targets and self._weights is not None:
+            return self._weights.copy()
         is_done = stopping_rule(request, noise, self._eigenvalue, are_targets=are_targets)
         try:
             with ticking("Solving", request.options.progress):
@@ -92,7 +95,9 @@ class GroupedSystem:
                 )
         except np.linalg.LinAlgError as error:
             raise NotPSDError(f"{error} {cause_of_failure(request)}") from error
-        return found.solution + found.correction
+        solution = found.solution + found.correction
+        self._weights = solution.copy() if are_targets else self._weights
+        return solution
 
     @serial_blas()
     def whiten(self, rhs: Floats) -> Floats:
