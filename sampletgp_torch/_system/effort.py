@@ -70,7 +70,7 @@ def _unusual(kernel: KernelFunction, usual: float, dense: float = math.inf) -> f
     is_round = kernel.releases_gil and not traits.has_ridges and traits.elongation < _ROUND
     if is_round and not kernel.outputs:
         return 2 * max(_UNUSUAL * usual, NOTICEABLE)
-    return max(min(_UNUSUAL * usual, _OVER_DENSE * dense), NOTICEABLE)
+    return max(min((1 + is_round) * _UNUSUAL * usual, _OVER_DENSE * dense), NOTICEABLE)
 
 
 class Effort:

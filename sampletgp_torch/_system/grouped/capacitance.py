@@ -15,7 +15,6 @@ import numpy as np
 import scipy.linalg as linalg
 from linear_operator.utils.errors import NotPSDError
 
-from ..._native.threads import threaded_blas
 from ..._native.types import Floats
 from ..design import Design
 from .levels import pivoted_root
@@ -38,12 +37,11 @@ class Capacitance:
         self.rank = self._root.shape[1]
         self._triangle = np.asfortranarray(self._root[: self.rank])
         square = np.pad(self._root, ((0, 0), (0, design.size - self.rank)))
-        with threaded_blas():
-            permuted = prior[np.ix_(self._order, self._order)].T
-            matrix = linalg.lapack.dsygst(permuted, square, 2, lower=True, overwrite_a=True)[0]
-            matrix = matrix[: self.rank, : self.rank]
-            np.fill_diagonal(matrix, 1 + matrix.diagonal())
-            self.lower, failure = linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        permuted = prior[np.ix_(self._order, self._order)].T
+        matrix = linalg.lapack.dsygst(permuted, square, 2, lower=True, overwrite_a=True)[0]
+        matrix = matrix[: self.rank, : self.rank]
+        np.fill_diagonal(matrix, 1 + matrix.diagonal())
+        self.lower, failure = linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
         if failure:
             raise NotPSDError(
                 "The variance of a term for stations or groups is too far above the noise for "
@@ -53,8 +51,7 @@ class Capacitance:
 
     @cached_property
     def inverse(self) -> Floats:
-        with threaded_blas():
-            lower = linalg.lapack.dpotri(self.lower, lower=True)[0]
+        lower = linalg.lapack.dpotri(self.lower, lower=True)[0]
         return lower + np.tril(lower, -1).T
 
     def solve(self, columns: Floats) -> Floats:
@@ -78,18 +75,14 @@ class Capacitance:
     def on_levels(self, columns: Floats) -> Floats:
         """`T columns`, from `(ρ, k)` to `(r, k)`."""
         out = np.empty((self.design.size, columns.shape[1]))
-        with threaded_blas():
-            out[self._order[: self.rank]] = linalg.blas.dtrmm(
-                1.0, self._triangle, columns, lower=True
-            )
-            out[self._order[self.rank :]] = self._root[self.rank :] @ columns
+        out[self._order[: self.rank]] = linalg.blas.dtrmm(1.0, self._triangle, columns, lower=True)
+        out[self._order[self.rank :]] = self._root[self.rank :] @ columns
         return out
 
     def as_gram_weights(self, matrix: Floats) -> Floats:
         """`T⁺ᵀ matrix T⁺`, for a symmetric `(ρ, ρ)` matrix."""
         out, used = np.zeros((self.design.size,) * 2), self._order[: self.rank]
-        with threaded_blas():
-            out[np.ix_(used, used)] = self._divide(self._divide(matrix, "T").T, "T")
+        out[np.ix_(used, used)] = self._divide(self._divide(matrix, "T").T, "T")
         return out
 
     def _divide(self, columns: Floats, trans: str) -> Floats:

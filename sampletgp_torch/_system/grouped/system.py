@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NotPSDError
 from ..._kernel.exact import exact_pull_back, exact_pull_back_left
 from ..._native.memory import require_memory
 from ..._native.progress import ticking
-from ..._native.threads import serial_blas
+from ..._native.threads import serial_blas, threaded_blas
 from ..._native.types import Floats
 from ..conjugate_gradients import conjugate_gradients
 from ..design import Design
@@ -25,6 +25,7 @@ from .correction import AllColumns, LevelCorrection, by_probes
 from .levels import Grouping
 from .tally import Tally
 
+_THREADED_FROM = 1024  # levels; below, BLAS's threads cost more in waiting than they gain
 _FEATURE_COPIES = 5  # of the `(N, r)` features, while their posterior is prepared
 
 
@@ -35,7 +36,6 @@ class GroupedSystem:
         prior: `K`.
     """
 
-    @serial_blas()
     def __init__(
         self,
         request: Request,
@@ -56,7 +56,9 @@ class GroupedSystem:
             tally.flops(request.size * design.size**2.0)
             white = rest.whiten(self._design.toarray())
             gram = white.T @ white
-        self._capacitance = Capacitance(design, gram, prior)
+        self._blas = threaded_blas if design.size >= _THREADED_FROM else serial_blas
+        with self._blas():
+            self._capacitance = Capacitance(design, gram, prior)
         self.diagnostics, self.is_iterative = rest.diagnostics, rest.is_iterative
 
     @property
@@ -114,16 +116,17 @@ class GroupedSystem:
     def gram(self, design: Design, expect: Callable[[float], None]) -> None:
         return None
 
-    @serial_blas()
     def gradient(
         self, logdet_weight: float, left: Floats, right: Floats, *, wrt_points: bool = False
     ) -> Gradient:
         grouping, small, in_gram = self._grouping, self._capacitance, None
         sides = self._design.T @ left, self._design.T @ right
-        in_prior, lefts, rights = sides[0] @ sides[1].T, left, right
+        with self._blas():
+            in_prior, lefts, rights = sides[0] @ sides[1].T, left, right
         if logdet_weight:
             own = self._correction
-            in_prior += logdet_weight * small.on_levels(small.on_levels(own.in_prior).T)
+            with self._blas():
+                in_prior += logdet_weight * small.on_levels(small.on_levels(own.in_prior).T)
             lefts = np.hstack([left, logdet_weight * own.left])
             rights, in_gram = np.hstack([right, own.right]), own.in_gram
         found = gradient_with(self._rest, in_gram, logdet_weight, lefts, rights, wrt_points)
@@ -166,12 +169,12 @@ class GroupedSystem:
         return WoodburySystem(request, self._rest, None, self._grouping.features(), None)
 
     @cached_property
-    @serial_blas()
     def _correction(self) -> LevelCorrection:
-        found = None
-        if self._has_gram and self._request.budget.needs_gradient:
-            found = by_probes(self._request, self._rest, self._capacitance, self._tally)
-        return found or self._all_columns.correction(self._capacitance)
+        found, small = None, self._capacitance
+        with self._blas():
+            if self._has_gram and self._request.budget.needs_gradient:
+                found = by_probes(self._request, self._rest, small, self._tally)
+            return found or self._all_columns.correction(small)
 
     @cached_property
     def _all_columns(self) -> AllColumns:
