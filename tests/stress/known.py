@@ -35,13 +35,6 @@ _OPEN = {
         20085: "many_inside",
         20140: "many_outside",
     },
-    "a term on some hundred rounded values is slow, and not announced": {
-        20019: "likelihood many_inside",
-        20125: "likelihood",
-    },
-    "a product with an IndexKernel compresses badly": {
-        148: "one_point many_inside covariance covariance_product fantasy botorch"
-    },
 }
 
 KNOWN = {
