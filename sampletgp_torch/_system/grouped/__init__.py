@@ -3,7 +3,7 @@
 Such a term is exactly `Z K Zᵀ`, where `K` is its matrix on the `r` distinct values, or *levels*,
 and `Z` is the `(N, r)` indicator matrix. A solver factors the other terms, `B`, on a tree that
 suits them, and Woodbury's identity joins the two. `Z` is never dense in training, so it takes
-thousands of levels. As for low-rank terms, the solver's bounds on the error of `B` hold for the sum.
+thousands of levels. As for low-rank terms, the bounds on the error of `B` hold for the sum.
 
     levels       which terms are grouped, and their levels
     regression   a first guess of the levels' effects, which the solver's targets leave out
