@@ -67,13 +67,8 @@ class Reduction(NamedTuple):
     def grouped_rank(self) -> int:
         return sum(term.rank for term in self.grouping.terms) if self.grouping else 0
 
-    def training_features(self, points: Floats) -> Floats:
-        """`(N, rank)` at the request's own points."""
-        own = [self.features(points)] if self.features else []
-        return np.hstack([*own, self.grouping.features()] if self.grouping else own)
-
     def project(self, points: Floats, weights: Floats) -> Floats:
-        """Their transpose times `(N, k)` weights."""
+        """The transposed features at the request's own points, times `(N, k)` weights."""
         own = [self.features(points).T @ weights] if self.features else []
         return np.vstack([*own, self.grouping.project(weights)] if self.grouping else own)
 

@@ -21,6 +21,7 @@ from ..._posterior.kriging import Query
 from ..._posterior.prepared import PreparedPosterior
 from ..kernels.evaluation import KernelBlocks
 from ..tensors import as_array
+from .exact import distinct_rows
 from .expansion import Tables, expanded, order_for
 
 _NO_PAIRS = np.zeros((0, 2), np.int64)
@@ -59,7 +60,7 @@ class Component(NamedTuple):
         array = as_array(self.points)
         if self.count == 1 or not len(array):
             return array.copy(), slice(None)
-        first, inverse = _distinct(array)
+        first, inverse = distinct_rows(array)
         return array[first], inverse
 
     def prior(self, left: Tensor, right: Tensor) -> Tensor:
@@ -129,7 +130,7 @@ def explain_jointly(
     """
     kriging, points = component.prepared.kriging(), component.points
     array = as_array(points)
-    first, inverse = _distinct(array)
+    first, inverse = distinct_rows(array)
     query = Query(array[first], order_for(points), strictness, component.solve_seconds)
     # A symmetric block has each pair twice, and a shared baseline's recur in every batch.
     ends = inverse[pairs]
@@ -158,9 +159,3 @@ def explain_jointly(
     every = np.concatenate([pairs, np.arange(len(points))[:, None].repeat(2, axis=1)])
     misses, explained = expanded(points, every, found[0], again)
     return explained, misses, torch.from_numpy(found[1])
-
-
-def _distinct(points: Floats) -> tuple[Ints, Ints]:
-    """One row for each of the distinct `(M, d)` points, and which of those each is."""
-    keys = np.ascontiguousarray(points).view(f"V{points[0].nbytes}")[:, 0]
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]

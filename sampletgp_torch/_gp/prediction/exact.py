@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._kernel import exact_matrix
-from ..._native.types import Floats
+from ..._native.types import Floats, Ints
 from ..derivatives import Operation, Tile
 from ..kernels.evaluation import KernelBlocks, KernelProduct, PullBack, product
 from ..operators.lazy import LazySystem
@@ -27,6 +27,12 @@ from ..tensors import CHUNK_ENTRIES, as_array, as_tensor, chunks
 _LEAST_ROWS = 16  # fewer columns at a time leave a solve bound by memory traffic
 _REMEMBERED = 3
 _FORMULA_SHARE = 4  # of `max_rows`: a second derivative holds four times the rows of a first
+
+
+def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
+    """One row for each of the distinct `(M, d)` points, and which of those each is."""
+    keys = np.ascontiguousarray(points).view(f"V{points[0].nbytes}")[:, 0]
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 @dataclass
@@ -56,9 +62,8 @@ class CrossCovariances:
         """`rows(points) A⁻¹`. Points that repeat, such as a shared baseline, are solved once."""
         entry = self._look_up(points)
         if entry.solved is None:
-            flat = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
-            keys = flat.view(f"V{flat[0].nbytes}")[:, 0]
-            _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+            flat = points.reshape(-1, points.shape[-1])
+            first, inverse = distinct_rows(flat)
             if len(first) < len(flat):
                 entry.solved = self.solve_rows(entry.covariances[first])[inverse]
             else:
