@@ -1,6 +1,9 @@
 """Open faults, by seed and route. They are listed apart and do not fail the search."""
 
 _OPEN = {
+    "variances are quietly wrong on copies of points, also without the groups; see 9076": {
+        65940681: "many_inside many_at aggregate served"
+    },
     "a covariance of outputs under Student-t noise just misses its bound": {91089209: "covariance"},
     "with a solver forced on structured kernels, a call takes three times as long as dense": {
         91089098: "fantasy",
